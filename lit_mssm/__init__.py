@@ -1,0 +1,1 @@
+"""Cluster time series by the dynamics behind them."""

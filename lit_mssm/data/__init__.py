@@ -1,0 +1,1 @@
+"""Series in memory, the batch type, and the readers."""

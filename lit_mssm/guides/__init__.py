@@ -1,0 +1,1 @@
+"""Variational posteriors: encoders and flows that know no family."""

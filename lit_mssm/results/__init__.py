@@ -1,0 +1,1 @@
+"""The fitted mixture: saving, predicting, choosing the number of clusters, reporting."""
