@@ -1,6 +1,7 @@
 """How a file is to be read. Light to import: the command line's help is built from it."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 
 @dataclass
@@ -15,6 +16,18 @@ class ReadOptions:
         inputs: Exogenous array or column(s).
         label: True classes, used for the ARI and the confusion matrix only.
         missing: Your own marks for a missing value.
+        ignore: Columns to leave out.
+        layout: What a table holds. long: a row a time step; wide: a row a series; columns: a
+            column a series. Default: detected.
+        step: The time step, such as 0.5, 15min, day, week, month or business day. Times are moved
+            onto it and values that meet are averaged. rows: one step a row, in order of time.
+            Default: detected.
+        date_order: How to read dates such as 01/02/03. Default: detected.
+        decimal: The decimal mark. Default: detected.
+        delimiter: The character between columns, or tab or space. Default: detected.
+        encoding: The text encoding, such as cp1252 or shift_jis. Default: detected.
+        header: The row that holds the column names, from 1; 0 for none. Default: detected.
+        sheet: The Excel sheet. Default: the only one that holds a table.
     """
 
     path: str | None = None
@@ -24,3 +37,12 @@ class ReadOptions:
     inputs: list[str] = field(default_factory=list)
     label: str | None = None
     missing: list[str] = field(default_factory=list)
+    ignore: list[str] = field(default_factory=list)
+    layout: Literal["long", "wide", "columns"] | None = None
+    step: str | float | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    decimal: Literal["point", "comma"] | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    header: int | None = None
+    sheet: str | None = None

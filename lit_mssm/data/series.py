@@ -6,18 +6,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lit_mssm.data.options import ReadOptions
+
 
 @dataclass(frozen=True)
 class TimeGrid:
     """Where the series lie on their common, evenly spaced clock.
 
-    Step `t` of series `i` is at `origin + (offsets[i] + t) * step`, counted in `unit`.
+    Step `t` of series `i` is at `origin + (offsets[i] + t) * step`, counted in `unit`, plus
+    `shifts[i]` where series keep one pace out of phase (weekly on Mondays and on Thursdays).
     """
 
     origin: float | str  # a number, or an ISO date and time
     step: float
     unit: str  # "number", "second", "month" or "business day"
     offsets: NDArray[np.int64]
+    shifts: NDArray[np.float64] | None = None
+
+    def take(self, rows: Any) -> "TimeGrid":
+        shifts = None if self.shifts is None else self.shifts[rows]
+        return replace(self, offsets=self.offsets[rows], shifts=shifts)
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,8 @@ class SeriesSet:
     labels: list[str] | None = None
     grid: TimeGrid | None = None
     notes: list[str] = field(default_factory=list)  # what the reader assumed, for the user
+    named: bool = False  # the user named the channels and inputs; otherwise only their order counts
+    source: ReadOptions | None = None  # the options it was read with, detected columns filled in
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -48,5 +58,5 @@ class SeriesSet:
             inputs=self.inputs[rows, :longest],
             ids=[self.ids[row] for row in rows],
             labels=None if self.labels is None else [self.labels[row] for row in rows],
-            grid=self.grid and replace(self.grid, offsets=self.grid.offsets[rows]),
+            grid=self.grid and self.grid.take(rows),
         )

@@ -1,0 +1,112 @@
+"""Size limits, and the checks that every set of series passes whatever it was read from."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lit_mssm.data.series import SeriesSet
+from lit_mssm.errors import InputError
+
+MAX_STEPS = 1_000_000
+MAX_CELLS = 100_000_000
+MAX_FILE_BYTES = 2 * 1024**3
+
+
+class NameNotFound(InputError):
+    """The file has no column or array of the name asked for."""
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put the file's name in front of any complaint about it."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{source}: {error}") from error.__cause__
+    except OSError as error:
+        raise InputError(f"cannot read {source}: {error.strerror or error}") from error
+
+
+def listing(names: Sequence[Any], most: int = 20) -> str:
+    shown = ", ".join(repr(str(name)) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def check_size(n_series: int, n_steps: int, width: int) -> None:
+    """Call before allocating `n_series` by `n_steps` by `width` numbers."""
+    if n_steps > MAX_STEPS:
+        raise InputError(
+            f"a series has {n_steps:,} steps, and the limit is {MAX_STEPS:,}. "
+            "Cut it into pieces, or use a coarser time step."
+        )
+    if n_series * n_steps * width > MAX_CELLS:
+        raise InputError(
+            f"{n_series:,} series of up to {n_steps:,} steps and {counted(width, 'column')} pass "
+            f"the limit of {MAX_CELLS:,} values. Use fewer series, or shorten the longest."
+        )
+
+
+def check_bytes(size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise InputError(
+            f"it holds {size / 1024**3:.1f} GiB, and the limit is "
+            f"{MAX_FILE_BYTES / 1024**3:.0f} GiB. Use a part of the data."
+        )
+
+
+def observed_lengths(values: NDArray[np.float64]) -> NDArray[np.int64]:
+    """The steps of each series up to its last observation."""
+    seen = ~np.isnan(values).all(2)
+    return (seen.shape[1] - seen[:, ::-1].argmax(1)).astype(np.int64)
+
+
+def validated(series: SeriesSet) -> SeriesSet:
+    """Refuse what no model can use, drop needless padding and fill the gaps in the inputs."""
+    if 0 in series.values.shape:
+        raise InputError("there are no values")
+    if len(set(series.ids)) < len(series):
+        name, count = Counter(series.ids).most_common(1)[0]
+        raise InputError(f"{count} series have the id {name!r}. Each needs its own.")
+    longest = int(series.lengths.max())
+    series = replace(series, values=series.values[:, :longest], inputs=series.inputs[:, :longest])
+    for block, names in (series.values, series.channels), (series.inputs, series.input_names):
+        infinite = np.isinf(block)
+        if infinite.any():
+            row, step, column = np.unravel_index(infinite.argmax(), block.shape)
+            raise InputError(
+                f"series {series.ids[row]!r} has an infinite {names[column]!r} at step {step} "
+                "(from 0). Correct it, or treat it as a gap with --data.missing inf,-inf."
+            )
+    seen = ~np.isnan(series.values).all(1)
+    if unseen := [series.channels[column] for column in np.flatnonzero(~seen.any(0))]:
+        raise InputError(f"every value of {listing(unseen, 5)} is missing")
+    if empty := [series.ids[row] for row in np.flatnonzero(~seen.any(1))]:
+        raise InputError(f"every value of series {listing(empty, 5)} is missing. Leave it out.")
+    return _with_inputs_filled(series)
+
+
+def _with_inputs_filled(series: SeriesSet) -> SeriesSet:
+    """An input keeps its last known value through a gap; its first one reaches back."""
+    known = ~np.isnan(series.inputs)
+    if known.all():
+        return series
+    if not known.any(1).all():
+        row, column = np.argwhere(~known.any(1))[0]
+        raise InputError(
+            f"series {series.ids[row]!r} has no value for the input {series.input_names[column]!r}"
+        )
+    steps = np.arange(known.shape[1])[:, None]
+    latest = np.maximum.accumulate(np.where(known, steps, known.argmax(1)[:, None]), axis=1)
+    notes = list(series.notes)
+    if gaps := int((~known & (steps < series.lengths[:, None, None])).sum()):
+        notes.append(f"Filled {counted(gaps, 'missing input value')} with the last known one.")
+    return replace(series, inputs=np.take_along_axis(series.inputs, latest, 1), notes=notes)

@@ -1,0 +1,109 @@
+"""Between the user's own times and positions on a grid's clock."""
+
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lit_mssm.data.series import SeriesSet, TimeGrid
+from lit_mssm.errors import InputError
+
+DAY = 86_400
+_SECONDS = {"week": 7 * DAY, "day": DAY, "hour": 3600, "minute": 60, "second": 1}
+_MONTHS = {"year": 12, "quarter": 3, "month": 1}
+_SHORT = {
+    **{name[0]: name for name in ("week", "day", "hour", "second", "year", "quarter")},
+    **{"min": "minute", "sec": "second", "mo": "month", "b": "business day", "daily": "day"},
+}
+
+
+def parse_step(text: str | float) -> tuple[float, str]:
+    """The size and unit of a step written as 0.5, 15min, week or 3 months."""
+    units = {"": (1.0, "number"), "business day": (1.0, "business day"), "ms": (1e-3, "second")}
+    units |= {name: (float(size), "second") for name, size in _SECONDS.items()}
+    units |= {name: (float(size), "month") for name, size in _MONTHS.items()}
+    units |= {short: units[name] for short, name in _SHORT.items()}
+    match = re.fullmatch(r"([\d.]*\d(?:e[-+]?\d+)?)? *([a-z _-]*)", str(text).strip().lower())
+    if match and match[0] and match[0].count(".") < 2:
+        word = re.sub("[_-]", " ", match[2])
+        word = word if word in units else re.sub("(?<=..)(s|ly)$", "", word)
+        size, unit = units.get(word, (0.0, ""))
+        size *= float(match[1] or 1)
+        if 0 < size < np.inf and (unit in ("number", "second") or size.is_integer()):
+            return size, unit
+    raise InputError(
+        f"--data.step {text} is not a time step. Write it like 0.5, 10s, 15min, 2h, day, "
+        "business day, week, month, quarter, year or rows."
+    )
+
+
+def step_name(step: float, unit: str) -> str:
+    if unit == "number":
+        return f"{step:.10g}"
+    for name, size in {"second": _SECONDS, "month": _MONTHS}.get(unit, {}).items():
+        if step % size == 0:
+            step, unit = step / size, name
+            break
+    return f"{step:.10g} {unit}{'' if step == 1 else 's'}"
+
+
+def elapsed(times: NDArray[Any], origin: float | str, unit: str) -> NDArray[np.float64]:
+    """How many of `unit` each time lies after `origin`."""
+    if unit == "number":
+        return times - float(origin)
+    start = np.datetime64(str(origin), "us")
+    if unit == "month":
+        return (times.astype("M8[M]") - start.astype("M8[M]")).astype(np.float64)
+    if unit == "business day":
+        return np.busday_count(start.astype("M8[D]"), times.astype("M8[D]")).astype(np.float64)
+    return (times - start) / np.timedelta64(1, "s")
+
+
+def is_month_end(dates: Any) -> Any:
+    return (dates + np.timedelta64(1, "D")).astype("M8[M]") != dates.astype("M8[M]")
+
+
+def times_at(grid: TimeGrid, rows: Any, steps: Any) -> NDArray[Any]:
+    """The numbers or dates of `steps` of the series `rows`; the two broadcast."""
+    amount = (grid.offsets[rows] + np.asarray(steps)) * float(grid.step)
+    if grid.shifts is not None:
+        amount = amount + grid.shifts[rows]
+    if grid.unit == "number":
+        # Rounding keeps 3 * 0.1 from showing as 0.30000000000000004.
+        return np.round(float(grid.origin) + amount, 9 - int(np.floor(np.log10(grid.step))))
+    origin = np.datetime64(str(grid.origin), "us")
+    if grid.unit == "second":
+        return origin + np.rint(amount * 1e6).astype("m8[us]")
+    day, whole = origin.astype("M8[D]"), np.rint(amount).astype(np.int64)
+    if grid.unit == "business day":
+        return np.busday_offset(day, whole, roll="forward") + (origin - day)
+    months = day.astype("M8[M]") + whole
+    last = (months + 1).astype("M8[D]") - 1
+    same_day = months.astype("M8[D]") + (day - day.astype("M8[M]"))
+    return (last if is_month_end(day) else np.minimum(same_day, last)) + (origin - day)
+
+
+def shown(times: NDArray[Any], step: float = DAY) -> NDArray[Any]:
+    """Whole numbers as integers, and dates as ISO text no finer than they or `step` need."""
+    if times.dtype.kind != "M":
+        whole = step % 1 == 0 and (times % 1 == 0).all() and (np.abs(times) < 2**63).all()
+        return times.astype(np.int64) if whole else times
+    for unit, seconds in ("D", DAY), ("s", 1):
+        coarse = times.astype(f"M8[{unit}]")
+        if step % seconds == 0 and (coarse == times).all():
+            return np.datetime_as_string(coarse)
+    return np.datetime_as_string(times)
+
+
+def time_labels(series: SeriesSet, row: Any, steps: NDArray[Any]) -> list[Any]:
+    """The user's own times for `steps` of series `row`, also beyond its end.
+
+    They are numbers or ISO dates; without a grid, the steps themselves. `row` may be an array
+    that broadcasts with `steps`, to label many series in one call.
+    """
+    grid = series.grid
+    if grid is None:
+        return list((np.asarray(steps) + np.zeros_like(row)).tolist())
+    step = grid.step if grid.unit in ("number", "second") else DAY
+    return list(shown(times_at(grid, row, steps), step).tolist())

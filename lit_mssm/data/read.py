@@ -1,0 +1,34 @@
+"""The one way in for files: picks the reader from the path."""
+
+from pathlib import Path
+
+from lit_mssm.data.checks import check_bytes, naming
+from lit_mssm.data.npz import read_npy, read_npz
+from lit_mssm.data.options import ReadOptions
+from lit_mssm.data.series import SeriesSet
+from lit_mssm.errors import InputError
+
+
+def read_series(options: ReadOptions) -> SeriesSet:
+    """Read and check the series at `options.path`."""
+    if not options.path:
+        raise InputError("no data to read: give --data.path")
+    path = Path(options.path).expanduser()
+    with naming(options.path):
+        if path.is_file() and path.stat().st_size == 0:
+            raise InputError("the file is empty")
+        check_bytes(path.stat().st_size)
+        kind = format_of(path)
+        if kind == "npz":
+            return read_npz(path, options)
+        if kind == "npy":
+            return read_npy(path, options)
+        raise InputError("only .npz and .npy files can be read")
+
+
+def format_of(path: Path) -> str:
+    """One of npz, npy, ts, folder and table."""
+    suffix = path.suffix.lower()
+    if path.is_dir() or suffix == ".zip":
+        return "folder"
+    return suffix[1:] if suffix in (".npz", ".npy", ".ts") else "table"
