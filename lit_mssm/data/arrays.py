@@ -61,7 +61,7 @@ def from_blocks(
         )
     if 0 in values.shape:
         raise InputError("there are no values")
-    defaults = {
+    defaults: dict[str, Any] = {
         "ids": [str(row) for row in range(len(values))],
         "channels": numbered("y", values.shape[2]),
         "input_names": [f"{INPUT_PREFIX}{column}" for column in range(inputs.shape[2])],

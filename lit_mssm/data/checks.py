@@ -65,7 +65,7 @@ def check_bytes(size: int) -> None:
 
 def observed_lengths(values: NDArray[np.float64]) -> NDArray[np.int64]:
     """The steps of each series up to its last observation."""
-    seen = ~np.isnan(values).all(2)
+    seen: Any = ~np.isnan(values).all(2)
     return (seen.shape[1] - seen[:, ::-1].argmax(1)).astype(np.int64)
 
 
@@ -86,7 +86,7 @@ def validated(series: SeriesSet) -> SeriesSet:
                 f"series {series.ids[row]!r} has an infinite {names[column]!r} at step {step} "
                 "(from 0). Correct it, or treat it as a gap with --data.missing inf,-inf."
             )
-    seen = ~np.isnan(series.values).all(1)
+    seen: Any = ~np.isnan(series.values).all(1)
     if unseen := [series.channels[column] for column in np.flatnonzero(~seen.any(0))]:
         raise InputError(f"every value of {listing(unseen, 5)} is missing")
     if empty := [series.ids[row] for row in np.flatnonzero(~seen.any(1))]:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+Layout = Literal["long", "wide", "columns"]
+
 
 @dataclass
 class ReadOptions:
@@ -38,7 +40,7 @@ class ReadOptions:
     label: str | None = None
     missing: list[str] = field(default_factory=list)
     ignore: list[str] = field(default_factory=list)
-    layout: Literal["long", "wide", "columns"] | None = None
+    layout: Layout | None = None
     step: str | float | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     decimal: Literal["point", "comma"] | None = None

@@ -6,6 +6,7 @@ from lit_mssm.data.checks import check_bytes, naming
 from lit_mssm.data.npz import read_npy, read_npz
 from lit_mssm.data.options import ReadOptions
 from lit_mssm.data.series import SeriesSet
+from lit_mssm.data.ts import read_ts
 from lit_mssm.errors import InputError
 
 
@@ -23,7 +24,13 @@ def read_series(options: ReadOptions) -> SeriesSet:
             return read_npz(path, options)
         if kind == "npy":
             return read_npy(path, options)
-        raise InputError("only .npz and .npy files can be read")
+        if kind == "ts":
+            return read_ts({path.name: path.read_bytes()}, options)
+        # Imported here because pandas takes a while to load.
+        from lit_mssm.data.folders import read_folder
+        from lit_mssm.data.tables import read_table
+
+        return (read_folder if kind == "folder" else read_table)(path, options)
 
 
 def format_of(path: Path) -> str:
