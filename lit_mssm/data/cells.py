@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -72,8 +72,7 @@ class Table:
     columns: dict[str, pa.ChunkedArray]
     rows: NDArray[np.int64]  # the numbers that the user sees
     headed: bool = True
-    # What a cell such as 1.234 is: always a fraction; one unless other cells disagree; or open.
-    point: Literal["decimal", "likely", "unsure"] = "likely"
+    semicolons: bool = False  # common where 1.234 means over a thousand
     notes: list[str] = field(default_factory=list)
     row_word: str = "row"
     files: list[str] = field(default_factory=list)  # of a table joined from several files

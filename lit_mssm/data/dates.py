@@ -26,10 +26,10 @@ NUMBERED = r"([^\W\d]+)[ ._-]?(\d+)"  # t0, day 12, V3
 _PARTS = {
     "year": ("year", "yr", "jahr", "année", "año"),
     "quarter": ("quarter", "qtr", "quartal"),
-    "month": ("month", "monat", "mois", "mes"),
-    "week": ("week", "wk", "epiweek", "woche", "kw", "semaine", "semana"),
-    "day": ("day", "doy", "tag", "jour", "día"),
-    "hour": ("hour", "hr", "stunde"),
+    "month": ("month", "monat", "mois"),
+    "week": ("week", "wk", "epiweek", "woche", "semaine", "semana"),
+    "day": ("day", "doy", "jour", "día"),
+    "hour": ("hour", "stunde"),
     "minute": ("minute",),
     "second": ("second",),
 }
@@ -204,8 +204,11 @@ def _year_first(texts: pd.Series, options: ReadOptions, refuse: Refuse) -> pd.Se
 
 
 def _packed_dates(table: Table, name: str, numbers: NDArray[np.float64]) -> Times:
-    """Dates written as 20240131, 202401 or, in a column of weeks, 202452."""
+    """Dates written as 20240131, as 202401, as the week 202452, or as a spreadsheet's 45322."""
     low, high = numbers.min(), numbers.max()
+    if name_key(name) in ("date", "datetime", "datum") and 10_000 < low <= high < 80_000:
+        table.notes.append(f"Read the numbers in {name!r} as a spreadsheet's dates.")
+        return np.datetime64("1899-12-30", "us") + np.rint(numbers * 86_400).astype("m8[s]")
     if low < 180_000 or high > 99_999_999 or (numbers % 1).any():
         return numbers
     codes, distinct = pd.factorize(numbers.astype(np.int64))
@@ -213,10 +216,14 @@ def _packed_dates(table: Table, name: str, numbers: NDArray[np.float64]) -> Time
         refuse = _refuser(table, [name], codes)
         return _week_starts(distinct // 100, distinct % 100, refuse, table.notes)[codes]
     if 18_000_000 < low < 22_000_000:
-        dates = _naive(pd.to_datetime(pd.Series(distinct), format="%Y%m%d", errors="coerce"))
+        dates = _naive(
+            pd.to_datetime(pd.Series(distinct).astype(str), format="%Y%m%d", errors="coerce")
+        )
     elif high < 220_000:
         dates = _naive(
-            pd.to_datetime(pd.Series(distinct * 100 + 1), format="%Y%m%d", errors="coerce")
+            pd.to_datetime(
+                pd.Series(distinct * 100 + 1).astype(str), format="%Y%m%d", errors="coerce"
+            )
         )
     else:
         return numbers

@@ -34,14 +34,14 @@ def read_delimited(content: bytes, options: ReadOptions) -> Table:
     delimiter = _NAMED.get(given, given) if given else _detect_delimiter(lines, options)
     if len(delimiter) != 1 or delimiter in '"\n\r':
         raise InputError("--data.delimiter must be one character, or tab or space")
-    point = "unsure" if delimiter == ";" else "likely"
     try:
-        table = _read_regular(text, lines, delimiter, options, point)
+        table = _read_regular(text, lines, delimiter, options)
         if table is None:
-            table = table_from_rows(_all_rows(text, delimiter), options, point=point)
+            table = table_from_rows(_all_rows(text, delimiter), options)
     except csv.Error as error:
         raise InputError(f"it is not a readable table ({error})") from error
     table.notes[:0] = notes
+    table.semicolons = delimiter == ";"
     return table
 
 
@@ -65,7 +65,7 @@ def _detect_delimiter(lines: list[str], options: ReadOptions) -> str:
 
 
 def _read_regular(
-    text: str, lines: list[str], delimiter: str, options: ReadOptions, point: str
+    text: str, lines: list[str], delimiter: str, options: ReadOptions
 ) -> Table | None:
     """The fast way, for files whose rows all have the same number of cells."""
     if delimiter == " " or any(f'{delimiter} "' in line for line in lines):
@@ -89,7 +89,7 @@ def _read_regular(
         ).columns
         # A quote left open in the last column swallows the rest of the file without an error.
         if len(columns[-1]) and "\n" not in columns[-1][-1].as_py():
-            return table_below(head[: start + 1], headed, columns, point=point)
+            return table_below(head[: start + 1], headed, columns)
     return None
 
 

@@ -2,7 +2,6 @@
 
 import codecs
 import re
-from contextlib import suppress
 
 from lit_mssm.errors import InputError
 
@@ -42,10 +41,11 @@ def _unmarked_unicode(content: bytes) -> str | None:
     for name, high_bytes in ("utf-16-le", head[1::2]), ("utf-16-be", head[::2]):
         if high_bytes.count(0) > 0.7 * len(high_bytes):
             return name
-    with suppress(UnicodeDecodeError):
-        content.decode()
-        return "utf-8"
-    return None
+    # UTF-8 with a few stray bytes is still UTF-8: a code page would garble all the rest.
+    text = content.decode(errors="replace")
+    stray = text.count("\ufffd")
+    sound = len(text) - len(text.encode("ascii", errors="ignore")) - stray if stray else 0
+    return "utf-8" if stray <= sound or b"\xef\xbf\xbd" in content else None
 
 
 def _code_page(content: bytes) -> str:

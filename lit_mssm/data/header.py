@@ -17,6 +17,7 @@ from lit_mssm.errors import InputError
 
 HEAD_ROWS = 100
 _FOOT_ROWS = 10
+_SIMPLE = r"-?\d+([.,]\d+)?"
 Row = Sequence[str]
 
 
@@ -80,8 +81,23 @@ def table_below(head: Sequence[Row], headed: bool, columns: list[Any], **fields:
         table.notes.append(f"Skipped {counted(titles, 'row')} above the table (--data.header).")
     if not headed:
         table.notes.append("Found no column names (--data.header).")
+    _drop_units(table)
     _drop_footer(table)
     return table
+
+
+def _drop_units(table: Table) -> None:
+    """Drop a row such as ',,kg,cm' between the names and the numbers."""
+    if not table.headed or len(table) < 2 or len(table.columns) < 2:
+        return
+    first, second = zip(*(column[:2].to_pylist() for column in table.columns.values()), strict=True)
+    units = any(
+        unit.casefold() not in BLANKS and is_number(below)
+        for unit, below in zip(first, second, strict=True)
+    )
+    if units and _only_words(first) and (not first[0] or first[0][0] in "[(" or is_date(second[0])):
+        table.notes.append(f"Skipped the units in row {table.rows[0]}.")
+        table.keep_rows(np.arange(len(table)) > 0)
 
 
 def _drop_footer(table: Table) -> None:
@@ -91,7 +107,7 @@ def _drop_footer(table: Table) -> None:
     end = len(table)
     for row in reversed(rows[1:]):
         cells = [cell for cell in row if cell]
-        remark = len(cells) == 1 and re.match(r"#(?!N/A)|\S+ \S+ \S|\w+: |\(\d+ rows", cells[0])
+        remark = len(cells) == 1 and re.match(r"#(?!N/A)|```|\S+ \S+ \S|\w+: |\(\d+ rows", cells[0])
         if not (remark or name_key(cells[0]) in ("total", "totals", "grand_total", "sum")):
             break
         if _is_datum(cells[0]):
@@ -129,19 +145,20 @@ def _names_columns(row: Row, below: Sequence[Row], words: list[str]) -> bool:
         return True
     if sum(map(is_date, row)) > 1:
         return True
+    # Numbers that count up may be the times of a wide table.
+    numbers = [float(cell.replace(",", ".")) for cell in row if re.fullmatch(_SIMPLE, cell)]
+    gaps = {round(later - earlier, 9) for earlier, later in pairwise(numbers)}
+    rising = bool(gaps) and min(gaps) > 0
     under = zip_longest(*below, fillvalue="")
-    if any(
+    above_data = any(
         cell in words and any(map(_is_datum, cells))
         for cell, cells in zip(row, under, strict=False)
-    ):
+    )
+    if above_data and (rising or 2 * len(words) >= _filled(row)):
         return True
-    # What is left is a row of numbers: the times of a wide table, if they count up evenly.
-    try:
-        numbers = [float(cell.replace(",", ".")) for cell in row if is_number(cell)]
-    except ValueError:
-        return False
-    gaps = {round(later - earlier, 9) for earlier, later in pairwise(numbers)}
-    if len(numbers) < 3 or len(gaps) > 1 or min(gaps) <= 0:
+    if not rising:
         return False
     cornered = not row[0] and all(later[0] for later in below)
-    return cornered or bool(words) or numbers[0] == 0 or 1800 < numbers[0] < 2200
+    years = all(1800 < number < 2200 for number in numbers) and min(gaps) == 1
+    even = len(numbers) > 2 and len(gaps) == 1
+    return cornered or years or even and (bool(words) or numbers[0] == 0)

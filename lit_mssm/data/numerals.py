@@ -22,10 +22,10 @@ _STYLE = (
 _POINT_STYLE = _STYLE.replace("D", r"\.").replace("G", ",")
 _COMMA_STYLE = _STYLE.replace("D", ",").replace("G", r"\.")
 _PLAIN = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
-_GROUP_SPACE = "[ '\u2019\u00a0\u202f\u2009]"
+_GROUP_SPACE = "[ '\u2019]"
 _RESPELLINGS = [
     ("\u2212", "-"),
-    (f"^'|[\\s\u00a0]*[{CURRENCY}%][\\s\u00a0]*", ""),
+    (f"^'| *[{CURRENCY}%] *", ""),
     (r"^\((.+)\)$", r"-\1"),
     (r"^([\d.,]+)-$", r"-\1"),
     (rf"{_GROUP_SPACE}(\d{{3}})\b", r"\1"),
@@ -68,7 +68,7 @@ class _Texts:
         cells = pc.ascii_lower(self.cells)
         blank = pc.is_in(cells, pa.array([*marks, *self.options.missing], cells.type))
         cells = pc.if_else(blank, None, cells)
-        if self.options.decimal != "comma" and self.table.point != "unsure":
+        if self.options.decimal != "comma" and not self.table.semicolons:
             with suppress(pa.ArrowInvalid):
                 return cells.cast(pa.float64()).to_numpy()
         # Only distinct cells go through the patterns, which are slow.
@@ -84,11 +84,8 @@ class _Texts:
         point_style = _matches(cells, _POINT_STYLE) & ~either
         if either.any():
             pointed = either & _matches(cells, r"\.")
-            if self.table.point == "decimal":
-                point_style, either = point_style | pointed, either & ~pointed
-            if either.any():
-                mark = self.options.decimal or self.decimal_mark(either, pointed)
-                (comma_style if mark == "comma" else point_style)[either] = True
+            mark = self.options.decimal or self.decimal_mark(either, pointed)
+            (comma_style if mark == "comma" else point_style)[either] = True
         from_comma = pc.replace_substring(pc.replace_substring(cells, ".", ""), ",", ".")
         cells = pc.if_else(point_style, pc.replace_substring(cells, ",", ""), cells)
         cells = pc.if_else(comma_style, from_comma, cells)
@@ -112,7 +109,7 @@ class _Texts:
         comma = (_matches(cells, _COMMA_STYLE) & telling).any()
         if point != comma:
             return "point" if point else "comma"
-        likely = self.table.point == "likely" and not comma
+        likely = not self.table.semicolons and not comma
         if likely and pointed[either].all():
             return "point"
         place, cell = self.first(either & ~pointed if likely else either)
@@ -136,7 +133,7 @@ def _end_to_end(columns: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
 
 def _respelled(cells: pa.Array) -> pa.Array:
     odd = _matches(cells, r"[^\d.,e+-]|-$")
-    part = cells.filter(odd)
+    part = pc.utf8_normalize(cells.filter(odd), "NFKC")
     for pattern, replacement in _RESPELLINGS:
         part = pc.replace_substring_regex(part, pattern, replacement)
     return pc.replace_with_mask(cells, pa.array(odd), part)

@@ -249,6 +249,8 @@ class _Roles:
 
     def varies(self, name: str) -> bool:
         """Whether a column changes within some series, unlike an age or a group number."""
+        if re.fullmatch(r"y_\d+", name):  # a channel in a file that `write_series` wrote
+            return True
         series, ids = self.table.categories(self.roles["id"])
         cells = self.table.columns[name].combine_chunks().dictionary_encode(null_encoding="encode")
         pairs = series * len(cells.dictionary) + cells.indices.to_numpy()

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import warnings
 import zipfile
 import zlib
@@ -46,7 +47,6 @@ def frame_table(frame: pd.DataFrame) -> Table:
         [name for name, _ in named],
         [_arrow_column(column) for _, column in named],
         np.arange(len(frame)),
-        point="decimal",
     )
 
 
@@ -114,7 +114,7 @@ def _read_excel(content: bytes, options: ReadOptions) -> Table:
         raise InputError("there are no rows of data")
     if len(tables) > 1:
         raise InputError(f"it has the sheets {listing(tables)}. Choose one with --data.sheet.")
-    table = table_from_rows(sheets[tables[0]], options, point="decimal")
+    table = table_from_rows(sheets[tables[0]], options)
     if len(sheets) > 1:
         table.notes.insert(0, f"Read the sheet {tables[0]!r} (--data.sheet).")
     return table
@@ -156,4 +156,10 @@ def _excel_text(cell: Any) -> str:
     # The id 007 is often the number 7 shown in the format 000.
     if type(cell.value) is int and set(cell.number_format) == {"0"}:
         return str(cell.value).zfill(len(cell.number_format))
-    return _cell_text(cell.value)
+    text = _cell_text(cell.value)
+    # A fourth decimal keeps the number 1.234 apart from text with a point between thousands.
+    return (
+        f"{text}0"
+        if type(cell.value) is float and re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text)
+        else text
+    )

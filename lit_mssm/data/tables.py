@@ -149,6 +149,13 @@ def _ids(table: Table, chosen: ReadOptions) -> tuple[NDArray[np.int64], list[str
     if "" in ids:
         row = (series == ids.index("")).argmax()
         raise InputError(f"{table.where(row)} has no id in {listing(chosen.id)}")
+    spellings: dict[str, str] = {}
+    for name in ids:
+        if (other := spellings.setdefault(name.casefold(), name)) != name:
+            table.notes.append(
+                f"Ids that differ in case, such as {other!r} and {name!r}, stay apart."
+            )
+            break
     return series, ids
 
 
