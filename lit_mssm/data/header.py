@@ -92,7 +92,9 @@ def _drop_units(table: Table) -> None:
         return
     first, second = zip(*(column[:2].to_pylist() for column in table.columns.values()), strict=True)
     units = any(
-        unit.casefold() not in BLANKS and is_number(below)
+        # Alone, '-' is a missing value; where the id or time is blank too, it is 'no unit'.
+        (unit.casefold() not in BLANKS or (unit == "-" and not first[0] and second[0]))
+        and is_number(below)
         for unit, below in zip(first, second, strict=True)
     )
     if units and _only_words(first) and (not first[0] or first[0][0] in "[(" or is_date(second[0])):
