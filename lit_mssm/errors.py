@@ -15,3 +15,15 @@ class FitError(LitMssmError, RuntimeError):
 
 class FitWarning(UserWarning):
     """A result exists but should be read with care."""
+
+
+class Interrupted(LitMssmError):
+    """A signal stopped the run, after a checkpoint was saved."""
+
+    def __init__(self, signal_number: int) -> None:
+        super().__init__("stopped by a signal; the same command resumes the run")
+        self.signal_number = signal_number
+
+
+class AlreadyFinished(InputError):
+    """The run folder holds the run that was asked for, complete."""

@@ -1,0 +1,105 @@
+"""What the verbs that apply a fitted run to series have in common."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from jsonargparse import ArgumentParser, Namespace
+
+from lit_mssm.cli.arguments import add_reading, add_run, reading_from
+from lit_mssm.errors import InputError
+from lit_mssm.launch import is_first_rank, prepare_process
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from lit_mssm.data.series import SeriesSet
+    from lit_mssm.inference.prediction import Bands
+    from lit_mssm.results.fitted import FittedMixture
+
+
+class Job(NamedTuple):
+    model: "FittedMixture"
+    series: "SeriesSet"
+    memberships: "np.ndarray | None"  # known for the run's own series
+
+
+def add_job_arguments(parser: ArgumentParser) -> None:
+    add_run(parser)
+    parser.add_argument("--out", type=str, required=True, help="A .csv, .tsv or .parquet file.")
+    parser.add_argument(
+        "--trainer",
+        type=dict[str, Any],
+        default={},
+        help="Where to compute: --trainer.accelerator, .devices, .num_nodes and .strategy.",
+    )
+    add_reading(parser)
+
+
+def add_level(parser: ArgumentParser) -> None:
+    parser.add_argument("--level", type=float, default=0.9, help="The intervals' probability.")
+
+
+@contextmanager
+def open_job(arguments: Namespace) -> Iterator[Job]:
+    """The series of --data.path, or else the run's own, on every rank that --trainer asks for."""
+    options, out = reading_from(arguments), Path(arguments.out).expanduser()
+    if options.path and out.resolve() == Path(options.path).expanduser().resolve():
+        raise InputError(f"--out would overwrite the data, {options.path}")
+    with prepare_process():
+        from lit_mssm.cli.display import say
+        from lit_mssm.data.describe import describe
+        from lit_mssm.data.layout import read_like_fit
+        from lit_mssm.parallel import across_ranks
+        from lit_mssm.results.storage import load_fit, load_model
+
+    if options.path:
+        model = load_model(arguments.run, arguments.family)
+        job = Job(model, read_like_fit(options, model.layout), None)
+    else:
+        fit = load_fit(arguments.run, arguments.family)
+        job = Job(fit.model, fit.series, fit.assignment.memberships)
+    say(describe(job.series))
+    if arguments.trainer:
+        from lit_mssm.training.trainer import launch_ranks
+
+        job.model.to(launch_ranks(arguments.trainer))
+    with across_ranks(bool(arguments.trainer)):
+        yield job
+
+
+def write_bands(
+    path: str,
+    series: "SeriesSet",
+    bands: "Bands",
+    first_steps: "np.ndarray | None",
+    kind: str,
+    names: Sequence[str],
+) -> None:
+    """One row for each series, step and coordinate. Forecasts begin at `first_steps`."""
+    import numpy as np
+
+    from lit_mssm.cli.display import say
+    from lit_mssm.data.layout import time_labels
+    from lit_mssm.data.write import write_table
+
+    if not is_first_rank():
+        return
+    rows, steps, coordinates = np.indices(bands.mean.shape).reshape(3, -1)
+    if first_steps is None:
+        rows, steps, coordinates = (
+            part[steps < series.lengths[rows]] for part in (rows, steps, coordinates)
+        )
+    columns: dict[str, Any] = {
+        "series": np.array(series.ids, dtype=object)[rows],
+        "time": time_labels(
+            series, rows, steps if first_steps is None else steps + first_steps[rows]
+        ),
+        **({} if first_steps is None else {"horizon": steps + 1}),
+        kind: np.array(names, dtype=object)[coordinates],
+    }
+    for name in ("mean", "median", "lower", "upper"):
+        columns[name] = getattr(bands, name).numpy()[rows, steps, coordinates]
+    write_table(Path(path).expanduser(), columns)
+    say(f"Wrote {path}")

@@ -1,0 +1,122 @@
+"""Flags for the settings, and the settings that the flags and configs amount to."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NoReturn, get_type_hints
+
+from jsonargparse import ArgumentParser, Namespace
+
+from lit_mssm.data.options import ReadOptions
+from lit_mssm.errors import InputError
+from lit_mssm.settings import Settings, build, find_config, read_config, shipped_configs
+
+_NAME_LISTS = {"--model.shared"} | {
+    f"--data.{name}" for name, hint in get_type_hints(ReadOptions).items() if hint == list[str]
+}
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise InputError(f"{message}\n{self.prog} --help lists the options.")
+
+
+def new_parser(verb: str, description: str) -> ArgumentParser:
+    return _Parser(prog=f"lit-mssm {verb}", description=description, allow_abbrev=False)
+
+
+def parse(parser: ArgumentParser, argv: list[str]) -> Namespace:
+    """The verb's own flags with their defaults; `given` holds only the flags that were typed."""
+    argv = _with_name_lists(argv)
+    arguments = parser.parse_args(argv)
+    given = parser.parse_args(argv, defaults=False).as_dict()
+    arguments["given"] = [given]  # in a list, which the namespace leaves as it is
+    return arguments
+
+
+def _with_name_lists(argv: list[str]) -> list[str]:
+    """Turn `--data.values a b`, `a,b` and `[a,b]` into a list of text, whatever the names look like."""
+    words: list[str] = []
+    names: list[str] | None = None
+    for word in [*argv, "--"]:
+        if word.startswith("--"):
+            if names is not None:
+                words[-1] += "=" + json.dumps(names)
+            flag, has_value, value = word.partition("=")
+            names = None if flag not in _NAME_LISTS else _split(value) if has_value else []
+            words.append(word if names is None else flag)
+        elif names is None:
+            words.append(word)
+        else:
+            names += _split(word)
+    return words[:-1]
+
+
+def _split(word: str) -> list[str]:
+    if word.startswith("[") and word.endswith("]"):
+        try:
+            return [str(name) for name in json.loads(word, parse_int=str, parse_float=str)]
+        except ValueError:
+            word = word[1:-1]
+    return [name.strip().strip("'") for name in word.split(",")]
+
+
+def add_settings(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--config",
+        action="append",
+        help=f"A YAML file of settings, or one of {', '.join(shipped_configs())}. Later configs "
+        "override earlier ones, and flags override them all.",
+    )
+    parser.add_argument("--print_config", action="store_true", help="Show every setting and exit.")
+    parser.add_class_arguments(Settings)
+
+
+def settings_from(arguments: Namespace, base: Settings | None = None) -> Settings:
+    """Prints them and exits if that was asked for."""
+    settings = base or Settings()
+    for name in arguments.config or []:
+        path = find_config(name)
+        content = read_config(path)
+        _anchor_family(content, path.parent)
+        try:
+            settings = settings.updated(content)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from error
+    groups = asdict(settings)
+    settings = settings.updated(
+        {name: value for name, value in arguments.given[0].items() if name in groups}
+    )
+    if arguments.print_config:
+        print(settings.to_yaml(), end="")
+        raise SystemExit(0)
+    return settings
+
+
+def _anchor_family(content: dict[str, Any], folder: Path) -> None:
+    """A family's file may be named relative to the config that names it."""
+    model = content.get("model")
+    file, _, name = str(model.get("family", "") if isinstance(model, dict) else "").rpartition(":")
+    if isinstance(model, dict) and file.endswith(".py") and (folder / file).is_file():
+        model["family"] = f"{(folder / file).resolve()}:{name}"
+
+
+def add_run(parser: ArgumentParser, required: bool = True) -> None:
+    parser.add_argument("--run", type=str, required=required, help="A finished run folder.")
+    add_family(parser)
+
+
+def add_family(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--family",
+        type=str,
+        help="For a run of a custom family: its file.py:ClassName. This runs that file.",
+    )
+
+
+def add_reading(parser: ArgumentParser) -> None:
+    parser.add_class_arguments(ReadOptions, "data")
+
+
+def reading_from(arguments: Namespace) -> ReadOptions:
+    return build(ReadOptions, arguments.given[0].get("data", {}), "data.")

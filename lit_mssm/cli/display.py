@@ -1,0 +1,109 @@
+"""What the terminal shows: a progress bar, and tables of results."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+from lit_mssm.launch import is_first_rank
+
+if TYPE_CHECKING:
+    from lit_mssm.results.estimates import Estimate
+    from lit_mssm.results.fit import Fit
+
+CLUSTERS_A_TABLE = 3
+MOST_ROWS = 30
+
+
+def console(stderr: bool = False) -> Console:
+    """Prints users' text as it is, and only on the first rank."""
+    return Console(
+        stderr=stderr, markup=False, emoji=False, highlight=False, quiet=not is_first_rank()
+    )
+
+
+def say(text: str) -> None:
+    console().print(text, soft_wrap=True)
+
+
+@contextmanager
+def progress_bar(enabled: bool = True) -> Iterator[Callable[[str, float, str], None]]:
+    """Yields a function of (stage, share done, status). A log gets a line a tenth instead."""
+    screen = console(stderr=True)
+    columns = (
+        TextColumn("{task.description:<10}", markup=False),
+        BarColumn(),
+        TextColumn("{task.percentage:3.0f}%"),
+        TimeElapsedColumn(),
+    )
+    bar = Progress(
+        *columns,
+        TextColumn("{task.fields[status]}", markup=False),
+        console=screen,
+        transient=True,
+        refresh_per_second=2,
+        disable=not (enabled and screen.is_terminal),
+    )
+    task, logged = bar.add_task("starting", total=1.0, status=""), set()
+
+    def update(stage: str, share: float, status: str) -> None:
+        bar.update(task, description=stage, completed=min(share, 0.999), status=status)
+        if enabled and not screen.is_terminal and (stage, int(10 * share)) not in logged:
+            logged.add((stage, int(10 * share)))
+            screen.print(f"{share:4.0%} {stage:<10}{status}".rstrip())
+
+    if bar.disable:
+        yield update
+    else:
+        with bar:
+            yield update
+
+
+def show_fit(fit: "Fit") -> None:
+    from lit_mssm.results.estimates import format_estimate, list_estimates
+
+    summary, rows = fit.summary, dict[str, list["Estimate"]]()
+    for estimate in list_estimates(fit.model.mixture, fit.model.errors):
+        rows.setdefault(estimate.parameter, []).append(estimate)
+    cells = [["series", *(str(cluster["size"]) for cluster in summary["clusters"])]]
+    cells += [[name, *map(format_estimate, row)] for name, row in list(rows.items())[:MOST_ROWS]]
+    for first in range(0, summary["n_clusters"], CLUSTERS_A_TABLE):
+        shown = range(first, min(first + CLUSTERS_A_TABLE, summary["n_clusters"]))
+        show_table(
+            ["", *(f"cluster {k}" for k in shown)],
+            [[row[0], *(row[k + 1] for k in shown)] for row in cells],
+        )
+    if len(rows) > MOST_ROWS:
+        say(f"{len(rows) - MOST_ROWS} more parameters are in summary.json.")
+    if any(estimate.status == "unidentified" for row in rows.values() for estimate in row):
+        say("± is one standard error; ± ? marks what the data do not pin down.")
+    figures = [
+        f"log-likelihood {summary['log_likelihood']:.2f} ± {summary['log_likelihood_error']:.2f} a series",
+        f"ELBO {summary['elbo']:.2f}",
+        f"BIC {summary['bic']:.0f}",
+        *([] if summary["ari"] is None else [f"ARI {summary['ari']:.3f}"]),
+        "converged" if summary["converged"] else "not converged",
+    ]
+    say(", ".join(figures))
+    for note in summary["reseeds"]:
+        say(f"note: {note}")
+    for warning in summary["warnings"]:
+        say(f"warning: {warning}")
+
+
+def show_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """Never narrower than its cells: a number cut short misleads."""
+    table = Table(*header, box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for column in table.columns[1:]:
+        column.justify = "right"
+    for row in rows:
+        table.add_row(*row)
+    screen = console()
+    screen.width = max(
+        screen.width, sum(max(map(len, column)) + 3 for column in zip(header, *rows, strict=True))
+    )
+    screen.print(table, "")

@@ -1,0 +1,98 @@
+"""The one way to fit, which the command line, the sweep and the estimator share."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+from lit_mssm.data.series import SeriesSet
+from lit_mssm.errors import AlreadyFinished
+from lit_mssm.launch import is_first_rank
+from lit_mssm.models.registry import Family
+from lit_mssm.parallel import across_ranks
+from lit_mssm.results.fit import Fit, Trained, conclude
+from lit_mssm.results.folder import claim, is_finished, locked
+from lit_mssm.results.storage import save_fit
+from lit_mssm.settings import Settings
+from lit_mssm.training.checkpoints import latest_checkpoint
+from lit_mssm.training.datamodule import SeriesDataModule
+from lit_mssm.training.module import MixtureModule
+from lit_mssm.training.monitoring import Monitor, OnProgress
+from lit_mssm.training.safeguards import NonFiniteGuard, Reseeding
+from lit_mssm.training.stages import CyclicalThenDecayingRate, EntropyAnnealing, FineTune
+from lit_mssm.training.trainer import build_trainer, quiet_libraries
+
+
+def fit_mixture(
+    settings: Settings,
+    series: SeriesSet | None = None,
+    *,
+    family: Family | None = None,
+    folder: Path | None = None,
+    overwrite: bool = False,
+    on_data: Callable[[SeriesSet], None] | None = None,
+    on_progress: OnProgress | None = None,
+) -> Fit:
+    """Train, refine and score. Under DDP every rank calls this, and the first one writes.
+
+    Args:
+        settings: The whole recipe.
+        series: In place of the file or simulation in `settings`.
+        family: A class, in place of the name in `settings`.
+        folder: Where to keep the run; an unfinished one there is resumed. None writes nothing.
+        overwrite: Replace whatever run the folder holds.
+        on_data: Called once the series are read.
+        on_progress: Called after each epoch.
+
+    Raises:
+        AlreadyFinished: The folder holds this very run, complete.
+    """
+    with quiet_libraries(), ExitStack() as stack:
+        source = SeriesDataModule(settings, series, family)
+        if on_data is not None:
+            on_data(source.series)
+        module = MixtureModule(source)
+        monitor, reseeding, guard = (
+            Monitor(on_progress),
+            Reseeding(),
+            NonFiniteGuard(source.series.ids),
+        )
+        callbacks = [
+            EntropyAnnealing(),
+            CyclicalThenDecayingRate(),
+            FineTune(),
+            guard,
+            monitor,
+            reseeding,
+        ]
+        trainer = build_trainer(settings.trainer, source.schedule.n_epochs, callbacks, folder)
+
+        if folder is not None and is_first_rank():
+            stack.enter_context(locked(folder))
+            claim(folder, settings, source.series, overwrite)
+        if folder is not None and is_finished(folder) and not overwrite:
+            raise AlreadyFinished(
+                f"{folder} already holds this run, finished; --overwrite fits it again"
+            )
+        checkpoint = None if folder is None or overwrite else latest_checkpoint(folder)
+        trainer.fit(module, datamodule=source, ckpt_path=checkpoint)
+
+        if on_progress is not None:
+            on_progress("scoring", 1.0, "")
+        module.to(trainer.strategy.root_device)
+        bounds = module.close_variational_stages()
+        assert module.variational_vector is not None
+        trained = Trained(
+            module.mixture,
+            module.guide,
+            module.variational_vector,
+            bounds,
+            module.progress,
+            monitor.history,
+            reseeding.moves,
+            guard.n_skipped,
+        )
+        with across_ranks(trainer.world_size > 1):
+            fit = conclude(settings, source.series, source.everything, trained)
+        if folder is not None and trainer.is_global_zero:
+            save_fit(fit, folder)
+        return fit

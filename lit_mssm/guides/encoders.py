@@ -1,0 +1,136 @@
+"""Networks that read series, (series, feature, time), and describe each step for each cluster.
+
+Every parameter that belongs to one cluster lies in a module's `per_cluster`, indexed by cluster.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+
+class ClusterLinear(nn.Module):
+    """One linear read-out for each cluster, starting at zero."""
+
+    def __init__(self, n_clusters: int, n_in: int, n_out: int) -> None:
+        super().__init__()
+        self.per_cluster = nn.ParameterDict(
+            {
+                "weight": nn.Parameter(torch.zeros(n_clusters, n_out, n_in)),
+                "bias": nn.Parameter(torch.zeros(n_clusters, n_out, 1)),
+            }
+        )
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        """From (series, time, n_in), or one such a cluster, to (n_out, cluster, series, time)."""
+        weight, bias = self.per_cluster["weight"], self.per_cluster["bias"]
+        columns = hidden.flatten(-3, -2).mT
+        if hidden.ndim == 3:
+            out = (weight.transpose(0, 1).flatten(0, 1) @ columns).unflatten(0, (-1, len(weight)))
+        else:
+            out = (weight @ columns).transpose(0, 1).contiguous()
+        return (out + bias.transpose(0, 1)).unflatten(-1, hidden.shape[-3:-1])
+
+
+class ConvEncoder(nn.Module):
+    """Residual dilated convolutions that see 9 steps to each side, well within a window."""
+
+    DILATIONS = (1, 2, 4, 1)
+    # Adam moves every weight by about the rate, which is too coarse for the read-out.
+    GAIN = 0.1
+
+    def __init__(self, n_features: int, width: int, n_clusters: int, n_out: int) -> None:
+        super().__init__()
+        self.entry = nn.Linear(3 * n_features, width)
+        self.layers = nn.ModuleList(nn.Linear(3 * width, width) for _ in self.DILATIONS)
+        self.head = ClusterLinear(n_clusters, width, n_out)
+
+    def forward(self, features: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+        """The hidden sequence (series, time, width) and the outputs for each cluster."""
+        keep = valid[..., None].to(features.dtype)
+        hidden = self.entry(_with_neighbours(features * keep, 1))
+        for dilation, layer in zip(self.DILATIONS, self.layers, strict=True):
+            update = layer(_with_neighbours(silu(hidden) * keep, dilation))
+            hidden = torch.add(hidden, update, alpha=0.5)
+        return hidden, self.head(hidden) * self.GAIN
+
+
+class _Neighbours(torch.autograd.Function):
+    """Each step beside those `lag` before and after it, so that a convolution is one product."""
+
+    @staticmethod
+    def forward(context: torch.autograd.function.FunctionCtx, hidden: Tensor, lag: int) -> Tensor:
+        context.lag = lag  # type: ignore[attr-defined]
+        padded = nn.functional.pad(hidden, (0, 0, lag, lag))
+        return torch.cat([padded[:, : -2 * lag], hidden, padded[:, 2 * lag :]], -1)
+
+    @staticmethod
+    def backward(context: torch.autograd.function.FunctionCtx, gradient: Tensor) -> tuple:  # type: ignore[override]
+        lag = context.lag  # type: ignore[attr-defined]
+        earlier, total, later = gradient.chunk(3, -1)
+        total = total.clone()
+        total[:, :-lag] += earlier[:, lag:]
+        total[:, lag:] += later[:, :-lag]
+        return total, None
+
+
+_with_neighbours = _Neighbours.apply
+
+
+class BiLSTM(nn.Module):
+    """A bidirectional LSTM that never reads padding, without the cost of packed sequences."""
+
+    def __init__(self, n_in: int, width: int) -> None:
+        super().__init__()
+        self.ahead = nn.LSTM(n_in, width - width // 2, batch_first=True)
+        self.back = nn.LSTM(n_in, width // 2, batch_first=True)
+
+    def forward(self, sequence: Tensor, valid: Tensor) -> Tensor:
+        steps = torch.arange(valid.shape[1], device=valid.device)
+        mirror = torch.where(valid, valid.sum(1, keepdim=True) - 1 - steps, steps)[..., None]
+        backwards = self.back(sequence.gather(1, mirror.expand_as(sequence)))[0]
+        backwards = backwards.gather(1, mirror.expand_as(backwards))
+        return torch.cat([self.ahead(sequence)[0], backwards], -1)
+
+
+class BiLSTMEncoder(nn.Module):
+    """The paper's: two shared layers, then for each cluster a mean head and a scale head."""
+
+    def __init__(
+        self, n_features: int, width: int, n_clusters: int, n_mean: int, n_out: int
+    ) -> None:
+        super().__init__()
+        self.shared = nn.ModuleList([BiLSTM(n_features, width), BiLSTM(width, width)])
+        self.heads = nn.ModuleList(
+            _BiLSTMHead(width, n_clusters, size) for size in (n_mean, n_out - n_mean)
+        )
+
+    def forward(self, features: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+        hidden = features
+        for layer in self.shared:
+            hidden = layer(hidden, valid)
+        return hidden, torch.cat([head(hidden, valid) for head in self.heads])
+
+
+class _BiLSTMHead(nn.Module):
+    def __init__(self, width: int, n_clusters: int, n_out: int) -> None:
+        super().__init__()
+        self.per_cluster = nn.ModuleList(BiLSTM(width, width) for _ in range(n_clusters))
+        self.read_out = ClusterLinear(n_clusters, width, n_out)
+
+    def forward(self, hidden: Tensor, valid: Tensor) -> Tensor:
+        return self.read_out(torch.stack([layer(hidden, valid) for layer in self.per_cluster]))
+
+
+class Classifier(nn.Module):
+    """The paper's network for q(z): a BiLSTM on the hidden sequence, averaged over time."""
+
+    def __init__(self, width: int, n_clusters: int) -> None:
+        super().__init__()
+        self.reader = BiLSTM(width, width)
+        self.read_out = ClusterLinear(n_clusters, width, 1)
+        nn.init.normal_(self.read_out.per_cluster["weight"], std=width**-0.5)
+
+    def forward(self, hidden: Tensor, valid: Tensor) -> Tensor:
+        """Logits, (series, cluster)."""
+        total = (self.reader(hidden, valid) * valid[..., None]).sum(1, keepdim=True)
+        return self.read_out(total / valid.sum(1)[:, None, None])[0, :, :, 0].T

@@ -1,0 +1,168 @@
+"""q(X | z, Y) for every cluster at once, and optionally q(z | Y)."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.guides.autoregressive import autoregressive_flow, n_coefficients
+from lit_mssm.guides.encoders import BiLSTMEncoder, Classifier, ConvEncoder
+from lit_mssm.guides.residual import ResidualFlow
+from lit_mssm.models.contract import StateSpaceModel
+from lit_mssm.models.supports import state_bijection
+from lit_mssm.settings import GuideSettings
+
+INITIAL_SCALE = 0.1  # of the posterior, in standard units
+FARTHEST = 30.0  # standard units; keeps a cluster's path finite on series that it has never seen
+WINDOW_PRIOR_SCALE = 3.0
+
+
+class Proposal(NamedTuple):
+    states: Tensor  # (sample, cluster, series, time, state)
+    log_density: Tensor  # (sample, cluster, series)
+    logits: Tensor | None  # (series, cluster), from the assignment network
+
+
+class Guide(nn.Module):
+    """Gaussian noise, shaped by an encoder and flows, then mapped onto the state's support.
+
+    It works in standard units: unconstrained coordinates, centred and scaled by `calibrate`.
+    """
+
+    feature_center: Tensor
+    feature_spread: Tensor
+    state_center: Tensor
+    state_spread: Tensor
+
+    def __init__(self, family: StateSpaceModel, n_clusters: int, settings: GuideSettings) -> None:
+        super().__init__()
+        self.family, self.settings = family, settings
+        state_shape = torch.Size([family.state_dim])
+        self.size = size = state_bijection(family.state_support).inverse_shape(state_shape)[0]
+        n_measured = family.data.n_channels + family.data.n_inputs
+        self.register_buffer("feature_center", torch.zeros(n_measured, dtype=family.dtype))
+        self.register_buffer("feature_spread", torch.ones(n_measured, dtype=family.dtype))
+        self.register_buffer("state_center", torch.zeros(size, dtype=family.dtype))
+        self.register_buffer("state_spread", torch.ones(size, dtype=family.dtype))
+
+        self.autoregressive = settings.flow in ("autoregressive", "both")
+        n_features, width = n_measured + size + family.data.n_channels + 2, settings.width
+        n_out = 2 * size + self.autoregressive * n_coefficients(size)
+        self.encoder = (
+            ConvEncoder(n_features, width, n_clusters, n_out)
+            if settings.encoder == "conv"
+            else BiLSTMEncoder(n_features, width, n_clusters, size, n_out)
+        )
+        self.residual = (
+            ResidualFlow(size, width, n_clusters, settings.residual_blocks, settings.lipschitz)
+            if settings.flow in ("residual", "both")
+            else None
+        )
+        self.classifier = (
+            Classifier(width, n_clusters) if settings.assignment == "network" else None
+        )
+
+    @torch.no_grad()
+    def calibrate(self, batch: Batch) -> None:
+        """Take the standard units from the data."""
+        self.feature_center, self.feature_spread = _moments(self._measured(batch)[batch.valid])
+        guess = self._guess(batch)
+        if guess is not None:
+            self.state_center, self.state_spread = _moments(guess[batch.valid])
+
+    def draw_noise(self, n_samples: int, batch: Batch) -> Tensor:
+        """(state, sample, series, time). Clusters share it, which steadies their comparison.
+
+        Samples come in mirrored pairs, which cancels most of the gradient's noise.
+        """
+        shape = self.size, (n_samples + 1) // 2, len(batch), batch.n_steps
+        noise = torch.randn(shape, device=batch.mask.device)
+        return torch.cat([noise, -noise], 1)[:, :n_samples]
+
+    def forward(self, batch: Batch, noise: Tensor) -> Proposal:
+        valid = batch.valid
+        features, guess = self._features(batch)
+        hidden, outputs = self.encoder(features.to(noise.dtype), valid)
+        shift, log_scale, coefficients = outputs[:, None].tensor_split([self.size, 2 * self.size])
+        log_scale = (2 * log_scale).clamp(-12.0, 6.0) + math.log(INITIAL_SCALE)
+        noise = noise[:, :, None]
+        if self.autoregressive:
+            deviation = autoregressive_flow(noise, log_scale.exp(), coefficients)
+        else:
+            deviation = log_scale.exp() * noise
+        standard = guess.movedim(-1, 0)[:, None, None].to(noise.dtype) + shift + deviation
+        log_density = -(noise.square() / 2 + math.log(2 * math.pi) / 2 + log_scale).sum(0)
+        if self.residual is not None:
+            standard, log_det = self.residual(standard, valid)
+            log_density = log_density - log_det
+
+        standard = standard.clamp(-FARTHEST, FARTHEST)
+        free = torch.addcmul(
+            self.state_center, standard.movedim(0, -1).to(self.state_center), self.state_spread
+        )
+        bijection = state_bijection(self.family.state_support)
+        states = bijection(free)
+        stretch = bijection.log_abs_det_jacobian(free, states) + self.state_spread.log().sum()
+        total = torch.where(valid, log_density - stretch, 0.0).sum(-1)
+        # A window from the middle of a series has no initial distribution. A broad one in standard
+        # units stands in, and is accounted for here because only the guide knows those units.
+        broad = (standard[..., 0] / WINDOW_PRIOR_SCALE).square().sum(0) / 2 + stretch[..., 0]
+        total = total + torch.where(batch.start > 0, broad, 0.0)
+        logits = None if self.classifier is None else self.classifier(hidden, valid)
+        return Proposal(states, total, logits)
+
+    def hidden_weights(self) -> list[nn.Parameter]:
+        """The convolutional encoder's inner matrices, all of one shape."""
+        return [layer.weight for layer in getattr(self.encoder, "layers", [])]
+
+    def flow_parameters(self) -> Iterator[nn.Parameter]:
+        """The residual blocks, and the read-outs that give the autoregressive flow its terms."""
+        if self.residual is not None:
+            yield from self.residual.parameters()
+        if self.autoregressive:
+            for name, parameter in self.encoder.named_parameters():
+                if name.endswith(("per_cluster.weight", "per_cluster.bias")):
+                    yield parameter
+
+    @torch.no_grad()
+    def take_clusters(self, sources: Tensor) -> None:
+        """Give cluster k what cluster `sources[k]` has now."""
+        for name, module in self.named_modules():
+            if not name.endswith("per_cluster"):
+                continue
+            if isinstance(module, nn.ParameterDict):
+                for parameter in module.values():
+                    parameter.copy_(parameter[sources])
+                continue
+            for twins in zip(*(child.parameters() for child in module.children()), strict=True):
+                for parameter, value in zip(twins, torch.stack(twins)[sources], strict=True):
+                    parameter.copy_(value)
+
+    def _measured(self, batch: Batch) -> Tensor:
+        return torch.cat([self.family.signal(batch), batch.inputs], -1)
+
+    def _guess(self, batch: Batch) -> Tensor | None:
+        guess = self.family.guess_states(batch) if self.settings.use_state_guess else None
+        return None if guess is None else state_bijection(self.family.state_support).inv(guess)
+
+    @torch.no_grad()
+    def _features(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        measured = (self._measured(batch) - self.feature_center) / self.feature_spread
+        guess = self._guess(batch)
+        if guess is None:
+            guess = measured.new_zeros(*measured.shape[:2], self.size)
+        else:
+            guess = ((guess - self.state_center) / self.state_spread).nan_to_num(0.0)
+        marks = measured.new_zeros(*measured.shape[:2], 2)
+        marks[..., 0] = 1.0
+        marks[:, 0, 1] = batch.start == 0
+        features = torch.cat([measured, guess, (~batch.mask).to(measured), marks], -1)
+        return features.clamp(-FARTHEST, FARTHEST), guess
+
+
+def _moments(rows: Tensor) -> tuple[Tensor, Tensor]:
+    spread, center = torch.std_mean(rows, 0, correction=0)
+    return center, torch.where(spread > 1e-12 * center.abs(), spread, 1.0)

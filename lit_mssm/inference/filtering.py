@@ -1,0 +1,53 @@
+"""Choose how to filter a model, from its distributions alone."""
+
+import torch
+from torch import Tensor
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.inference.particle_filter import Particles, particle_filter
+from lit_mssm.inference.twisting import Twist, build_twist, has_gaussian_states
+from lit_mssm.models.contract import StateSpaceModel
+from lit_mssm.models.mixture import Mixture
+from lit_mssm.parallel import split_by_cost
+
+TWISTED_PARTICLES = 32
+BOOTSTRAP_PARTICLES = 192
+BYTES_A_CHUNK = 200e6
+PARTICLES_A_CHUNK = 120_000  # more would leave the processor's cache
+
+
+def default_particles(mixture: Mixture, data: Batch) -> int:
+    first = torch.zeros(1, 1, dtype=torch.long, device=mixture.logits.device)
+    twisted = has_gaussian_states(mixture.models(first), data[:1].to(first.device))
+    return TWISTED_PARTICLES if twisted else BOOTSTRAP_PARTICLES
+
+
+def find_twist(model: StateSpaceModel, batch: Batch, n_particles: int) -> Twist | None:
+    """For Gaussian states, a look-ahead around the path that a small pilot filter finds."""
+    if not has_gaussian_states(model, batch):
+        return None
+    guess = model.guess_states(batch)
+    if guess is None:
+        pilot = particle_filter(model, batch, 2 * n_particles)
+    else:
+        pilot = particle_filter(model, batch, n_particles, build_twist(model, batch, guess, False))
+    return build_twist(model, batch, pilot.paths(8).mean(0), True)
+
+
+def run_filter(
+    model: StateSpaceModel, batch: Batch, n_particles: int, history: bool = True
+) -> Particles:
+    """Filter each series under a model whose parameters are (series, 1, ...)."""
+    twist = find_twist(model, batch, n_particles)
+    return particle_filter(model, batch, n_particles, twist, history)
+
+
+def filter_chunks(
+    mixture: Mixture, lengths: Tensor, n_runs: Tensor, n_particles: int
+) -> list[Tensor]:
+    """Positions in `lengths`, in chunks whose filters fit in memory; each takes `n_runs` runs."""
+    family = mixture.family
+    step_bytes = (n_particles + 32) * ((family.state_dim + 1) * family.dtype.itemsize + 2)
+    step_bytes += 4 * family.dtype.itemsize * (family.state_dim**2 + 8 * family.data.n_channels)
+    budget = min(BYTES_A_CHUNK / step_bytes, PARTICLES_A_CHUNK / n_particles * float(lengths.max()))
+    return split_by_cost(torch.arange(len(lengths)), n_runs, lengths, budget)

@@ -1,0 +1,108 @@
+"""Latent paths and forecasts, averaged over each series' memberships."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.inference.filtering import filter_chunks, run_filter
+from lit_mssm.inference.resampling import systematic_draw
+from lit_mssm.models.contract import StateSpaceModel, Step
+from lit_mssm.models.mixture import Mixture
+from lit_mssm.models.simulation import draw_paths
+from lit_mssm.parallel import map_chunks
+
+SMOOTHING_DRAWS = 128
+SMOOTHING_RIVALS = 3
+FORECAST_DRAWS = 1000
+
+
+class Bands(NamedTuple):
+    """Each is (series, time, coordinate)."""
+
+    mean: Tensor
+    lower: Tensor
+    median: Tensor
+    upper: Tensor
+
+
+def smooth_states(
+    mixture: Mixture, data: Batch, memberships: Tensor, level: float, n_particles: int, seed: int
+) -> Bands:
+    """The states given all of each series, in natural units; NaN past its end."""
+
+    def draw(model: StateSpaceModel, batch: Batch) -> Tensor:
+        paths = run_filter(model, batch, n_particles).paths(SMOOTHING_DRAWS, SMOOTHING_RIVALS)
+        return (
+            model.natural_states(paths)
+            .masked_fill(~batch.valid[..., None], torch.nan)
+            .transpose(0, 1)
+        )
+
+    cost = n_particles + 3 * SMOOTHING_DRAWS
+    return _bands(mixture, data, memberships, draw, level, data.n_steps, cost, seed)
+
+
+def forecast_values(
+    mixture: Mixture,
+    data: Batch,
+    memberships: Tensor,
+    inputs: Tensor,
+    level: float,
+    n_particles: int,
+    seed: int,
+) -> Bands:
+    """The observations after each series' end, for the future `inputs`, (series, horizon, input)."""
+    horizon = inputs.shape[1]
+
+    def draw(model: StateSpaceModel, batch: Batch) -> Tensor:
+        last = run_filter(model, batch, n_particles, history=False).last_states(FORECAST_DRAWS)
+        time = (batch.offset + batch.lengths)[:, None] + torch.arange(horizon, device=last.device)
+        return draw_paths(model, Step(inputs[batch.index.cpu()].to(last), time.to(last)), last)[1]
+
+    cost = n_particles + 3 * FORECAST_DRAWS * horizon // int(data.lengths.min())
+    return _bands(mixture, data, memberships, draw, level, horizon, cost, seed)
+
+
+def _bands(
+    mixture: Mixture,
+    data: Batch,
+    memberships: Tensor,
+    draw: Callable[[StateSpaceModel, Batch], Tensor],
+    level: float,
+    n_steps: int,
+    cost: int,
+    seed: int,
+) -> Bands:
+    """Summarise `draw`, which gives (pair, draw, time, coordinate), taking clusters by membership."""
+    device, candidates = mixture.logits.device, memberships > 1e-3
+
+    @torch.no_grad()
+    def work(rows: Tensor) -> tuple[Tensor, ...]:
+        own = candidates[rows].to(device)
+        series, clusters = own.nonzero(as_tuple=True)
+        draws = draw(mixture.models(clusters[:, None]), data[rows].trimmed().to(device)[series])
+        n_draws, sums = draws.shape[1], (memberships[rows].to(device) * own).cumsum(1)
+        pair_numbers = own.flatten().cumsum(0).view_as(own) - 1
+        pairs = pair_numbers.gather(1, systematic_draw(sums / sums[:, -1:], n_draws))
+        mixed = draws[pairs, torch.arange(n_draws, device=device)].movedim(1, -1).contiguous()
+        mixed = mixed.masked_fill(mixed.isinf(), torch.nan)
+        tails = mixed.new_tensor([(1 - level) / 2, 0.5, (1 + level) / 2])
+        bands = torch.stack([mixed.nanmean(-1), *_quantiles(mixed, tails)], 1)
+        return rows, torch.nn.functional.pad(
+            bands, (0, 0, 0, n_steps - bands.shape[2]), value=torch.nan
+        )
+
+    rows, bands = map_chunks(
+        work, filter_chunks(mixture, data.lengths, candidates.sum(1), cost), seed, device
+    )
+    return Bands(*bands[rows.argsort()].double().unbind(1))
+
+
+def _quantiles(draws: Tensor, levels: Tensor) -> Tensor:
+    """Along the last axis, leaving out NaN. `torch.nanquantile` refuses large inputs."""
+    ordered, counts = draws.sort(-1).values, (~draws.isnan()).sum(-1, keepdim=True)
+    ranks = (levels * counts).long().minimum(counts - 1).clamp(min=0)
+    return ordered.gather(-1, ranks).movedim(-1, 0)

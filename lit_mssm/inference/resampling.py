@@ -1,0 +1,44 @@
+"""Weights and systematic resampling, for tensors that end in (series, particle)."""
+
+import torch
+from torch import Tensor
+
+
+def cumulative_weights(logs: Tensor) -> tuple[Tensor, Tensor]:
+    """Running sums of the normalised weights, and the logarithm of the mean weight.
+
+    A particle whose weight is not a number counts as impossible.
+    """
+    logs = logs.nan_to_num(-1e30, -1e30, -1e30)
+    top = logs.amax(1, keepdim=True)
+    # Far smaller weights would be denormal numbers, on which arithmetic crawls.
+    sums = logs.sub_(top).clamp_(min=-40.0).exp_().cumsum(1)
+    total = sums[:, -1:].clone()
+    return sums.div_(total), (top + (total / logs.shape[1]).log())[:, 0]
+
+
+def systematic_draw(sums: Tensor, n_draws: int, shift: Tensor | None = None) -> Tensor:
+    """Indices drawn in proportion to the weights, with one uniform number a series."""
+    shift = torch.rand_like(sums[:, :1]) if shift is None else shift
+    # Marking where each particle's copies end takes linear time; a binary search does not.
+    ends = torch.add(shift, sums[:, :-1], alpha=n_draws).long().clamp_(max=n_draws)
+    marks = ends.new_zeros(len(ends), n_draws + 1)
+    marks.scatter_add_(1, ends, ends.new_ones(()).expand_as(ends))
+    return marks[:, :-1].cumsum(1)
+
+
+def conditional_draw(sums: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
+    """Systematic resampling given that particle `kept` has a child, and that child's index."""
+    n_particles = sums.shape[1]
+    lower = sums.gather(1, (kept - 1).clamp_(min=0)) * (kept > 0)
+    position = lower.lerp(sums.gather(1, kept), torch.rand_like(lower)) * n_particles
+    child = position.long().clamp_(max=n_particles - 1)
+    parents = systematic_draw(sums, n_particles, child + 1 - position)
+    return parents.scatter_(1, child, kept), child
+
+
+def select(tensor: Tensor, chosen: Tensor) -> Tensor:
+    """The chosen particles; `tensor` may have one particle that stands for all."""
+    if tensor.shape[-1] == 1:
+        return tensor.expand(*tensor.shape[:-2], *chosen.shape)
+    return tensor.gather(-1, chosen.expand(*tensor.shape[:-2], -1, -1))

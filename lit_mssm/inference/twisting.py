@@ -1,0 +1,143 @@
+"""Look-ahead functions that steer particles towards the observations still to come.
+
+psi_t(x) = exp(h'(x - m) - (x - m)'J(x - m) / 2) approximates p(y[t:] | x[t] = x) around a reference
+path m. It comes from a backward information filter on the model linearised along that path, by
+autograd. Any psi leaves the particle filter exact; a good one makes a few particles enough.
+
+Vector and matrix axes come first here, as in `lit_mssm.linalg`.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lit_mssm import linalg
+from lit_mssm.data.batch import Batch
+from lit_mssm.models.contract import StateSpaceModel
+from lit_mssm.models.densities import emission_log_density, state_law, steps_of
+from lit_mssm.models.distributions import Gaussian, as_gaussian, unvalidated
+
+# Looking ahead as if the state were this much noisier allows for the error of linearising.
+NOISE_INFLATION = 1.2
+
+
+class Twist(NamedTuple):
+    """psi at every step, or at one step without the first axis."""
+
+    center: Tensor  # m: (time, state, series, 1)
+    slope: Tensor  # h: (time, state, series, 1)
+    curvature: Tensor  # J: (time, state, state, series, 1)
+
+    def at(self, time: int) -> "Twist":
+        return Twist(self.center[time], self.slope[time], self.curvature[time])
+
+    def of_series(self, rows: Tensor) -> "Twist":
+        return Twist(*(part.index_select(-2, rows) for part in self))
+
+    def log_value(self, state: Tensor) -> Tensor:
+        gap = state - self.center
+        pull = torch.add(self.slope, linalg.matvec(self.curvature, gap), alpha=-0.5)
+        return linalg.dot(pull, gap)
+
+    def tilt(self, law: Gaussian) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean and a square root of the covariance of law * psi, and the log of its mass."""
+        mean, scale = linalg.leading(law.loc, 1, 2), linalg.leading(law.scale_tril, 2, 2)
+        root, log_shrinkage = _posterior_root(scale, self.curvature)
+        gap = mean - self.center
+        force = self.slope - linalg.matvec(self.curvature, gap)
+        shift = linalg.matvec(linalg.transpose(root), force)
+        exponent = linalg.dot(force + self.slope, gap) + linalg.dot(shift, shift)
+        return (
+            mean + linalg.matvec(root, shift),
+            root,
+            torch.add(log_shrinkage, exponent, alpha=0.5),
+        )
+
+
+def _posterior_root(scale: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
+    """W with W W' = ((S S')^-1 + J)^-1, and log(det W / det S)."""
+    whitened = linalg.matmul(linalg.transpose(scale), linalg.matmul(curvature, scale))
+    factor = linalg.cholesky(whitened + linalg.identity_like(whitened))
+    root = linalg.transpose(linalg.solve_lower(factor, linalg.transpose(scale)))
+    return root, -linalg.diagonal(factor).log().sum(0)
+
+
+@unvalidated()
+def has_gaussian_states(model: StateSpaceModel, batch: Batch) -> bool:
+    step = steps_of(batch, slice(1))
+    state = batch.values.new_zeros(len(batch), 1, model.state_dim)
+    return all(as_gaussian(state_law(model, before, step)) for before in (None, state))
+
+
+@unvalidated()
+def build_twist(model: StateSpaceModel, batch: Batch, path: Tensor, look_ahead: bool) -> Twist:
+    """psi around `path`, (series, time, state); of the current observation alone or of all."""
+    center = _by_time(path.movedim(-1, 0))
+    slope, curvature = map(_by_time, _expand_emission(model, batch, path))
+    if look_ahead and batch.n_steps > 1:
+        miss, jacobian, scale = map(_by_time, _linearise_transition(model, batch, path))
+        for time in range(batch.n_steps - 1, 0, -1):
+            root, _ = _posterior_root(scale[time - 1], curvature[time])
+            gain = linalg.matmul(curvature[time], root)
+            blurred = curvature[time] - linalg.matmul(gain, linalg.transpose(gain))
+            pull = slope[time] - linalg.matvec(
+                gain, linalg.matvec(linalg.transpose(root), slope[time])
+            )
+            back = linalg.transpose(jacobian[time - 1])
+            slope[time - 1] += linalg.matvec(back, pull - linalg.matvec(blurred, miss[time - 1]))
+            curvature[time - 1] += linalg.matmul(back, linalg.matmul(blurred, jacobian[time - 1]))
+    # A series whose linearisation broke down falls back on the transition as its proposal.
+    usable = (center.sum((0, 1)) + slope.sum((0, 1)) + curvature.sum((0, 1, 2))).isfinite()
+    return Twist(*(torch.where(usable, part, 0.0) for part in (center, slope, curvature)))
+
+
+def _by_time(tensor: Tensor) -> Tensor:
+    return tensor.movedim(-1, 0).contiguous()[..., None]
+
+
+def _gradients(outputs: Tensor, state: Tensor, create_graph: bool = False) -> Tensor:
+    """d outputs[i] / d state, for outputs that depend on the state at their own step alone."""
+    if not outputs.requires_grad:
+        return state.new_zeros(len(outputs), *state.shape)
+    rows = [
+        torch.autograd.grad(
+            output.sum(),
+            state,
+            retain_graph=True,
+            create_graph=create_graph,
+            materialize_grads=True,
+        )[0]
+        for output in outputs
+    ]
+    return torch.stack(rows)
+
+
+@torch.enable_grad()
+def _expand_emission(model: StateSpaceModel, batch: Batch, path: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradient and the positive part of minus the Hessian of log p(y | x)."""
+    state = path.movedim(-1, 0).contiguous().requires_grad_()
+    density = emission_log_density(
+        model, state.movedim(0, -1), steps_of(batch), batch.values, batch.mask
+    )
+    slope = _gradients(density[None], state, create_graph=True)[0]
+    factor = linalg.cholesky(-_gradients(slope, state))
+    curvature = linalg.matmul(factor, linalg.transpose(factor))
+    # A slope without curvature would push particles without bound.
+    slope = slope.detach()
+    reach = 10 * linalg.diagonal(curvature).sqrt()
+    return slope.clamp(-reach, reach), curvature
+
+
+@torch.enable_grad()
+def _linearise_transition(
+    model: StateSpaceModel, batch: Batch, path: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """By how much each step misses the path's next state, its Jacobian, and its noise."""
+    state = path[:, :-1].movedim(-1, 0).contiguous().requires_grad_()
+    law = as_gaussian(state_law(model, state.movedim(0, -1), steps_of(batch, slice(1, None))))
+    assert law is not None
+    mean = law.mean.movedim(-1, 0)
+    jacobian = _gradients(mean, state) * batch.valid[:, 1:]
+    scale = linalg.leading(law.scale_tril.detach(), 2, 2) * NOISE_INFLATION
+    return mean.detach() - path[:, 1:].movedim(-1, 0), jacobian, scale.expand_as(jacobian)

@@ -1,0 +1,70 @@
+"""Algebra on very many very small matrices.
+
+The matrix axes come first, (row, column, *batch), and each function loops over them. Every
+operation then runs along the long batch axes, which is many times faster than LAPACK on 2 x 2
+blocks. Arguments need the same number of batch axes; their sizes broadcast.
+"""
+
+import torch
+from torch import Tensor
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    columns, entries = matrix.unbind(1), vector.unbind(0)
+    total = columns[0] * entries[0]
+    for column, entry in zip(columns[1:], entries[1:], strict=True):
+        total = torch.addcmul(total, column, entry)
+    return total
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    return matvec(left.unsqueeze(2), right)
+
+
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    return matvec(left.unsqueeze(0), right)[0]
+
+
+def transpose(matrix: Tensor) -> Tensor:
+    return matrix.transpose(0, 1)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=0, dim2=1).movedim(-1, 0)
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    size = len(matrix)
+    eye = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
+    return eye.view(size, size, *[1] * (matrix.ndim - 2))
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower factor. Directions without positive curvature get a zero column."""
+    columns = []
+    for index in range(len(matrix)):
+        pivot = matrix[index, index]
+        column = matrix[:, index] * torch.where(pivot > 1e-30, pivot.rsqrt(), 0.0)
+        if index:
+            column[:index] = 0.0
+        columns.append(column)
+        if index + 1 < len(matrix):
+            matrix = torch.addcmul(matrix, column[:, None], column, value=-1.0)
+    return torch.stack(columns, 1)
+
+
+def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
+    """Forward substitution. `right` is a vector or a matrix."""
+    solved: list[Tensor] = []
+    for row, value in zip(lower.unbind(0), right.unbind(0), strict=True):
+        entries = row.unbind(0)
+        for entry, known in zip(entries, solved, strict=False):
+            value = torch.addcmul(value, entry, known, value=-1.0)
+        solved.append(value / entries[len(solved)])
+    return torch.stack(solved)
+
+
+def leading(tensor: Tensor, n_axes: int, n_batch_axes: int) -> Tensor:
+    """Bring the last `n_axes` axes to the front and pad the rest to `n_batch_axes`."""
+    tensor = tensor[(None,) * (n_axes + n_batch_axes - tensor.ndim)]
+    return tensor.movedim(tuple(range(-n_axes, 0)), tuple(range(n_axes))).contiguous()

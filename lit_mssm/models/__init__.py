@@ -1,0 +1,10 @@
+"""The model contract, the mixture, and one short file a family.
+
+What a family of your own needs can be imported from here.
+"""
+
+from lit_mssm.models.contract import DataProfile, StateSpaceModel, Step
+from lit_mssm.models.distributions import Gaussian, vector
+from lit_mssm.models.parameters import parameter
+
+__all__ = ["DataProfile", "Gaussian", "StateSpaceModel", "Step", "parameter", "vector"]

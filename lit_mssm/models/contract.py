@@ -1,0 +1,126 @@
+"""What a family provides. Simulation, the ELBO, the filters and forecasts all follow from it."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.data.series import SeriesSet
+from lit_mssm.models.parameters import Parameter
+from lit_mssm.models.supports import unbounded
+
+
+class Step(NamedTuple):
+    """What is known about a time step from outside. Both broadcast against the state."""
+
+    inputs: Tensor  # (..., input)
+    time: Tensor  # (...), counted in steps on the clock that all series share
+
+
+@dataclass(frozen=True)
+class DataProfile:
+    """The size and scale of the data that a family is built for; saved with the fit."""
+
+    center: list[float]
+    spread: list[float]
+    input_center: list[float]
+    input_spread: list[float]
+
+    @property
+    def n_channels(self) -> int:
+        return len(self.center)
+
+    @property
+    def n_inputs(self) -> int:
+        return len(self.input_center)
+
+    @classmethod
+    def standard(cls, n_channels: int = 1, n_inputs: int = 0) -> "DataProfile":
+        return cls([0.0] * n_channels, [1.0] * n_channels, [0.0] * n_inputs, [1.0] * n_inputs)
+
+    @classmethod
+    def of(cls, series: SeriesSet) -> "DataProfile":
+        valid = np.arange(series.values.shape[1]) < series.lengths[:, None]
+        return cls(*_moments(series.values[valid]), *_moments(series.inputs[valid]))
+
+
+def _moments(rows: np.ndarray) -> tuple[list[float], list[float]]:
+    center, spread = np.nanmean(rows, 0), np.nanstd(rows, 0)
+    constant = spread <= 1e-14 * np.abs(center)
+    spread = np.where(constant, np.where(center == 0, 1.0, np.abs(center)), spread)
+    return center.tolist(), spread.tolist()
+
+
+class StateSpaceModel(ABC):
+    """A family of state space models: its parameters and three distributions.
+
+    Inside the three methods a parameter is a tensor of shape (..., *its own shape), a state has
+    shape (..., state_dim), and the leading axes broadcast. Index from the right, with `...`.
+
+    Keyword arguments of a subclass's `__init__` are set by `model.options` in the config.
+    """
+
+    state_names: tuple[str, ...]
+    """One name for each coordinate of the state."""
+
+    state_support: constraints.Constraint = constraints.real
+    observation_support: constraints.Constraint = constraints.real
+
+    n_channels: int | None = None
+    """The number of channels that the family explains, or None for any."""
+
+    dtype: torch.dtype = torch.float64
+
+    def __init__(self, data: DataProfile) -> None:
+        self.data = data
+
+    @abstractmethod
+    def initial(self, step: Step) -> Distribution:
+        """The law of the first state."""
+
+    @abstractmethod
+    def transition(self, state: Tensor, step: Step) -> Distribution:
+        """The law of the state at `step`, given the one before."""
+
+    @abstractmethod
+    def emission(self, state: Tensor, step: Step) -> Distribution:
+        """The law of the observation, with independent channels along the last axis."""
+
+    def guess_parameters(self, batch: Batch) -> Mapping[str, Any]:
+        """Optional: rough values for some parameters, from series that seem alike."""
+        return {}
+
+    def guess_states(self, batch: Batch) -> Tensor | None:
+        """Optional: a rough path, (series, time, state_dim), from the observations alone."""
+        return None
+
+    def signal(self, batch: Batch) -> Tensor:
+        """The observations as the encoder and the first grouping see them: on the real line."""
+        return unbounded(batch.values, self.observation_support)
+
+    def natural_states(self, state: Tensor) -> Tensor:
+        """The state as it is reported, if the model keeps it in other coordinates."""
+        return state
+
+    @property
+    def state_dim(self) -> int:
+        return len(self.state_names)
+
+    def declared_parameters(self) -> dict[str, Parameter]:
+        found: dict[str, Any] = {}
+        for owner in (*reversed(type(self).__mro__), self):
+            found.update(vars(owner))
+        return {name: value for name, value in found.items() if isinstance(value, Parameter)}
+
+    def bind(self, values: Mapping[str, Tensor]) -> Self:
+        """A copy whose parameters are these tensors."""
+        bound = copy.copy(self)
+        vars(bound).update(values)
+        return bound

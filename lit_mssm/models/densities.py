@@ -1,0 +1,59 @@
+"""A bound model's three distributions in one form, and the joint density of a path."""
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.models.contract import StateSpaceModel, Step
+from lit_mssm.models.distributions import unvalidated
+
+
+def steps_of(batch: Batch, when: slice = slice(None)) -> Step:
+    return Step(batch.inputs[:, when], batch.time[:, when])
+
+
+def state_law(model: StateSpaceModel, previous: Tensor | None, step: Step) -> Distribution:
+    """The law of the whole state vector after `previous`, or of the first state."""
+    law = model.initial(step) if previous is None else model.transition(previous, step)
+    return law if law.event_shape else Independent(law, 1)
+
+
+def emission_law(model: StateSpaceModel, state: Tensor, step: Step) -> tuple[Distribution, bool]:
+    """The law of each channel, and whether it has a channel axis: one channel needs none."""
+    law = model.emission(state, step)
+    if isinstance(law, Independent):
+        law = law.base_dist
+    return law, len(law.batch_shape) == state.ndim
+
+
+def emission_log_density(
+    model: StateSpaceModel, state: Tensor, step: Step, values: Tensor, mask: Tensor | None
+) -> Tensor:
+    """Summed over the observed channels; a mask of None means all."""
+    law, has_channels = emission_law(model, state, step)
+    density = law.log_prob(values) if has_channels else law.log_prob(values[..., 0])[..., None]
+    if mask is not None:
+        density = torch.where(mask, density, 0.0)
+    return density.squeeze(-1) if density.shape[-1] == 1 else density.sum(-1)
+
+
+def sample_emission(model: StateSpaceModel, state: Tensor, step: Step) -> Tensor:
+    law, has_channels = emission_law(model, state, step)
+    return law.sample() if has_channels else law.sample()[..., None]
+
+
+@unvalidated()
+def log_joint(model: StateSpaceModel, states: Tensor, batch: Batch) -> Tensor:
+    """Each step's term of log p(states, values): (..., series, time), zero on padding.
+
+    A window cut from the middle of a series gets no term for its first state.
+    """
+    step = steps_of(batch)
+    first = states[..., :1, :]
+    initial = state_law(model, None, steps_of(batch, slice(1))).log_prob(first)[..., :1]
+    previous = torch.cat([first.movedim(-1, 0), states[..., :-1, :].movedim(-1, 0)], -1)
+    moves = state_law(model, previous.movedim(0, -1), step).log_prob(states)
+    prior = torch.cat([torch.where(batch.start[:, None] == 0, initial, 0.0), moves[..., 1:]], -1)
+    emitted = emission_log_density(model, states, step, batch.values, batch.mask)
+    return torch.where(batch.valid, prior + emitted, 0.0)

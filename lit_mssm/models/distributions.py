@@ -1,0 +1,77 @@
+"""Distributions for writing models. Any torch distribution works; these are faster or safer."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, constraints
+
+from lit_mssm import linalg
+
+
+def vector(*entries: Tensor) -> Tensor:
+    """Stack along a new last axis, keeping each entry contiguous in memory."""
+    return torch.stack(torch.broadcast_tensors(*entries)).movedim(0, -1)
+
+
+@contextmanager
+def unvalidated() -> Iterator[None]:
+    """Skip torch's argument checks: they are slow, and raise on one lost particle."""
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
+
+
+class Gaussian(Distribution):
+    """N(loc, scale_tril @ scale_tril.T), for few dimensions and large batches."""
+
+    arg_constraints: dict[str, Any] = {}
+    support = constraints.real_vector
+
+    def __init__(self, loc: Tensor, scale_tril: Tensor) -> None:
+        self.loc, self.scale_tril = loc, scale_tril
+        batch_shape = torch.broadcast_tensors(loc[..., 0], scale_tril[..., 0, 0])[0].shape
+        super().__init__(batch_shape, loc.shape[-1:], validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.loc.expand(self._extended_shape())
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "Gaussian":
+        return Gaussian(self.loc.expand(*batch_shape, -1), self.scale_tril)
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        shape = (*sample_shape, *self.batch_shape)
+        noise = torch.randn(*self.event_shape, *shape, dtype=self.loc.dtype, device=self.loc.device)
+        scale = linalg.leading(self.scale_tril, 2, len(shape))
+        return (linalg.matvec(scale, noise).movedim(0, -1) + self.loc).detach()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        n_batch_axes = max(value.ndim - 1, len(self.batch_shape))
+        scale = linalg.leading(self.scale_tril, 2, n_batch_axes)
+        white = linalg.solve_lower(scale, linalg.leading(value - self.loc, 1, n_batch_axes))
+        constant = linalg.diagonal(scale).log().sum(0) + len(white) * math.log(2 * math.pi) / 2
+        return -0.5 * white.square().sum(0) - constant
+
+
+def as_gaussian(distribution: Distribution) -> Gaussian | None:
+    """The same law as a `Gaussian`, if it is one."""
+    if isinstance(distribution, Gaussian):
+        return distribution
+    if isinstance(distribution, MultivariateNormal):
+        return Gaussian(distribution.loc, _unbroadcast(distribution.scale_tril, 2))
+    if isinstance(distribution, Independent) and type(distribution.base_dist) is Normal:
+        normal = distribution.base_dist
+        return Gaussian(normal.loc, _unbroadcast(normal.scale, 1).diag_embed())
+    return None
+
+
+def _unbroadcast(tensor: Tensor, n_event_axes: int) -> Tensor:
+    strides = tensor.stride()[:-n_event_axes]
+    return tensor[tuple(slice(1) if stride == 0 else slice(None) for stride in strides)]

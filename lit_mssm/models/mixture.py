@@ -1,0 +1,199 @@
+"""A mixture of one family's models, with learned weights."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lit_mssm.errors import InputError
+from lit_mssm.models.contract import StateSpaceModel, Step
+from lit_mssm.models.distributions import unvalidated
+from lit_mssm.models.parameters import Parameter
+
+
+class Mixture(nn.Module):
+    """The parameters of every cluster.
+
+    A cluster is a *row*: all its parameters, unconstrained and flattened. `slots` says which free
+    number fills each entry, so that shared entries have one slot and fixed entries none. The free
+    numbers are two tensors, because fine-tuning trains those of the initial state alone.
+
+    Args:
+        family: The model of each cluster.
+        n_clusters: M.
+        fixed: Values to hold, for all clusters or one a cluster. None marks a free entry, and
+            None for a whole parameter frees one that the family fixes.
+        shared: Parameters with one estimate for all clusters.
+    """
+
+    slots: Tensor  # (cluster, entry): position in `vector()`, or -1
+    held: Tensor  # (cluster, entry): the fixed value in natural units, or NaN
+
+    def __init__(
+        self,
+        family: StateSpaceModel,
+        n_clusters: int,
+        fixed: Mapping[str, Any] | None = None,
+        shared: Collection[str] = (),
+    ) -> None:
+        super().__init__()
+        self.family, self.n_clusters = family, n_clusters
+        self.declared = family.declared_parameters()
+        self.check_names(fixed or {}, "model.fixed")
+        self.check_names(shared, "model.shared")
+        self.shared = {name for name, p in self.declared.items() if p.shared or name in shared}
+        held = {name: self._held_values(name, fixed or {}) for name in self.declared}
+        self._partly_held = {name for name in held if not held[name].isnan().all()}
+        self.register_buffer("held", self.flatten(held).to(family.dtype))
+        n_dynamic, n_initial = self._assign_slots(held)
+        self.dynamics = nn.Parameter(torch.zeros(n_dynamic, dtype=family.dtype))
+        self.initial_state = nn.Parameter(torch.zeros(n_initial, dtype=family.dtype))
+        self.logits = nn.Parameter(torch.zeros(n_clusters, dtype=family.dtype))
+        self.set_values({name: p.default for name, p in self.declared.items()})
+
+    @property
+    def n_parameters(self) -> int:
+        """Free numbers, with M - 1 for the weights."""
+        return len(self.dynamics) + len(self.initial_state) + self.n_clusters - 1
+
+    @property
+    def log_weights(self) -> Tensor:
+        return self.logits.log_softmax(0)
+
+    def vector(self) -> Tensor:
+        """Every free number, the weights' logits last."""
+        return torch.cat([self.dynamics, self.initial_state, self.logits])
+
+    @torch.no_grad()
+    def set_vector(self, vector: Tensor) -> None:
+        parts = (self.dynamics, self.initial_state, self.logits)
+        for part, values in zip(parts, vector.split([len(p) for p in parts]), strict=True):
+            part.copy_(values)
+
+    def rows(self) -> Tensor:
+        return torch.where(self.slots >= 0, self.vector()[self.slots], 0.0)
+
+    def constrain(self, rows: Tensor, held: Tensor) -> dict[str, Tensor]:
+        """Rows (..., entry) as named parameters in natural units."""
+        raw, fixed = self.unflatten(rows), self.unflatten(held)
+        return {
+            name: p.constrain(raw[name], fixed[name] if name in self._partly_held else None)
+            for name, p in self.declared.items()
+        }
+
+    def values(self) -> dict[str, Tensor]:
+        """Each parameter as (cluster, *its shape)."""
+        return self.constrain(self.rows(), self.held)
+
+    def models(self, clusters: Tensor) -> StateSpaceModel:
+        """The family bound to these clusters' parameters, with `clusters`' shape in front."""
+        return self.family.bind({name: value[clusters] for name, value in self.values().items()})
+
+    @torch.no_grad()
+    def set_values(self, values: Mapping[str, Any], clusters: Collection[int] = ()) -> None:
+        """Set parameters of some clusters (default: all). Shared entries take the mean."""
+        raw = self.unflatten(self.rows().double().clone())
+        held = self.unflatten(self.held.double())
+        chosen = list(clusters) or list(range(self.n_clusters))
+        for name, given in values.items():
+            value = torch.as_tensor(given, dtype=torch.float64).to(self.held.device)
+            value = torch.where(held[name][chosen].isnan(), value, held[name][chosen])
+            new = self.declared[name].unconstrain(value, held[name][chosen])
+            raw[name][chosen] = torch.where(new.isfinite(), new, raw[name][chosen])
+        self.set_rows(self.flatten(raw))
+
+    @torch.no_grad()
+    def set_rows(self, rows: Tensor) -> None:
+        free = self.slots >= 0
+        vector = self.vector()
+        numbers = rows[free].to(vector)
+        self.set_vector(
+            vector.scatter_reduce(0, self.slots[free], numbers, "mean", include_self=False)
+        )
+
+    @torch.no_grad()
+    def reorder(self, order: Tensor) -> None:
+        """Make cluster `order[k]` the k-th."""
+        self.held, self.slots = self.held[order], self.slots[order]
+        self.logits.copy_(self.logits[order])
+
+    def flatten(self, named: Mapping[str, Tensor]) -> Tensor:
+        return torch.cat([named[name].reshape(len(named[name]), -1) for name in self.declared], 1)
+
+    def unflatten(self, rows: Tensor) -> dict[str, Tensor]:
+        pieces = rows.split([p.shape.numel() for p in self.declared.values()], -1)
+        return {
+            name: piece.reshape((*rows.shape[:-1], *p.shape))
+            for (name, p), piece in zip(self.declared.items(), pieces, strict=True)
+        }
+
+    def check_names(self, names: Collection[str], where: str) -> None:
+        for name in names:
+            if name not in self.declared:
+                known = ", ".join(self.declared)
+                raise InputError(f"{where}: there is no parameter {name!r}; the family has {known}")
+
+    def _held_values(self, name: str, fixed: Mapping[str, Any]) -> Tensor:
+        declared = self.declared[name]
+        given = fixed.get(name, declared.default.tolist() if declared.fixed else None)
+        held = per_cluster(declared, given, self.n_clusters, f"model.fixed.{name}")
+        if name in self.shared and not torch.equal(held.isnan().all(0), held.isnan().any(0)):
+            raise InputError(f"{name} is shared, so it cannot be fixed in some clusters only")
+        return held
+
+    def _assign_slots(self, held: Mapping[str, Tensor]) -> tuple[int, int]:
+        """Number the free entries, those of the dynamics first, and count both kinds."""
+        dynamic = _dynamic_parameters(self.family)
+        slots, counts = {}, {True: 0, False: 0}
+        for name in sorted(self.declared, key=lambda name: name not in dynamic):
+            free = self.declared[name].free(held[name])
+            own = free[:1] if name in self.shared else free
+            numbers = own.flatten().cumsum(0).view(own.shape) - 1 + sum(counts.values())
+            slots[name] = torch.where(free, numbers, -1)
+            counts[name in dynamic] += int(own.sum())
+        self.register_buffer("slots", self.flatten(slots))
+        return counts[True], counts[False]
+
+
+def per_cluster(declared: Parameter, given: Any, n_clusters: int, where: str) -> Tensor:
+    """A value from a config as (cluster, *shape), with NaN for None."""
+    shape = tuple(declared.shape)
+    try:
+        value = torch.tensor(np.array(given, dtype=float))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{where}: expected numbers, got {given!r}") from error
+    if given is not None and value.shape not in (shape, (n_clusters, *shape)):
+        one = f"an array of shape {shape}" if shape else "a number"
+        raise InputError(
+            f"{where}: expected {one}, or one for each of the {n_clusters} clusters; got {given!r}"
+        )
+    value = value.expand(n_clusters, *shape)
+    unconstrained = torch.zeros_like(value)
+    if value.isinf().any() or not declared.constraint.check(
+        declared.constrain(unconstrained, value)
+    ).all():  # fmt: skip
+        raise InputError(f"{where}: {given!r} is outside its range, {declared.constraint}")
+    return value
+
+
+@unvalidated()
+def _dynamic_parameters(family: StateSpaceModel) -> set[str]:
+    """The parameters that the transition or the emission reads."""
+    read: set[str] = set()
+
+    class Recorder(type(family)):  # type: ignore[misc]
+        def __getattribute__(self, name: str) -> Any:
+            read.add(name)
+            return super().__getattribute__(name)
+
+    defaults = family.declared_parameters().items()
+    model = family.bind({name: p.default.to(family.dtype)[None, None] for name, p in defaults})
+    zeros = torch.zeros(1, 1, dtype=family.dtype)
+    step = Step(zeros[..., None].expand(1, 1, family.data.n_inputs), zeros)
+    state = zeros[..., None].expand(1, 1, family.state_dim)
+    model.__class__ = Recorder
+    model.transition(state, step)
+    model.emission(state, step)
+    return read

@@ -1,0 +1,93 @@
+"""Declared parameters, and the map from unconstrained numbers to their natural units."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints, transform_to
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter of a family. Its unconstrained form has the same shape as its value."""
+
+    default: Tensor
+    constraint: constraints.Constraint
+    fixed: bool
+    shared: bool
+    loc: Tensor
+    scale: Tensor
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.default.shape
+
+    def constrain(self, raw: Tensor, held: Tensor | None) -> Tensor:
+        """The value. `held` has the fixed entries, and NaN for the others."""
+
+        def hold(value: Tensor) -> Tensor:
+            return value if held is None else torch.where(held.isnan(), value, held)
+
+        if self.constraint is constraints.lower_cholesky:
+            # Each row is relative to its diagonal entry, which makes `raw` free of units.
+            diagonal = hold(raw.exp()).diagonal(dim1=-2, dim2=-1)
+            eye = torch.eye(self.shape[-1], dtype=raw.dtype, device=raw.device)
+            return hold(diagonal[..., None] * (raw * torch.ones_like(eye).tril(-1) + eye))
+        if self.constraint is constraints.simplex:
+            if held is None:
+                return raw.softmax(-1)
+            spare = 1 - held.nansum(-1, keepdim=True)
+            return hold(spare * raw.masked_fill(~held.isnan(), -1e30).softmax(-1))
+        if self.constraint is constraints.real:
+            return hold(self.loc.to(raw) + self.scale.to(raw) * raw)
+        return hold(transform_to(self.constraint)(raw))
+
+    def unconstrain(self, value: Tensor, held: Tensor) -> Tensor:
+        if self.constraint is constraints.lower_cholesky:
+            diagonal = value.diagonal(dim1=-2, dim2=-1)
+            return (value / diagonal[..., None]).tril(-1) + diagonal.log().diag_embed()
+        if self.constraint is constraints.simplex:
+            reference = (value * _last_open(held)).sum(-1, keepdim=True)
+            return (value / reference).log()
+        if self.constraint is constraints.real:
+            return (value - self.loc.to(value)) / self.scale.to(value)
+        return transform_to(self.constraint).inv(value)
+
+    def free(self, held: Tensor) -> Tensor:
+        """Which unconstrained entries are estimated."""
+        if self.constraint is constraints.lower_cholesky:
+            return held.isnan().tril()
+        if self.constraint is constraints.simplex:
+            return held.isnan() & ~_last_open(held)
+        return held.isnan()
+
+
+def _last_open(held: Tensor) -> Tensor:
+    """Marks the last entry that is not held: on a simplex, the others determine it."""
+    is_open = held.isnan()
+    return is_open & (is_open.flip(-1).cumsum(-1).flip(-1) == 1)
+
+
+def parameter(
+    default: Any,
+    constraint: constraints.Constraint = constraints.real,
+    *,
+    fixed: bool = False,
+    shared: bool = False,
+    loc: Any = 0.0,
+    scale: Any = 1.0,
+) -> Any:
+    """Declare a parameter, as a class attribute or in `__init__`.
+
+    Args:
+        default: A number or nested lists. It gives the shape, and the value unless the family's
+            `guess_parameters` or the config gives another.
+        constraint: An elementwise torch constraint, `simplex` or `lower_cholesky`.
+        fixed: Hold it at the default.
+        shared: Estimate one value for all clusters.
+        loc: For a real parameter in the data's units, its typical value.
+        scale: For a real parameter, a change that counts as large. Optimisers step in this unit.
+    """
+    default, loc, scale = (torch.as_tensor(x, dtype=torch.float64) for x in (default, loc, scale))
+    return Parameter(default, constraint, fixed, shared, loc, scale)

@@ -1,0 +1,32 @@
+"""Draw series from a mixture."""
+
+import torch
+from torch import Tensor
+
+from lit_mssm.models.contract import StateSpaceModel, Step
+from lit_mssm.models.densities import sample_emission, state_law
+from lit_mssm.models.distributions import unvalidated
+
+
+@torch.no_grad()
+@unvalidated()
+def draw_paths(
+    model: StateSpaceModel, steps: Step, previous: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """States and observations, each (series, draw, time, ...), along `steps` of (series, time).
+
+    The model's parameters are (series, 1, ...). `previous`, (series, draw, state_dim), continues
+    earlier paths; without it there is one draw a series, from the initial distribution.
+    """
+    states, values = [], []
+    state = previous
+    for inputs, time in zip(steps.inputs.split(1, 1), steps.time.split(1, 1), strict=True):
+        step = Step(inputs, time)
+        law = state_law(model, state, step)
+        state = (law.expand(time.shape) if state is None else law).sample()
+        states.append(state)
+        # Samplers of counts refuse a path that has diverged.
+        lost = ~state.isfinite().all(-1, keepdim=True)
+        value = sample_emission(model, state.masked_fill(lost, 0.0), step)
+        values.append(value.to(state.dtype).masked_fill(lost, torch.nan))
+    return torch.stack(states, 2), torch.stack(values, 2)

@@ -1,0 +1,103 @@
+"""Each series' memberships, likelihood and fit."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.data.write import write_table
+from lit_mssm.inference.likelihood import Likelihood
+from lit_mssm.models.mixture import Mixture
+
+OUTLIER_BELOW = -5.0
+SMALLEST_SPREAD = 0.5  # of one value's log density; a Gaussian's is 0.71
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """`fit_score` says by how many standard deviations a series' log-likelihood lies above that of
+    its cluster's typical member with as many values. Outliers are far below zero."""
+
+    ids: list[str]
+    memberships: NDArray[np.float64]  # (series, cluster)
+    log_likelihood: NDArray[np.float64]
+    fit_score: NDArray[np.float64]
+    degenerate: NDArray[np.bool_]  # independent filters disagree by several nats
+
+    @property
+    def clusters(self) -> NDArray[np.int64]:
+        return self.memberships.argmax(1)
+
+    def problems(self) -> list[str]:
+        impossible = ~np.isfinite(self.log_likelihood)
+        findings = (
+            (impossible, "No cluster can produce {}: their memberships are only the weights."),
+            (
+                self.degenerate & ~impossible,
+                "The particle filter degenerated on {}, so their likelihood is too low and "
+                "uncertain. The model may not suit them; if it does, raise refine.particles.",
+            ),
+            (
+                (self.fit_score < OUTLIER_BELOW) & ~impossible,
+                "Their own cluster explains {} far worse than its other members (see fit_score).",
+            ),
+        )
+        return [text.format(name_some(self.ids, rows)) for rows, text in findings if rows.any()]
+
+    def write(self, path: str | Path, memberships: bool = True, scores: bool = False) -> None:
+        columns: dict = {"series": self.ids, "cluster": self.clusters}
+        if memberships:
+            columns |= {f"p_{k}": column for k, column in enumerate(self.memberships.T)}
+        if scores:
+            columns |= {"log_likelihood": self.log_likelihood, "fit_score": self.fit_score}
+        write_table(path, columns)
+
+
+def name_some(ids: list[str], chosen: NDArray[np.bool_]) -> str:
+    rows = np.flatnonzero(chosen)
+    named = ", ".join(repr(ids[row]) for row in rows[:5])
+    return f"series {named}" + (f" and {len(rows) - 5} more" if len(rows) > 5 else "")
+
+
+def _own_likelihoods(likelihood: Likelihood, mixture: Mixture, data: Batch) -> tuple[Tensor, ...]:
+    """Each series' best cluster, its log-likelihood under that one, and its number of values."""
+    joint, clusters = likelihood.joint.max(1)
+    counts = data.mask.sum((1, 2)).double()
+    return clusters, joint - mixture.log_weights.detach().cpu()[clusters], counts
+
+
+def typical_fit(likelihood: Likelihood, mixture: Mixture, data: Batch) -> Tensor:
+    """(cluster, 2): the members' median log-likelihood a value, and its spread, both robust."""
+    clusters, own, counts = _own_likelihoods(likelihood, mixture, data)
+    rows = []
+    for cluster in range(mixture.n_clusters):
+        members = (clusters == cluster) & own.isfinite()
+        # A handful of series cannot say what is typical; they may be the outliers themselves.
+        members = members if members.sum() >= 5 else own.isfinite()
+        center = (own / counts)[members].median()
+        deviations = ((own - center * counts) / counts.sqrt())[members]
+        rows.append(
+            torch.stack([center, (1.4826 * deviations.abs().median()).clamp(min=SMALLEST_SPREAD)])
+        )
+    return torch.stack(rows)
+
+
+def assignment_of(
+    likelihood: Likelihood, mixture: Mixture, data: Batch, ids: list[str], typical: Tensor
+) -> Assignment:
+    clusters, own, counts = _own_likelihoods(likelihood, mixture, data)
+    center, spread = typical[clusters].T
+    joint = torch.where(
+        own.isfinite()[:, None], likelihood.joint, mixture.log_weights.detach().cpu()
+    )
+    return Assignment(
+        ids=ids,
+        memberships=joint.softmax(1).numpy(),
+        log_likelihood=likelihood.per_series.numpy(),
+        fit_score=((own - center * counts) / (spread * counts.sqrt())).numpy(),
+        degenerate=likelihood.degenerate.numpy(),
+    )

@@ -1,0 +1,172 @@
+"""A finished fit: the model, its series, and the summary."""
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lit_mssm.agreement import adjusted_rand_index, contingency
+from lit_mssm.data.batch import Batch
+from lit_mssm.data.layout import layout_of
+from lit_mssm.data.series import SeriesSet
+from lit_mssm.errors import FitError
+from lit_mssm.guides.guide import Guide
+from lit_mssm.inference.elbo import Bounds
+from lit_mssm.inference.filtering import default_particles
+from lit_mssm.inference.likelihood import Likelihood, estimate_likelihood
+from lit_mssm.inference.newton import Progress
+from lit_mssm.models.mixture import Mixture
+from lit_mssm.models.registry import family_name
+from lit_mssm.randomness import derive_seed
+from lit_mssm.results.assignment import Assignment, assignment_of, typical_fit
+from lit_mssm.results.estimates import cluster_summaries, standard_errors
+from lit_mssm.results.fitted import FittedMixture
+from lit_mssm.settings import Settings
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: FittedMixture
+    series: SeriesSet
+    assignment: Assignment
+    summary: dict[str, Any]
+    history: list[dict[str, Any]]  # a record an epoch
+
+
+@dataclass(frozen=True)
+class Trained:
+    """What training hands over."""
+
+    mixture: Mixture
+    guide: Guide
+    variational_vector: Tensor
+    bounds: Bounds  # of every series, at `variational_vector`
+    progress: Progress | None  # None without refinement
+    history: list[dict[str, Any]]
+    reseeds: list[str]
+    n_skipped: int
+
+
+@torch.no_grad()
+def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Trained) -> Fit:
+    """Score every series by the true likelihood, and put the clusters in their canonical order."""
+    mixture, progress = trained.mixture, trained.progress
+    n_particles = (
+        progress.n_particles
+        if progress
+        else settings.refine.particles or default_particles(mixture, data)
+    )
+    seed = derive_seed(settings.seed_everything, "score")
+    likelihood = estimate_likelihood(mixture, data, trained.bounds.joint, n_particles, seed)
+    if not likelihood.per_series.isfinite().any():
+        raise FitError("no series has a finite likelihood under the fitted model")
+
+    for module in (mixture, trained.guide):
+        module.cpu().requires_grad_(False)
+    variational = copy.deepcopy(mixture)
+    variational.set_vector(trained.variational_vector)
+    order = _canonical_order(mixture, likelihood.joint.argmax(1))
+    errors = standard_errors(mixture, progress and progress.covariance)[order]
+    mixture.reorder(order)
+    variational.reorder(order)
+    trained.guide.take_clusters(order)
+    likelihood = Likelihood(likelihood.runs[..., order])
+
+    typical = typical_fit(likelihood, mixture, data)
+    model = FittedMixture(
+        settings,
+        mixture,
+        variational,
+        trained.guide,
+        errors,
+        typical,
+        n_particles,
+        layout_of(series),
+    )
+    assignment = assignment_of(likelihood, mixture, data, series.ids, typical)
+    summary = _summary(model, series, assignment, likelihood, trained)
+    summary["warnings"] = _warnings(summary, assignment, trained)
+    return Fit(model, series, assignment, summary, trained.history)
+
+
+def _canonical_order(mixture: Mixture, clusters: Tensor) -> Tensor:
+    """Largest first; equal sizes by their parameters, in the order in which the family lists them."""
+    sizes = clusters.bincount(minlength=mixture.n_clusters).tolist()
+    values = mixture.flatten(mixture.values()).tolist()
+    return torch.tensor(sorted(range(mixture.n_clusters), key=lambda k: (-sizes[k], values[k])))
+
+
+def bic(mean_log_likelihood: float, n_parameters: int, n_series: int) -> float:
+    """Smaller is better."""
+    return n_parameters * math.log(n_series) - 2 * n_series * mean_log_likelihood
+
+
+def _summary(
+    model: FittedMixture,
+    series: SeriesSet,
+    assignment: Assignment,
+    likelihood: Likelihood,
+    trained: Trained,
+) -> dict[str, Any]:
+    mixture, n_series, bounds = model.mixture, len(series), trained.bounds
+    possible = likelihood.per_series.isfinite()
+    elbo = float(bounds.objective(bounds.log_memberships())[possible].mean())
+    log_likelihood = float(likelihood.per_series[possible].mean())
+    sizes = np.bincount(assignment.clusters, minlength=mixture.n_clusters).tolist()
+    labels = series.labels
+    return {
+        "format_version": FORMAT_VERSION,
+        "family": family_name(model.settings.model.family),
+        "n_series": n_series,
+        "n_clusters": mixture.n_clusters,
+        "n_parameters": mixture.n_parameters,
+        "elbo": elbo,
+        "log_likelihood": log_likelihood,
+        "log_likelihood_error": likelihood.error,
+        "bic": bic(log_likelihood, mixture.n_parameters, n_series),
+        "bic_error": 2 * n_series * likelihood.error,
+        # The paper counts all M weights among the parameters, and then takes one off.
+        "bic_paper": elbo - mixture.n_parameters * math.log(n_series) / 2,
+        "ari": None
+        if labels is None
+        else adjusted_rand_index(contingency(labels, assignment.clusters)),
+        "converged": bool(trained.progress and trained.progress.converged),
+        "refinement_steps": trained.progress.n_steps if trained.progress else 0,
+        "reseeds": trained.reseeds,
+        "skipped_steps": trained.n_skipped,
+        "clusters": cluster_summaries(mixture, model.errors, sizes),
+    }
+
+
+def _warnings(summary: dict[str, Any], assignment: Assignment, trained: Trained) -> list[str]:
+    found = []
+    if trained.progress is None:
+        found.append(
+            "Refinement is off, so the estimates carry the ELBO's bias and have no errors."
+        )
+    elif not summary["converged"]:
+        found.append(
+            f"Refinement had not converged after {summary['refinement_steps']} steps, so the "
+            "estimates and their errors are provisional. Raise refine.max_epochs."
+        )
+    for number, cluster in enumerate(summary["clusters"]):
+        members = assignment.memberships[assignment.clusters == number, number]
+        if cluster["size"] == 0:
+            found.append(f"Cluster {number} is empty: the data support fewer clusters.")
+        elif members.mean() < 0.8:
+            found.append(
+                f"Cluster {number} overlaps another; fewer clusters may describe the data."
+            )
+        elif cluster["size"] < 3:
+            found.append(
+                f"Cluster {number} has only {cluster['size']} series, which may be outliers."
+            )
+    if trained.n_skipped:
+        found.append(f"{trained.n_skipped} training step(s) were not finite and were skipped.")
+    return found + assignment.problems()

@@ -1,0 +1,201 @@
+"""The fitted mixture, and what it says about any series."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.data.checks import observed_lengths
+from lit_mssm.data.layout import conform
+from lit_mssm.data.series import SeriesSet
+from lit_mssm.errors import FitWarning, InputError
+from lit_mssm.guides.guide import Guide
+from lit_mssm.inference.elbo import bounds_of_all
+from lit_mssm.inference.likelihood import Likelihood, estimate_likelihood
+from lit_mssm.inference.prediction import Bands, forecast_values, smooth_states
+from lit_mssm.models.mixture import Mixture
+from lit_mssm.models.synthetic import check_size, draw_series
+from lit_mssm.models.validation import checked_batch
+from lit_mssm.randomness import derive_seed, seeded
+from lit_mssm.results.assignment import Assignment, assignment_of, name_some
+from lit_mssm.settings import Settings
+
+MOST_HORIZON = 10_000
+
+
+@dataclass
+class FittedMixture:
+    """Methods that draw random numbers take them from the fit's seed, so they repeat exactly."""
+
+    settings: Settings
+    mixture: Mixture
+    variational: Mixture  # the parameters that the guide was trained with
+    guide: Guide
+    errors: Tensor  # see `estimates.standard_errors`
+    typical_fit: Tensor  # see `assignment.typical_fit`
+    n_particles: int
+    layout: dict[str, Any]  # see `data.layout`
+
+    def to(self, device: torch.device | str) -> "FittedMixture":
+        for module in (self.mixture, self.variational, self.guide):
+            module.to(device)
+        return self
+
+    def assign(
+        self, series: SeriesSet, precise: bool = False, guide_only: bool = False
+    ) -> Assignment:
+        """Memberships and likelihoods.
+
+        Args:
+            series: New series, or the fit's own.
+            precise: Spend about five times as long, for the likelihood with its error.
+            guide_only: Use the ELBO in place of the likelihood, which needs no filter.
+        """
+        data = self._batch(series)
+        bounds = bounds_of_all(self.variational, self.guide, data, self._seed("elbo"))
+        if guide_only:
+            likelihood = Likelihood(bounds.joint[None])
+        else:
+            likelihood = estimate_likelihood(
+                self.mixture, data, bounds.joint, self.n_particles, self._seed("score"), precise
+            )
+        assignment = assignment_of(likelihood, self.mixture, data, series.ids, self.typical_fit)
+        if guide_only:
+            memberships = bounds.log_memberships().exp().numpy()
+            return replace(
+                assignment, memberships=memberships, fit_score=assignment.fit_score * np.nan
+            )
+        for problem in assignment.problems():
+            warnings.warn(problem, FitWarning, stacklevel=2)
+        return assignment
+
+    def smooth(
+        self, series: SeriesSet, level: float = 0.9, memberships: NDArray[np.float64] | None = None
+    ) -> Bands:
+        """The latent states given the whole of each series, with central bands."""
+        _check_level(level)
+        weights = torch.as_tensor(
+            self.assign(series).memberships if memberships is None else memberships
+        )
+        return smooth_states(
+            self.mixture,
+            self._batch(series),
+            weights,
+            level,
+            4 * self.n_particles,
+            self._seed("smooth"),
+        )
+
+    def forecast(
+        self,
+        series: SeriesSet,
+        horizon: int,
+        level: float = 0.9,
+        future_inputs: NDArray[np.float64] | None = None,
+        memberships: NDArray[np.float64] | None = None,
+    ) -> Bands:
+        """The `horizon` steps after each series' last observation, with central intervals.
+
+        Inputs come from `future_inputs`, (series, horizon, input), or else from the series' own
+        rows after its last observation.
+        """
+        _check_level(level)
+        if not 1 <= horizon <= MOST_HORIZON:
+            raise InputError(f"the horizon must be from 1 to {MOST_HORIZON}, got {horizon}")
+        check_size(len(series), horizon, self.mixture)
+        series = conform(series, self.layout)
+        ends = observed_lengths(series.values)
+        inputs = _future_inputs(series, ends, horizon, future_inputs)
+        weights = torch.as_tensor(
+            self.assign(series).memberships if memberships is None else memberships
+        )
+        data = replace(self._batch(series), lengths=torch.as_tensor(ends))
+        return forecast_values(
+            self.mixture, data, weights, inputs, level, 4 * self.n_particles, self._seed("forecast")
+        )
+
+    def sample(
+        self,
+        n_series: int,
+        length: int,
+        seed: int = 0,
+        clusters: NDArray[np.int64] | None = None,
+        like: SeriesSet | None = None,
+    ) -> tuple[SeriesSet, NDArray[np.float64]]:
+        """New series, labelled by cluster, and their states.
+
+        They take their inputs and their place on the clock from the series of `like`, in turn.
+        Without it, inputs stay at their fitted mean.
+        """
+        if n_series < 1 or length < 1:
+            raise InputError(f"cannot simulate {n_series} series of {length} steps")
+        check_size(n_series, length, self.mixture)
+        profile = self.mixture.family.data
+        given, offsets = torch.tensor(profile.input_center, dtype=torch.float64), None
+        if like is not None:
+            template = self._batch(like)[torch.arange(n_series) % len(like)]
+            steps = torch.arange(length).minimum(template.lengths[:, None] - 1)
+            given, offsets = (
+                template.inputs[torch.arange(n_series)[:, None], steps],
+                template.offset,
+            )
+        with seeded(seed, "sample"), torch.no_grad():
+            weights = self.mixture.log_weights.exp().cpu()
+            chosen = (
+                weights.multinomial(n_series, True)
+                if clusters is None
+                else torch.as_tensor(clusters)
+            )
+            lengths = torch.full((n_series,), length)
+            series, states = draw_series(
+                self.mixture,
+                chosen,
+                lengths,
+                given.expand(n_series, length, profile.n_inputs),
+                offsets=offsets,
+            )
+        names = {
+            "channels": self.layout["channels"],
+            "input_names": self.layout["inputs"],
+            "named": self.layout["named"],
+        }
+        return replace(series, **names), states
+
+    def _batch(self, series: SeriesSet) -> Batch:
+        return checked_batch(self.mixture.family, conform(series, self.layout))
+
+    def _seed(self, purpose: str) -> int:
+        return derive_seed(self.settings.seed_everything, purpose)
+
+
+def _check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"the level must lie between 0 and 1 (0.9 for 90%), got {level}")
+
+
+def _future_inputs(
+    series: SeriesSet, ends: NDArray[np.int64], horizon: int, given: NDArray[np.float64] | None
+) -> Tensor:
+    shape = (len(series), horizon, len(series.input_names))
+    if given is not None:
+        given = np.atleast_3d(np.asarray(given, dtype=float))
+        if given.shape != shape or not np.isfinite(given).all():
+            raise InputError(
+                f"the future inputs must be finite and shaped {shape}, got {given.shape}"
+            )
+        return torch.tensor(given)
+    short = ends + horizon > series.lengths
+    if series.input_names and short.any():
+        warnings.warn(
+            f"the inputs of {name_some(series.ids, short)} end before the horizon, and are held at "
+            "their last value. To give them, add rows with inputs and without values.",
+            FitWarning,
+            stacklevel=3,
+        )
+    steps = np.minimum(ends[:, None] + np.arange(horizon), series.lengths[:, None] - 1)
+    return torch.tensor(series.inputs[np.arange(len(series))[:, None], steps])

@@ -1,0 +1,160 @@
+"""Save a fit to a folder and open it again.
+
+The files hold arrays and JSON only. Opening them runs no code that they name: a family that is not
+built in must be named again by whoever opens the run.
+"""
+
+import json
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from lit_mssm.data.series import SeriesSet, TimeGrid
+from lit_mssm.errors import InputError
+from lit_mssm.files import atomic_writer, read_json, write_json, write_text
+from lit_mssm.guides.guide import Guide
+from lit_mssm.models.contract import DataProfile
+from lit_mssm.models.mixture import Mixture
+from lit_mssm.models.registry import BUILT_IN, Family, build_family
+from lit_mssm.results.assignment import Assignment
+from lit_mssm.results.fit import FORMAT_VERSION, Fit
+from lit_mssm.results.fitted import FittedMixture
+from lit_mssm.results.folder import CONFIG, SUMMARY
+from lit_mssm.settings import Settings
+
+MODEL, SERIES, HISTORY = "model.npz", "series.npz", "history.json"
+_MODULES = ("mixture", "variational", "guide")
+_SCORES = [item.name for item in fields(Assignment) if item.name != "ids"]
+
+
+def save_fit(fit: Fit, folder: Path) -> None:
+    """The summary comes last: its presence marks the run as finished."""
+    write_text(folder / CONFIG, fit.model.settings.to_yaml())
+    _save_model(fit.model, folder / MODEL)
+    _save_series(fit.series, fit.assignment, folder / SERIES)
+    fit.assignment.write(folder / "assignments.csv")
+    fit.assignment.write(folder / "scores.csv", memberships=False, scores=True)
+    write_json(folder / HISTORY, fit.history)
+    write_json(folder / SUMMARY, fit.summary)
+
+
+def load_fit(folder: str | Path, family: Family | None = None) -> Fit:
+    folder = Path(folder)
+    model = load_model(folder, family)
+    header, arrays = _read(folder / SERIES)
+    try:
+        grid = header.pop("grid")
+        grid = grid and TimeGrid(**grid, offsets=arrays["offsets"], shifts=arrays.get("shifts"))
+        series = SeriesSet(
+            arrays["values"], arrays["lengths"], arrays["inputs"], grid=grid, **header
+        )
+        assignment = Assignment(series.ids, *(arrays[name] for name in _SCORES))
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{folder / SERIES} is damaged: {error}") from error
+    return Fit(model, series, assignment, read_json(folder / SUMMARY), read_json(folder / HISTORY))
+
+
+def load_model(folder: str | Path, family: Family | None = None) -> FittedMixture:
+    path = Path(folder) / MODEL
+    if not path.is_file():
+        hint = (
+            f"; a sweep's choice is in {Path(folder) / 'best'}"
+            if (Path(folder) / "best").is_dir()
+            else ""
+        )
+        raise InputError(f"{folder} is not a finished run: it has no {MODEL}{hint}")
+    header, arrays = _read(path)
+    if header.get("format_version") != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {header.get('format_version')}, and this release reads "
+            f"{FORMAT_VERSION}; upgrade lit_mssm"
+        )
+    try:
+        return _rebuild(
+            header, {name: torch.from_numpy(array) for name, array in arrays.items()}, family
+        )
+    except (KeyError, TypeError, RuntimeError) as error:
+        detail = " ".join(str(error).split())[:300]
+        raise InputError(
+            f"{path} is damaged, or was fitted with another family: {detail}"
+        ) from error
+
+
+def _rebuild(
+    header: dict[str, Any], tensors: dict[str, torch.Tensor], family: Family | None
+) -> FittedMixture:
+    settings = Settings.from_dict(header["settings"])
+    saved = settings.model
+    if family is None and saved.family not in BUILT_IN:
+        raise InputError(
+            f"this run uses a custom family, {saved.family!r}, and opening it would run that code. "
+            "If you trust it, name it yourself: --family FILE.py:Class, or family=... in Python."
+        )
+    model = build_family(family or saved.family, saved.options, DataProfile(**header["profile"]))
+    with torch.random.fork_rng(devices=[]):
+        guide = Guide(model, saved.n_clusters, settings.guide)
+    mixture, variational = (
+        Mixture(model, saved.n_clusters, saved.fixed, saved.shared) for _ in range(2)
+    )
+    for name, module in zip(_MODULES, (mixture, variational, guide), strict=True):
+        own = {
+            key.removeprefix(f"{name}."): value
+            for key, value in tensors.items()
+            if key.startswith(f"{name}.")
+        }
+        module.requires_grad_(False).load_state_dict(own)
+    return FittedMixture(
+        settings,
+        mixture,
+        variational,
+        guide,
+        tensors["errors"],
+        tensors["typical_fit"],
+        header["n_particles"],
+        header["layout"],
+    )
+
+
+def _save_model(model: FittedMixture, path: Path) -> None:
+    tensors = {"errors": model.errors, "typical_fit": model.typical_fit}
+    for name in _MODULES:
+        tensors |= getattr(model, name).state_dict(prefix=f"{name}.")
+    header = {
+        "format_version": FORMAT_VERSION,
+        # Where the data lay on the fitting machine is of no use to the model's recipient.
+        "settings": asdict(replace(model.settings, data=replace(model.settings.data, path=None))),
+        "profile": asdict(model.mixture.family.data),
+        "n_particles": model.n_particles,
+        "layout": model.layout,
+    }
+    _write(path, header, {name: tensor.cpu().numpy() for name, tensor in tensors.items()})
+
+
+def _save_series(series: SeriesSet, assignment: Assignment, path: Path) -> None:
+    grid = series.grid
+    header = {
+        name: getattr(series, name)
+        for name in ("ids", "channels", "input_names", "labels", "notes", "named")
+    }
+    header["grid"] = grid and {"origin": grid.origin, "step": grid.step, "unit": grid.unit}
+    arrays = {name: getattr(series, name) for name in ("values", "lengths", "inputs")}
+    arrays |= {name: getattr(grid, name, None) for name in ("offsets", "shifts")}
+    arrays |= {name: getattr(assignment, name) for name in _SCORES}
+    _write(path, header, {name: array for name, array in arrays.items() if array is not None})
+
+
+def _write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    with atomic_writer(path) as file:
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        return dict(json.loads(arrays.pop("header").tobytes())), arrays
+    except Exception as error:  # a damaged archive fails in many ways
+        raise InputError(f"cannot read {path}: {error}") from error

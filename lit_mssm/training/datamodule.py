@@ -1,0 +1,87 @@
+"""Simulated or loaded series, served as random batches of windows."""
+
+from collections.abc import Iterator
+
+import torch
+from lightning.pytorch import LightningDataModule
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.data.read import read_series
+from lit_mssm.data.series import SeriesSet
+from lit_mssm.errors import InputError
+from lit_mssm.models.contract import DataProfile
+from lit_mssm.models.registry import Family, build_family
+from lit_mssm.models.synthetic import simulate
+from lit_mssm.models.validation import checked_batch
+from lit_mssm.randomness import derive_seed
+from lit_mssm.settings import Settings
+from lit_mssm.training.schedule import Schedule
+
+FROM_THE_BEGINNING = 0.25  # share of windows, which alone teach the initial state
+
+
+class SeriesDataModule(LightningDataModule):
+    """Every rank draws the same batches, from the seed and the epoch, and takes its share of each.
+
+    No sampler pads with duplicates, and the number of ranks does not change what is learned.
+
+    Args:
+        settings: Says what to load or simulate, unless `series` is given.
+        series: Series already in memory.
+        family: A family's class, in place of the name in `settings`.
+    """
+
+    def __init__(
+        self, settings: Settings, series: SeriesSet | None = None, family: Family | None = None
+    ) -> None:
+        super().__init__()
+        if series is None:
+            series = (
+                read_series(settings.data) if settings.data.path else simulate(settings, family)[0]
+            )
+        if settings.model.n_clusters > len(series):
+            raise InputError(
+                f"cannot find {settings.model.n_clusters} clusters among {len(series)} series; "
+                "lower model.n_clusters"
+            )
+        self.settings, self.series = settings, series
+        self.family = build_family(
+            family or settings.model.family, settings.model.options, DataProfile.of(series)
+        )
+        self.everything = checked_batch(self.family, series)
+        self.schedule = Schedule.of(settings, len(series))
+
+    def train_dataloader(self) -> "EpochBatches":
+        return EpochBatches(self)
+
+    def batches(self, epoch: int) -> Iterator[Batch]:
+        training, data, stage = self.settings.training, self.everything, self.schedule.stage(epoch)
+        if stage == "refine":
+            yield data[:0]  # one step, which draws its own survey of the series
+            return
+        generator = torch.Generator().manual_seed(
+            derive_seed(self.settings.seed_everything, "batches", epoch)
+        )
+        wanted = self.schedule.steps_per_epoch * training.batch_size
+        n_passes = -(-wanted // len(data)) if training.steps_per_epoch else 1
+        order = torch.cat([torch.randperm(len(data), generator=generator) for _ in range(n_passes)])
+        width = training.window or data.n_steps
+        for rows in order[:wanted].split(training.batch_size):
+            place, choice = torch.rand(2, len(rows), generator=generator)
+            starts = (place * (data.lengths[rows] - width + 1).clamp(min=1)).long()
+            moved = (choice > FROM_THE_BEGINNING) & (stage != "fine-tune")
+            yield data.windows(rows, starts * moved, width)
+
+
+class EpochBatches:
+    """Asks the trainer for the epoch only when the first batch is wanted, as a resume needs."""
+
+    def __init__(self, source: SeriesDataModule) -> None:
+        self.source = source
+
+    def __len__(self) -> int:
+        return self.source.schedule.steps_per_epoch
+
+    def __iter__(self) -> Iterator[Batch]:
+        assert self.source.trainer is not None
+        yield from self.source.batches(self.source.trainer.current_epoch)

@@ -1,0 +1,74 @@
+"""What each epoch reports: to TensorBoard, to the run's history and to a progress display."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor
+
+from lit_mssm.models.mixture import Mixture
+from lit_mssm.training.module import MixtureModule
+
+OnProgress = Callable[[str, float, str], None]
+"""Takes the stage, the share of the fit that is done, and a short status."""
+
+
+class Monitor(Callback):
+    def __init__(self, on_progress: OnProgress | None = None) -> None:
+        self.on_progress = on_progress
+        self.history: list[dict[str, Any]] = []
+
+    def on_train_epoch_start(self, trainer: Trainer, module: MixtureModule) -> None:  # type: ignore[override]
+        module.means.reset()
+        if module.contingency is not None:
+            module.contingency.reset()
+
+    def on_train_epoch_end(self, trainer: Trainer, module: MixtureModule) -> None:  # type: ignore[override]
+        epoch, stage = trainer.current_epoch, module.stage
+        value, *shares = module.means.compute().tolist()
+        objective = "log_likelihood" if stage == "refine" else "elbo"
+        scalars = {objective: value, "alpha": module.alpha}
+        if stage != "refine":
+            scalars["learning_rate"] = module.rate
+        matched = None if module.contingency is None else module.contingency.compute()
+        if matched is not None:
+            scalars["ari"] = float(matched["ari"])
+        finite = {name: number for name, number in scalars.items() if math.isfinite(number)}
+        self.history.append({"epoch": epoch, "stage": stage, **finite})
+
+        if isinstance(trainer.logger, TensorBoardLogger) and trainer.is_global_zero:
+            sizes = {
+                f"cluster_size/{k}": share * len(module.data) for k, share in enumerate(shares)
+            }
+            trainer.logger.log_metrics(scalars | sizes | _parameters(module.mixture), epoch)
+            if matched is not None:
+                _log_confusion(trainer.logger, matched["confusion"], epoch)
+        if self.on_progress is not None and trainer.is_global_zero:
+            status = f"{'ELBO' if objective == 'elbo' else 'log-likelihood'} {value:.1f}"
+            self.on_progress(stage, (epoch + 1) / module.schedule.n_epochs, status)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"history": self.history}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.history = state_dict["history"]
+
+
+def _parameters(mixture: Mixture) -> dict[str, float]:
+    scalars = {}
+    for name, value in {"weight": mixture.log_weights.exp(), **mixture.values()}.items():
+        for (cluster, *entry), number in np.ndenumerate(value.detach().cpu().numpy()):
+            scalars[f"{'_'.join(map(str, [name, *entry]))}/cluster_{cluster}"] = float(number)
+    return scalars
+
+
+def _log_confusion(logger: TensorBoardLogger, table: Tensor, epoch: int) -> None:
+    """True classes down, matched clusters across: as counts, and as a picture of each row's shares."""
+    lines = ["    " + " ".join(f"{count:6d}" for count in row) for row in table.tolist()]
+    logger.experiment.add_text("confusion_matrix", "\n".join(lines), epoch)
+    shares = (table / table.sum(1, keepdim=True).clamp(min=1)).cpu().numpy()
+    picture = np.kron(shares, np.ones((max(1, 64 // max(table.shape)),) * 2))
+    logger.experiment.add_image("confusion_matrix", picture, epoch, dataformats="HW")

@@ -1,0 +1,41 @@
+"""The paper's three tricks, as callbacks."""
+
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+
+from lit_mssm.training.module import MixtureModule
+
+
+class EntropyAnnealing(Callback):
+    """Holds q(z) near its anchor at first, so that no cluster takes every series."""
+
+    def on_train_epoch_start(self, trainer: Trainer, module: MixtureModule) -> None:  # type: ignore[override]
+        module.alpha = module.schedule.alpha(trainer.current_epoch)
+
+
+class CyclicalThenDecayingRate(Callback):
+    """Cycles to leave poor optima, then decays to settle."""
+
+    def on_train_batch_start(
+        self, trainer: Trainer, module: MixtureModule, batch: Any, step: int
+    ) -> None:  # type: ignore[override]
+        module.rate = module.schedule.rate(trainer.current_epoch, step)
+        for optimizer in trainer.optimizers:
+            for group in optimizer.param_groups:
+                group["lr"] = module.rate * group.get("factor", 1.0)
+
+
+class FineTune(Callback):
+    """Trains only the initial state's parameters and the flow, which the other terms drown out.
+
+    The rest lose their gradients after the backward pass: DDP needs every parameter in the graph,
+    and a zero gradient would still move a parameter that has momentum.
+    """
+
+    def on_after_backward(self, trainer: Trainer, module: MixtureModule) -> None:  # type: ignore[override]
+        if module.stage == "fine-tune":
+            trained = {module.mixture.initial_state, *module.guide.flow_parameters()}
+            for parameter in module.parameters():
+                if parameter not in trained:
+                    parameter.grad = None
