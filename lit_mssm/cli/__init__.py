@@ -19,6 +19,7 @@ VERBS = {
     "forecast": "Forecast series, with intervals.",
     "smooth": "Estimate the latent states of series, with bands.",
     "simulate": "Write simulated series, from a config or a fitted run.",
+    "report": "Write report.html for a run or a sweep.",
 }
 
 

@@ -7,9 +7,12 @@ from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.guides.guide import Guide
+from lit_mssm.inference.exact import exact_log_likelihood, is_exact
+from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.densities import log_joint
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.parallel import map_chunks, split_by_cost
+from lit_mssm.settings import GuideSettings
 
 IMPOSSIBLE = -1e30
 STEPS_A_CHUNK = 60_000
@@ -37,7 +40,16 @@ class Bounds(NamedTuple):
         return (log_q.exp() * (self.joint - log_q - alpha * (log_q - log_anchor))).sum(1)
 
 
-def cluster_bounds(mixture: Mixture, guide: Guide, batch: Batch, noise: Tensor) -> Bounds:
+def build_guide(family: StateSpaceModel, n_clusters: int, settings: GuideSettings) -> Guide | None:
+    """A family with an exact posterior needs no guide, and its bound is its likelihood."""
+    return None if is_exact(family) else Guide(family, n_clusters, settings)
+
+
+def cluster_bounds(
+    mixture: Mixture, guide: Guide | None, batch: Batch, noise: Tensor | None
+) -> Bounds:
+    if guide is None:
+        return Bounds(exact_log_likelihood(mixture, batch) + mixture.log_weights, None)
     proposal = guide(batch, noise)
     model = mixture.family.bind({n: v[:, None, None] for n, v in mixture.values().items()})
     bounds = (log_joint(model, proposal.states, batch).sum(-1) - proposal.log_density).mean(0)
@@ -46,14 +58,15 @@ def cluster_bounds(mixture: Mixture, guide: Guide, batch: Batch, noise: Tensor) 
 
 @torch.no_grad()
 def bounds_of_all(
-    mixture: Mixture, guide: Guide, data: Batch, seed: int, n_samples: int = 1
+    mixture: Mixture, guide: Guide | None, data: Batch, seed: int, n_samples: int = 1
 ) -> Bounds:
     """The bounds of whole series, in chunks."""
     device = mixture.logits.device
 
     def work(rows: Tensor) -> tuple[Tensor, ...]:
         batch = data[rows].trimmed().to(device)
-        joint, logits = cluster_bounds(mixture, guide, batch, guide.draw_noise(n_samples, batch))
+        noise = None if guide is None else guide.draw_noise(n_samples, batch)
+        joint, logits = cluster_bounds(mixture, guide, batch, noise)
         return rows, joint.double(), joint[:, :0] if logits is None else logits
 
     widths = torch.full((len(data),), mixture.n_clusters * n_samples)

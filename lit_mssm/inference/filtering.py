@@ -1,10 +1,13 @@
 """Choose how to filter a model, from its distributions alone."""
 
+from typing import Protocol
+
 import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.particle_filter import Particles, particle_filter
+from lit_mssm.inference.exact import exact_filter, is_exact
+from lit_mssm.inference.particle_filter import particle_filter
 from lit_mssm.inference.twisting import Twist, build_twist, has_gaussian_states
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.mixture import Mixture
@@ -14,6 +17,17 @@ TWISTED_PARTICLES = 32
 BOOTSTRAP_PARTICLES = 192
 BYTES_A_CHUNK = 200e6
 PARTICLES_A_CHUNK = 120_000  # more would leave the processor's cache
+
+
+class Filtered(Protocol):
+    """What the particle filter and the Kalman filter both give."""
+
+    @property
+    def log_likelihood(self) -> Tensor: ...
+
+    def last_states(self, n_draws: int) -> Tensor: ...
+
+    def paths(self, n_draws: int, n_rivals: int = 0) -> Tensor: ...
 
 
 def default_particles(mixture: Mixture, data: Batch) -> int:
@@ -36,8 +50,10 @@ def find_twist(model: StateSpaceModel, batch: Batch, n_particles: int) -> Twist 
 
 def run_filter(
     model: StateSpaceModel, batch: Batch, n_particles: int, history: bool = True
-) -> Particles:
+) -> Filtered:
     """Filter each series under a model whose parameters are (series, 1, ...)."""
+    if is_exact(model):
+        return exact_filter(model, batch)
     twist = find_twist(model, batch, n_particles)
     return particle_filter(model, batch, n_particles, twist, history)
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.elbo import IMPOSSIBLE
+from lit_mssm.inference.elbo import IMPOSSIBLE, bounds_of_all
+from lit_mssm.inference.exact import is_exact
 from lit_mssm.inference.filtering import filter_chunks, run_filter
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.parallel import map_chunks
@@ -80,6 +81,9 @@ def estimate_likelihood(
 
     A precise estimate has two runs of twice the particles, and still more where they disagree.
     """
+    if is_exact(mixture.family):
+        exact = bounds_of_all(mixture, None, data, seed).joint
+        return Likelihood(exact.masked_fill(exact <= IMPOSSIBLE, -math.inf)[None])
     n_particles *= 2 if precise else 1
     runs = bounds.repeat(2 if precise else 1, 1, 1)
 

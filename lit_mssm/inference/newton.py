@@ -46,6 +46,7 @@ class Progress:
     step: Tensor | None = None
     slope: float = 0.0  # of the likelihood along `step`, before it was taken
     survey: tuple[Any, ...] | None = None
+    memory: dict[str, Any] = field(default_factory=dict)  # of the exact refinement
     replicates: list[Tensor] = field(default_factory=list)  # scores of `survey` near this point
 
 

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.inference.exact import is_exact
+from lit_mssm.inference.exact_refinement import exact_scores
 from lit_mssm.inference.filtering import default_particles
 from lit_mssm.inference.information import symmetric_power
 from lit_mssm.inference.likelihood import NEGLIGIBLE
@@ -39,10 +41,14 @@ def propose_move(mixture: Mixture, data: Batch, bounds: Tensor, seed: int) -> Mo
     survey = draw_survey(mixture, data, bounds.argmax(1), SERIES_A_CLUSTER, 0, seed)
     behind = (bounds.amax(1, keepdim=True) - bounds)[survey.rows]
     weights, candidates = survey.gradient_weights, behind < 3 * NEGLIGIBLE
-    n_particles = default_particles(mixture, data)
-    scores = estimate_scores(
-        mixture, survey.batch(data), candidates, weights, n_particles, 1, derive_seed(seed)
-    )
+    batch = survey.batch(data)
+    if is_exact(mixture.family):
+        scores = exact_scores(mixture, batch, weights)
+    else:
+        n_particles = default_particles(mixture, data)
+        scores = estimate_scores(
+            mixture, batch, candidates, weights, n_particles, 1, derive_seed(seed)
+        )
     possible = scores.joint.amax(1).isfinite()
     joint = torch.where(candidates, scores.joint, scores.joint.amax(1, keepdim=True) - behind)[
         possible

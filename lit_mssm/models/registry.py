@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import Any
 
 from lit_mssm.errors import InputError
+from lit_mssm.models.checker import check_family
 from lit_mssm.models.contract import DataProfile, StateSpaceModel
 
 BUILT_IN = {
@@ -63,7 +64,9 @@ def build_family(family: Family, options: Mapping[str, Any], data: DataProfile) 
     except TypeError as error:
         known = ", ".join(list(signature.parameters)[1:]) or "none"
         raise InputError(f"model.options: {error}; the family's options are: {known}") from error
-    return kind(data, **options)
+    model = kind(data, **options)
+    check_family(model)
+    return model
 
 
 def _import(source: str) -> ModuleType:

@@ -44,7 +44,7 @@ class Trained:
     """What training hands over."""
 
     mixture: Mixture
-    guide: Guide
+    guide: Guide | None
     variational_vector: Tensor
     bounds: Bounds  # of every series, at `variational_vector`
     progress: Progress | None  # None without refinement
@@ -67,15 +67,15 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
     if not likelihood.per_series.isfinite().any():
         raise FitError("no series has a finite likelihood under the fitted model")
 
-    for module in (mixture, trained.guide):
-        module.cpu().requires_grad_(False)
+    mixture.cpu().requires_grad_(False)
     variational = copy.deepcopy(mixture)
     variational.set_vector(trained.variational_vector)
     order = _canonical_order(mixture, likelihood.joint.argmax(1))
     errors = standard_errors(mixture, progress and progress.covariance)[order]
     mixture.reorder(order)
     variational.reorder(order)
-    trained.guide.take_clusters(order)
+    if trained.guide is not None:
+        trained.guide.cpu().requires_grad_(False).take_clusters(order)
     likelihood = Likelihood(likelihood.runs[..., order])
 
     typical = typical_fit(likelihood, mixture, data)

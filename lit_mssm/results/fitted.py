@@ -35,14 +35,14 @@ class FittedMixture:
     settings: Settings
     mixture: Mixture
     variational: Mixture  # the parameters that the guide was trained with
-    guide: Guide
+    guide: Guide | None
     errors: Tensor  # see `estimates.standard_errors`
     typical_fit: Tensor  # see `assignment.typical_fit`
     n_particles: int
     layout: dict[str, Any]  # see `data.layout`
 
     def to(self, device: torch.device | str) -> "FittedMixture":
-        for module in (self.mixture, self.variational, self.guide):
+        for module in filter(None, (self.mixture, self.variational, self.guide)):
             module.to(device)
         return self
 
@@ -57,7 +57,9 @@ class FittedMixture:
             guide_only: Use the ELBO in place of the likelihood, which needs no filter.
         """
         data = self._batch(series)
-        bounds = bounds_of_all(self.variational, self.guide, data, self._seed("elbo"))
+        bounds = bounds_of_all(
+            self.variational if self.guide else self.mixture, self.guide, data, self._seed("elbo")
+        )
         if guide_only:
             likelihood = Likelihood(bounds.joint[None])
         else:

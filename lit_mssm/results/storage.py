@@ -15,7 +15,7 @@ import torch
 from lit_mssm.data.series import SeriesSet, TimeGrid
 from lit_mssm.errors import InputError
 from lit_mssm.files import atomic_writer, read_json, write_json, write_text
-from lit_mssm.guides.guide import Guide
+from lit_mssm.inference.elbo import build_guide
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.registry import BUILT_IN, Family, build_family
@@ -23,6 +23,7 @@ from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.fit import FORMAT_VERSION, Fit
 from lit_mssm.results.fitted import FittedMixture
 from lit_mssm.results.folder import CONFIG, SUMMARY
+from lit_mssm.results.report import write_report
 from lit_mssm.settings import Settings
 
 MODEL, SERIES, HISTORY = "model.npz", "series.npz", "history.json"
@@ -30,7 +31,7 @@ _MODULES = ("mixture", "variational", "guide")
 _SCORES = [item.name for item in fields(Assignment) if item.name != "ids"]
 
 
-def save_fit(fit: Fit, folder: Path) -> None:
+def save_fit(fit: Fit, folder: Path, report: bool = True) -> None:
     """The summary comes last: its presence marks the run as finished."""
     write_text(folder / CONFIG, fit.model.settings.to_yaml())
     _save_model(fit.model, folder / MODEL)
@@ -38,6 +39,8 @@ def save_fit(fit: Fit, folder: Path) -> None:
     fit.assignment.write(folder / "assignments.csv")
     fit.assignment.write(folder / "scores.csv", memberships=False, scores=True)
     write_json(folder / HISTORY, fit.history)
+    if report:
+        write_report(fit, folder / "report.html")
     write_json(folder / SUMMARY, fit.summary)
 
 
@@ -95,7 +98,7 @@ def _rebuild(
         )
     model = build_family(family or saved.family, saved.options, DataProfile(**header["profile"]))
     with torch.random.fork_rng(devices=[]):
-        guide = Guide(model, saved.n_clusters, settings.guide)
+        guide = build_guide(model, saved.n_clusters, settings.guide)
     mixture, variational = (
         Mixture(model, saved.n_clusters, saved.fixed, saved.shared) for _ in range(2)
     )
@@ -105,7 +108,8 @@ def _rebuild(
             for key, value in tensors.items()
             if key.startswith(f"{name}.")
         }
-        module.requires_grad_(False).load_state_dict(own)
+        if module is not None:
+            module.requires_grad_(False).load_state_dict(own)
     return FittedMixture(
         settings,
         mixture,
@@ -121,7 +125,8 @@ def _rebuild(
 def _save_model(model: FittedMixture, path: Path) -> None:
     tensors = {"errors": model.errors, "typical_fit": model.typical_fit}
     for name in _MODULES:
-        tensors |= getattr(model, name).state_dict(prefix=f"{name}.")
+        if getattr(model, name) is not None:
+            tensors |= getattr(model, name).state_dict(prefix=f"{name}.")
     header = {
         "format_version": FORMAT_VERSION,
         # Where the data lay on the fitting machine is of no use to the model's recipient.

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.optim import SGD, Optimizer
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.guides.guide import Guide
 from lit_mssm.inference import newton
-from lit_mssm.inference.elbo import Bounds, bounds_of_all, cluster_bounds
+from lit_mssm.inference.elbo import Bounds, bounds_of_all, build_guide, cluster_bounds
+from lit_mssm.inference.exact_refinement import exact_step
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.parallel import across_ranks
 from lit_mssm.randomness import derive_seed, seeded
@@ -44,8 +44,9 @@ class MixtureModule(LightningModule):
         self.seed, model = self.settings.seed_everything, self.settings.model
         self.mixture = Mixture(source.family, model.n_clusters, model.fixed, model.shared)
         with seeded(self.seed, "start"):
-            self.guide = Guide(source.family, model.n_clusters, self.settings.guide)
-            self.guide.calibrate(self.data[torch.randperm(len(self.data))[:2000]])
+            self.guide = build_guide(source.family, model.n_clusters, self.settings.guide)
+            if self.guide is not None:
+                self.guide.calibrate(self.data[torch.randperm(len(self.data))[:2000]])
             log_anchor = start_mixture(self.mixture, self.data, self.settings.training)
         self.register_buffer("log_anchor", log_anchor, persistent=False)
 
@@ -72,13 +73,15 @@ class MixtureModule(LightningModule):
     def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Any]:
         if self.stage == "refine":
             return {"log_likelihood": self._refine()}
-        with seeded(self.seed, "noise", self.current_epoch, batch_idx, device=self.device):
-            noise = self.guide.draw_noise(self.settings.training.n_samples, batch)
         # A rank without a share still takes part in the gradient exchange, with weight zero.
         rank, n_ranks = self.global_rank, self.trainer.world_size
         share = slice(rank, None, n_ranks) if rank < len(batch) else slice(1)
         own, n_counted = batch[share], len(range(rank, len(batch), n_ranks))
-        bounds = cluster_bounds(self.mixture, self.guide, own, noise[:, :, share])
+        noise = None
+        if self.guide is not None:
+            with seeded(self.seed, "noise", self.current_epoch, batch_idx, device=self.device):
+                noise = self.guide.draw_noise(self.settings.training.n_samples, batch)[:, :, share]
+        bounds = cluster_bounds(self.mixture, self.guide, own, noise)
         log_anchor = self.log_anchor[own.index]
         log_q = bounds.log_memberships(self.alpha, log_anchor)
         objective = bounds.objective(log_q, self.alpha, log_anchor)[:n_counted]
@@ -132,7 +135,8 @@ class MixtureModule(LightningModule):
         if self.progress is None:
             self.progress = newton.begin(self.mixture, self.data, bounds.joint, refine)
         with across_ranks(self.trainer.world_size > 1):
-            value = newton.newton_step(self.mixture, self.data, self.progress, refine, self.seed)
+            step = exact_step if self.guide is None else newton.newton_step
+            value = step(self.mixture, self.data, self.progress, refine, self.seed)
         rows = torch.arange(len(self.data))[self.global_rank :: self.trainer.world_size]
         memberships = self.progress.behind[rows].neg().softmax(1).to(self.device)
         self._count(rows.to(self.device), torch.full_like(memberships[:, 0], value), memberships)

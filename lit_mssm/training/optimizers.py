@@ -49,10 +49,12 @@ def _orthogonalised(matrices: Tensor) -> Tensor:
     return matrices
 
 
-def build_optimizers(mixture: Mixture, guide: Guide, kind: str) -> list[Optimizer]:
+def build_optimizers(mixture: Mixture, guide: Guide | None, kind: str) -> list[Optimizer]:
     """SGD first if it is asked for, then the adaptive ones."""
-    everything = [p for p in (*mixture.parameters(), *guide.parameters()) if p.numel()]
-    hidden = guide.hidden_weights() if kind == "muon" else []
+    everything = [
+        p for p in (*mixture.parameters(), *(guide.parameters() if guide else ())) if p.numel()
+    ]
+    hidden = guide.hidden_weights() if guide and kind == "muon" else []
     rest = [p for p in everything if not any(p is weight for weight in hidden)]
     betas = (0.9, 0.999 if kind == "sgd" else 0.99)
     optimizers: list[Optimizer] = [Adam(rest, betas=betas, fused=not rest[0].is_meta)]

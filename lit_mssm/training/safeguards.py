@@ -77,7 +77,8 @@ def _apply(module: MixtureModule, move: Move) -> None:
     mixture.logits.copy_(log_weights)
     sources = torch.arange(mixture.n_clusters, device=rows.device)
     sources[move.spare] = move.donor
-    module.guide.take_clusters(sources)
+    if module.guide is not None:
+        module.guide.take_clusters(sources)
 
 
 class NonFiniteGuard(Callback):

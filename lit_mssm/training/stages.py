@@ -35,7 +35,10 @@ class FineTune(Callback):
 
     def on_after_backward(self, trainer: Trainer, module: MixtureModule) -> None:  # type: ignore[override]
         if module.stage == "fine-tune":
-            trained = {module.mixture.initial_state, *module.guide.flow_parameters()}
+            trained = {
+                module.mixture.initial_state,
+                *(module.guide.flow_parameters() if module.guide else ()),
+            }
             for parameter in module.parameters():
                 if parameter not in trained:
                     parameter.grad = None

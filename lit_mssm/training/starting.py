@@ -5,12 +5,13 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.inference.exact import exact_start, is_exact
 from lit_mssm.inference.grouping import rough_groups
 from lit_mssm.models.mixture import Mixture, per_cluster
 from lit_mssm.settings import TrainingSettings
 
 ANCHOR_STRENGTH = 5.0  # log odds of a series' rough group against each other one
-JITTER = {"data": 0.02, "random": 0.3}  # in unconstrained units
+RANDOM_SPREAD = 0.3  # in unconstrained units
 MOST_GUESSED_FROM = 2000
 
 
@@ -18,18 +19,23 @@ def start_mixture(mixture: Mixture, data: Batch, settings: TrainingSettings) -> 
     """Set the parameters, and return the log q(z) that annealing leans towards."""
     log_anchor = torch.zeros(len(data), mixture.n_clusters)
     if settings.start == "data":
-        groups = rough_groups(mixture.family.signal(data), data, mixture.n_clusters)
-        clusters = _adopt_guesses(mixture, data, groups)[groups]
+        if is_exact(mixture.family):
+            clusters = exact_start(mixture, data)
+        else:
+            groups = rough_groups(mixture.family.signal(data), data, mixture.n_clusters)
+            clusters = _adopt_guesses(mixture, data, groups)[groups]
         log_anchor.scatter_(1, clusters[:, None], ANCHOR_STRENGTH)
-        mixture.logits.data.copy_(clusters.bincount().log())
+        mixture.logits.data.copy_(
+            clusters.bincount(minlength=mixture.n_clusters).clamp(min=1).log()
+        )
     mixture.check_names(settings.initial_values, "training.initial_values")
     for name, given in settings.initial_values.items():
         where = f"training.initial_values.{name}"
         mixture.set_values(
             {name: per_cluster(mixture.declared[name], given, mixture.n_clusters, where)}
         )
-    rows = mixture.rows()
-    mixture.set_rows(rows + JITTER[settings.start] * torch.randn_like(rows))
+    if settings.start == "random":
+        mixture.set_rows(mixture.rows() + RANDOM_SPREAD * torch.randn_like(mixture.rows()))
     return log_anchor.log_softmax(1)
 
 
