@@ -76,6 +76,12 @@ class _Neighbours(torch.autograd.Function):
 _with_neighbours = _Neighbours.apply
 
 
+def reversal(valid: Tensor) -> Tensor:
+    """Indices that reverse each series within its own length, and so keep the padding behind it."""
+    steps = torch.arange(valid.shape[1], device=valid.device)
+    return torch.where(valid, valid.sum(1, keepdim=True) - 1 - steps, steps)
+
+
 class BiLSTM(nn.Module):
     """A bidirectional LSTM that never reads padding, without the cost of packed sequences."""
 
@@ -85,8 +91,7 @@ class BiLSTM(nn.Module):
         self.back = nn.LSTM(n_in, width // 2, batch_first=True)
 
     def forward(self, sequence: Tensor, valid: Tensor) -> Tensor:
-        steps = torch.arange(valid.shape[1], device=valid.device)
-        mirror = torch.where(valid, valid.sum(1, keepdim=True) - 1 - steps, steps)[..., None]
+        mirror = reversal(valid)[..., None]
         backwards = self.back(sequence.gather(1, mirror.expand_as(sequence)))[0]
         backwards = backwards.gather(1, mirror.expand_as(backwards))
         return torch.cat([self.ahead(sequence)[0], backwards], -1)
