@@ -1,0 +1,32 @@
+"""The `report` verb."""
+
+from pathlib import Path
+
+from jsonargparse import ArgumentParser, Namespace
+
+from lit_mssm.cli.arguments import add_family
+from lit_mssm.errors import InputError
+from lit_mssm.launch import prepare_process
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", type=str, help="A finished run, or a sweep with its best/.")
+    parser.add_argument("--out", type=str, help="The page. Default: report.html in the folder.")
+    add_family(parser)
+
+
+def run(arguments: Namespace) -> None:
+    folder = Path(arguments.folder).expanduser()
+    out = Path(arguments.out).expanduser() if arguments.out else folder / "report.html"
+    if not folder.is_dir():
+        raise InputError(f"there is no folder {folder}")
+    if out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--out must name an .html file, got {out}")
+    with prepare_process():
+        from lit_mssm.cli.display import say
+        from lit_mssm.results.chosen import load_chosen
+        from lit_mssm.results.report import write_report
+
+    fit, selection = load_chosen(folder, arguments.family)
+    write_report(fit, out, selection)
+    say(f"Wrote {out}")

@@ -1,0 +1,72 @@
+"""Results arranged as tables, for the report, its charts and the estimator."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lit_mssm.agreement import matched_columns
+from lit_mssm.data.layout import time_labels
+from lit_mssm.data.series import SeriesSet
+from lit_mssm.inference.prediction import Bands
+from lit_mssm.results.estimates import Estimate, list_estimates
+from lit_mssm.results.fit import Fit
+
+MOST_LABELS = 20
+
+
+class Confusion(NamedTuple):
+    labels: list[str]
+    clusters: list[int]  # in the order that puts the most series on the diagonal
+    counts: NDArray[np.int64]  # (label, cluster)
+
+    @property
+    def shares(self) -> NDArray[np.float64]:
+        return self.counts / self.counts.sum(1, keepdims=True)
+
+
+def confusion(fit: Fit) -> Confusion | None:
+    """None without labels. The rarest of very many labels share a row."""
+    if fit.series.labels is None:
+        return None
+    names, rows = np.unique(fit.series.labels, return_inverse=True)
+    counts = np.zeros((len(names), fit.summary["n_clusters"]), dtype=np.int64)
+    np.add.at(counts, (rows, fit.assignment.clusters), 1)
+    labels = names.tolist()
+    if len(labels) > MOST_LABELS:
+        common, rare = np.split(np.argsort(-counts.sum(1), kind="stable"), [MOST_LABELS - 1])
+        labels = [*names[common].tolist(), f"{len(rare):,} others"]
+        counts = np.vstack([counts[common], counts[rare].sum(0)])
+    order = matched_columns(counts)
+    return Confusion(labels, order, counts[:, order])
+
+
+def estimates_by_name(fit: Fit) -> dict[str, list[Estimate]]:
+    """A row for each entry of a parameter, with an estimate a cluster."""
+    rows: dict[str, list[Estimate]] = {}
+    for estimate in list_estimates(fit.model.mixture, fit.model.errors):
+        rows.setdefault(estimate.parameter, []).append(estimate)
+    return rows
+
+
+def band_columns(
+    series: SeriesSet,
+    bands: Bands,
+    first_steps: NDArray[np.int64] | None,
+    kind: str,
+    names: list[str],
+) -> dict[str, Any]:
+    """A long table: a row for each series, step and coordinate. Forecasts have `first_steps`."""
+    places = np.indices(bands.mean.shape).reshape(3, -1)
+    if first_steps is None:
+        places = places[:, places[1] < series.lengths[places[0]]]
+    rows, steps, coordinates = places
+    times = time_labels(series, rows, steps if first_steps is None else steps + first_steps[rows])
+    columns = {"series": np.array(series.ids, dtype=object)[rows], "time": times}
+    if first_steps is not None:
+        columns["horizon"] = steps + 1
+    columns[kind] = np.array(names, dtype=object)[coordinates]
+    return columns | {
+        name: getattr(bands, name).numpy()[tuple(places)]
+        for name in ("mean", "median", "lower", "upper")
+    }
