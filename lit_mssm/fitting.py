@@ -5,12 +5,11 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from lit_mssm.data.series import SeriesSet
-from lit_mssm.errors import AlreadyFinished
 from lit_mssm.launch import is_first_rank
 from lit_mssm.models.registry import Family
 from lit_mssm.parallel import across_ranks
 from lit_mssm.results.fit import Fit, Trained, conclude
-from lit_mssm.results.folder import claim, is_finished, locked
+from lit_mssm.results.folder import claimed
 from lit_mssm.results.storage import save_fit
 from lit_mssm.settings import Settings
 from lit_mssm.training.checkpoints import latest_checkpoint
@@ -29,6 +28,7 @@ def fit_mixture(
     family: Family | None = None,
     folder: Path | None = None,
     overwrite: bool = False,
+    report: bool = True,
     on_data: Callable[[SeriesSet], None] | None = None,
     on_progress: OnProgress | None = None,
 ) -> Fit:
@@ -40,6 +40,7 @@ def fit_mixture(
         family: A class, in place of the name in `settings`.
         folder: Where to keep the run; an unfinished one there is resumed. None writes nothing.
         overwrite: Replace whatever run the folder holds.
+        report: Write report.html too.
         on_data: Called once the series are read.
         on_progress: Called after each epoch.
 
@@ -66,14 +67,11 @@ def fit_mixture(
         ]
         trainer = build_trainer(settings.trainer, source.schedule.n_epochs, callbacks, folder)
 
-        if folder is not None and is_first_rank():
-            stack.enter_context(locked(folder))
-            claim(folder, settings, source.series, overwrite)
-        if folder is not None and is_finished(folder) and not overwrite:
-            raise AlreadyFinished(
-                f"{folder} already holds this run, finished; --overwrite fits it again"
-            )
-        checkpoint = None if folder is None or overwrite else latest_checkpoint(folder)
+        checkpoint = None
+        if folder is not None:
+            if is_first_rank():
+                stack.enter_context(claimed(folder, settings, source.series, overwrite))
+            checkpoint = None if overwrite else latest_checkpoint(folder)
         trainer.fit(module, datamodule=source, ckpt_path=checkpoint)
 
         if on_progress is not None:
@@ -94,5 +92,5 @@ def fit_mixture(
         with across_ranks(trainer.world_size > 1):
             fit = conclude(settings, source.series, source.everything, trained)
         if folder is not None and trainer.is_global_zero:
-            save_fit(fit, folder)
+            save_fit(fit, folder, report)
         return fit

@@ -21,6 +21,17 @@ def started_by_srun() -> bool:
     return int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
 
 
+def external_ranks() -> dict[str, int]:
+    """The Trainer's devices and num_nodes, if srun or torchrun started several ranks."""
+    if "TORCHELASTIC_RUN_ID" in os.environ:
+        total, local = int(os.environ["WORLD_SIZE"]), int(os.environ["LOCAL_WORLD_SIZE"])
+        return {"devices": local, "num_nodes": total // local} if total > 1 else {}
+    if started_by_srun():
+        nodes = int(os.environ["SLURM_STEP_NUM_NODES"])
+        return {"devices": int(os.environ["SLURM_STEP_NUM_TASKS"]) // nodes, "num_nodes": nodes}
+    return {}
+
+
 @contextmanager
 def prepare_process() -> Iterator[None]:
     """Wrap a command's heavy imports, and tune the process. Not for a host program's process.

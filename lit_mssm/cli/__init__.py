@@ -15,6 +15,8 @@ from lit_mssm.launch import is_first_rank
 
 VERBS = {
     "fit": "Fit one mixture and write a run folder.",
+    "sweep": "Fit a range of cluster counts with restarts, and choose among them.",
+    "select": "Choose among the runs that a sweep or a SLURM array has finished.",
     "predict": "Cluster new series with a fitted run.",
     "forecast": "Forecast series, with intervals.",
     "smooth": "Estimate the latent states of series, with bands.",

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
@@ -31,8 +31,13 @@ def say(text: str) -> None:
 
 
 @contextmanager
-def progress_bar(enabled: bool = True) -> Iterator[Callable[[str, float, str], None]]:
-    """Yields a function of (stage, share done, status). A log gets a line a tenth instead."""
+def progress_bar(
+    enabled: bool = True, threaded: bool = True
+) -> Iterator[Callable[[str, float, str], None]]:
+    """Yields a function of (stage, share done, status). A log gets a line a tenth instead.
+
+    A process that forks must not have the bar `threaded`; it is then drawn at each call.
+    """
     screen = console(stderr=True)
     columns = (
         TextColumn("{task.description:<10}", markup=False),
@@ -45,6 +50,7 @@ def progress_bar(enabled: bool = True) -> Iterator[Callable[[str, float, str], N
         TextColumn("{task.fields[status]}", markup=False),
         console=screen,
         transient=True,
+        auto_refresh=threaded,
         refresh_per_second=2,
         disable=not (enabled and screen.is_terminal),
     )
@@ -52,6 +58,8 @@ def progress_bar(enabled: bool = True) -> Iterator[Callable[[str, float, str], N
 
     def update(stage: str, share: float, status: str) -> None:
         bar.update(task, description=stage, completed=min(share, 0.999), status=status)
+        if not threaded:
+            bar.refresh()
         if enabled and not screen.is_terminal and (stage, int(10 * share)) not in logged:
             logged.add((stage, int(10 * share)))
             screen.print(f"{share:4.0%} {stage:<10}{status}".rstrip())
@@ -60,6 +68,7 @@ def progress_bar(enabled: bool = True) -> Iterator[Callable[[str, float, str], N
         yield update
     else:
         with bar:
+            screen.show_cursor()  # a killed process could not bring it back
             yield update
 
 
@@ -82,7 +91,8 @@ def show_fit(fit: "Fit") -> None:
     if any(estimate.status == "unidentified" for row in rows.values() for estimate in row):
         say("± is one standard error; ± ? marks what the data do not pin down.")
     figures = [
-        f"log-likelihood {summary['log_likelihood']:.2f} ± {summary['log_likelihood_error']:.2f} a series",
+        f"log-likelihood {summary['log_likelihood']:.2f} "
+        f"± {summary['log_likelihood_error']:.2f} a series",
         f"ELBO {summary['elbo']:.2f}",
         f"BIC {summary['bic']:.0f}",
         *([] if summary["ari"] is None else [f"ARI {summary['ari']:.3f}"]),
@@ -92,6 +102,36 @@ def show_fit(fit: "Fit") -> None:
     for note in summary["reseeds"]:
         say(f"note: {note}")
     for warning in summary["warnings"]:
+        say(f"warning: {warning}")
+
+
+def show_selection(selection: dict[str, Any]) -> None:
+    from lit_mssm.results.selection import describe_model
+
+    rows = selection["rows"]
+    options = list(rows[0]["options"])
+    header = ["M", *options, "BIC", "paper's BIC", "log-lik.", "sizes", "fits", "agreement"]
+    cells = [
+        [
+            f"{row['n_clusters']}{' *' * row['chosen']}",
+            *(str(row["options"][name]) for name in options),
+            f"{row['bic']:.1f} ± {row['bic_error']:.1f}",
+            f"{row['bic_paper']:.2f}",
+            f"{row['log_likelihood']:.2f}",
+            " ".join(map(str, row["sizes"])),
+            str(row["n_restarts"]),
+            "" if row["agreement"] is None else f"{row['agreement']:.2f}",
+        ]
+        for row in rows
+    ]
+    show_table(header, cells)
+    criterion = "BIC" if selection["criterion"] == "bic" else "the paper's BIC"
+    ari = next(row["ari"] for row in rows if row["chosen"])
+    say(
+        f"* Chosen by {criterion}: {describe_model(selection)} ({selection['best']})"
+        + ("" if ari is None else f", ARI {ari:.3f}")
+    )
+    for warning in selection["warnings"]:
         say(f"warning: {warning}")
 
 

@@ -1,7 +1,6 @@
 """Who may write to a run folder, and whether it holds the run that is asked for."""
 
 import hashlib
-import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -11,14 +10,15 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from lit_mssm.data.series import SeriesSet
-from lit_mssm.errors import InputError
-from lit_mssm.files import write_text
+from lit_mssm.errors import AlreadyFinished, InputError
+from lit_mssm.files import remove, write_text
 from lit_mssm.settings import Settings
 
 CONFIG, SUMMARY, FINGERPRINT, LOCK = "config.yaml", "summary.json", "data.sha256", ".lock"
+FAILURE = "failure.txt"  # why a sweep's cell did not finish
 RUN_FILES = (
     SUMMARY,
-    "*.ckpt",
+    "epoch-*.ckpt",
     "model.npz",
     "series.npz",
     "assignments.csv",
@@ -32,12 +32,13 @@ RUN_FILES = (
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path, name: str = LOCK, wait: bool = False) -> Iterator[None]:
     """The system releases the lock when its process dies, so a killed run can be resumed."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / LOCK)
-        lock.acquire(timeout=0)
+        lock = FileLock(folder / name)
+        # A moment's patience even so: the workers of a sweep that was just killed are still dying.
+        lock.acquire(timeout=600 if wait else 1)
     except Timeout as error:
         raise InputError(f"another process is working in {folder}") from error
     except OSError as error:
@@ -52,38 +53,63 @@ def is_finished(folder: Path) -> bool:
     return (folder / SUMMARY).is_file()
 
 
-def claim(folder: Path, settings: Settings, series: SeriesSet, overwrite: bool = False) -> None:
-    """Make the locked `folder` this run's, unless it holds another."""
-    if overwrite:
-        clear(folder)
-    for partial in folder.glob(".*.partial"):
-        partial.unlink()
-    way_out = "Choose another --out, or add --overwrite."
+def fingerprint(settings: Settings, series: SeriesSet) -> str:
+    # Simulated data follow from the settings, and may differ in the last bit between machines.
+    if settings.data.simulation.sizes and not settings.data.path:
+        return "simulated"
     digest = hashlib.sha256()
     for part in (series.values.tobytes(), series.inputs.tobytes(), repr(series.ids).encode()):
         digest.update(part)
-    # Simulated data follow from the settings, and may differ in the last bit between machines.
-    fingerprint = digest.hexdigest() if settings.data.path else "simulated"
+    return digest.hexdigest()
+
+
+@contextmanager
+def claimed(
+    folder: Path, settings: Settings, series: SeriesSet, overwrite: bool = False
+) -> Iterator[None]:
+    """Lock `folder` and make it this run's, unless it holds another.
+
+    Raises:
+        AlreadyFinished: It holds this very run, complete, and has not been touched.
+    """
+    data = fingerprint(settings, series)
+    if not overwrite and is_finished(folder):
+        _check_vacant(folder, settings, data)
+    with locked(folder):
+        if (folder / "sweep.yaml").exists():
+            raise InputError(f"{folder} holds a sweep. Choose another --out.")
+        if overwrite:
+            clear(folder)
+        _check_vacant(folder, settings, data)
+        for leftover in (*folder.glob(".*.partial"), *folder.glob(FAILURE)):
+            leftover.unlink()
+        write_text(folder / CONFIG, settings.to_yaml())
+        write_text(folder / FINGERPRINT, data)
+        yield
+
+
+def _check_vacant(folder: Path, settings: Settings, data: str) -> None:
+    way_out = "Choose another --out, or add --overwrite."
     if (folder / CONFIG).is_file():
         changes = differences(Settings.from_file(folder / CONFIG), settings)
         if changes:
             raise InputError(f"{folder} holds a run with other settings ({changes}). {way_out}")
-        if (folder / FINGERPRINT).is_file() and (folder / FINGERPRINT).read_text() != fingerprint:
-            raise InputError(
-                f"{folder} holds a run on other data than {settings.data.path}. {way_out}"
-            )
+        if (folder / FINGERPRINT).is_file() and (folder / FINGERPRINT).read_text() != data:
+            source = settings.data.path or "these"
+            raise InputError(f"{folder} holds a run on other data than {source}. {way_out}")
     elif taken := [path.name for pattern in RUN_FILES for path in folder.glob(pattern)]:
         raise InputError(f"{folder} is not a run folder, but has {taken[0]} in it. {way_out}")
-    if not is_finished(folder):
-        write_text(folder / CONFIG, settings.to_yaml())
-        write_text(folder / FINGERPRINT, fingerprint)
+    if is_finished(folder):
+        raise AlreadyFinished(
+            f"{folder} already holds this run, finished; --overwrite fits it again"
+        )
 
 
 def clear(folder: Path) -> None:
     """Remove a run's own files, and nothing else."""
-    for pattern in RUN_FILES:
+    for pattern in (*RUN_FILES, FAILURE):
         for path in folder.glob(pattern):
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
+            remove(path)
 
 
 def differences(saved: Settings, wanted: Settings) -> str:

@@ -60,6 +60,11 @@ def load_fit(folder: str | Path, family: Family | None = None) -> Fit:
     return Fit(model, series, assignment, read_json(folder / SUMMARY), read_json(folder / HISTORY))
 
 
+def load_clusters(folder: Path) -> np.ndarray:
+    """Each series' cluster. It needs no family, and leaves the series themselves on disk."""
+    return _read(folder / SERIES, only="memberships")[1]["memberships"].argmax(1)
+
+
 def load_model(folder: str | Path, family: Family | None = None) -> FittedMixture:
     path = Path(folder) / MODEL
     if not path.is_file():
@@ -156,10 +161,10 @@ def _write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
         np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _read(path: Path, only: str | None = None) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     try:
         with np.load(path, allow_pickle=False) as archive:
-            arrays = dict(archive)
+            arrays = {name: archive[name] for name in (("header", only) if only else archive)}
         return dict(json.loads(arrays.pop("header").tobytes())), arrays
     except Exception as error:  # a damaged archive fails in many ways
         raise InputError(f"cannot read {path}: {error}") from error

@@ -1,0 +1,197 @@
+"""Fit a grid of models and restarts, each cell in a run folder of its own."""
+
+import importlib
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import closing, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import torch
+from threadpoolctl import threadpool_limits
+
+from lit_mssm.data.series import SeriesSet
+from lit_mssm.errors import AlreadyFinished, InputError, LitMssmError
+from lit_mssm.files import write_text
+from lit_mssm.fitting import fit_mixture
+from lit_mssm.results.folder import (
+    CONFIG,
+    FAILURE,
+    clear,
+    differences,
+    fingerprint,
+    is_finished,
+    locked,
+)
+from lit_mssm.settings import Settings
+from lit_mssm.sweep_choice import BEST, EDITING, SELECTION, clear_choice
+from lit_mssm.sweep_grid import PLAN, Cell, Plan
+from lit_mssm.sweep_hardware import Slot, share_out
+from lit_mssm.sweep_workers import Event, run_jobs
+from lit_mssm.training.datamodule import SeriesDataModule
+from lit_mssm.training.monitoring import OnProgress
+
+# A fit imports these on the way; forked workers should find them loaded.
+_LATE_IMPORTS = ("torch._decomp.decompositions_for_jvp", "torch.utils.tensorboard")
+
+
+def run_sweep(
+    settings: Settings,
+    cells: Sequence[Cell],
+    folder: Path,
+    *,
+    n_workers: int | None = None,
+    overwrite: bool = False,
+    fork: bool = False,
+    on_start: Callable[[SeriesSet, list[Cell], list[Slot]], None] | None = None,
+    on_event: Callable[[Event], None] | None = None,
+) -> dict[str, str]:
+    """Fit the cells that are not finished. Returns why each failed one failed, by name.
+
+    Args:
+        settings: What the cells share.
+        cells: See `sweep_grid.grid`.
+        folder: The sweep's own. One with the same settings and series is continued or extended.
+        n_workers: Fits at a time. Default: one for each GPU, or else for each core.
+        overwrite: Discard the sweep that the folder holds.
+        fork: See `sweep_workers.run_jobs`.
+        on_start: Called with the series, the cells left to fit and the workers' slots.
+        on_event: Called with the workers' news, and twice a second without any.
+    """
+    fork = fork and sys.platform == "linux"
+    # From the whole grid: a resumed cell must have the threads it had, to round as it did.
+    slots = share_out(settings.trainer, n_workers, len(cells))
+    series = _load_apart(settings, cells, on_event) if fork else load_series(settings, cells)
+    failures: dict[str, str] = {}
+    with locked(folder):
+        missing = enrol(settings, cells, series, folder, overwrite)
+        if on_start is not None:
+            on_start(series, missing, slots)
+        for module in _LATE_IMPORTS if fork and missing else ():
+            with suppress(ImportError):
+                importlib.import_module(module)
+        jobs = {
+            cell.name: partial(_fit_in_slot, settings, cell, series, folder, slots)
+            for cell in missing
+        }
+        with closing(run_jobs(jobs, len(slots), fork)) as events:
+            for event in events:
+                if event.kind == "failed":
+                    failures[event.job] = event.value
+                    record_failure(folder / event.job, event.value, event.details)
+                if on_event is not None:
+                    on_event(event)
+    return failures
+
+
+def load_series(settings: Settings, cells: Sequence[Cell]) -> SeriesSet:
+    """Once for all cells, whose options would change a simulation. Checks the family on them."""
+    series = SeriesDataModule(settings.updated({"model.n_clusters": 1})).series
+    SeriesDataModule(cells[-1].settings(settings), series)
+    return series
+
+
+def enrol(
+    settings: Settings,
+    cells: Sequence[Cell],
+    series: SeriesSet,
+    folder: Path,
+    overwrite: bool = False,
+) -> list[Cell]:
+    """Add the cells to the folder's plan, unless it is another sweep's. Returns the unfinished."""
+    plan = Plan(settings, fingerprint(settings, series), list(cells))
+    with locked(folder, EDITING, wait=True):
+        earlier = Plan.read(folder) if (folder / PLAN).exists() else None
+        if earlier is None:
+            for name in (CONFIG, BEST, SELECTION):
+                if (folder / name).exists():
+                    raise InputError(
+                        f"{folder} is not a sweep's folder, but has {name} in it. "
+                        "Choose another --out."
+                    )
+        elif overwrite:
+            clear_choice(folder)
+            for cell in earlier.cells:
+                _discard(folder / cell.name)
+        elif conflict := _conflict(earlier, plan):
+            # A sweep that never began, as after a mistake in the settings, has nothing to lose.
+            if any((folder / cell.name / CONFIG).exists() for cell in earlier.cells):
+                raise InputError(
+                    f"{folder} holds a sweep {conflict}. Choose another --out, or add --overwrite."
+                )
+        else:
+            plan = replace(earlier, cells=list(dict.fromkeys([*earlier.cells, *cells])))
+        if plan != earlier:
+            plan.write(folder)
+    return [cell for cell in cells if not is_finished(folder / cell.name)]
+
+
+def fit_cell(
+    settings: Settings,
+    cell: Cell,
+    series: SeriesSet,
+    folder: Path,
+    on_progress: OnProgress | None = None,
+) -> None:
+    """In this process. `settings` and `folder` are the sweep's."""
+    with suppress(AlreadyFinished):
+        fit_mixture(
+            cell.settings(settings),
+            series,
+            folder=folder / cell.name,
+            on_progress=on_progress,
+            report=False,
+        )
+
+
+def record_failure(cell_folder: Path, reason: str, details: str = "") -> None:
+    """For `select` to quote. The next attempt at the cell removes it."""
+    with suppress(LitMssmError):  # the disk may be what failed
+        write_text(cell_folder / FAILURE, f"{' '.join(reason.split())}\n{details}")
+
+
+def _conflict(earlier: Plan, wanted: Plan) -> str:
+    before, after = (plan.settings.updated({"model.n_clusters": 1}) for plan in (earlier, wanted))
+    if changes := differences(before, after):
+        return f"with other settings ({changes})"
+    if earlier.fingerprint != wanted.fingerprint:
+        return f"on other data than {wanted.settings.data.path}"
+    if len({cell.state_dim is None for cell in (*earlier.cells, *wanted.cells)}) > 1:
+        return f"{'without' if wanted.cells[0].options else 'with'} --state_dims"
+    return ""
+
+
+def _discard(cell_folder: Path) -> None:
+    if cell_folder.is_dir() and not cell_folder.is_symlink():
+        with locked(cell_folder):
+            clear(cell_folder)
+
+
+def _load_apart(
+    settings: Settings, cells: Sequence[Cell], on_event: Callable[[Event], None] | None
+) -> SeriesSet:
+    """In a worker, since computing with torch here would make it unsafe to fork the others."""
+    events = list(run_jobs({"": lambda *_: load_series(settings, cells)}, 1, fork=True))
+    for event in events:
+        if event.kind == "warning" and on_event is not None:
+            on_event(event)
+        if event.kind == "failed":
+            raise InputError(event.details or event.value)
+    return next(event.value for event in events if event.kind == "done")
+
+
+def _fit_in_slot(
+    settings: Settings,
+    cell: Cell,
+    series: SeriesSet,
+    folder: Path,
+    slots: list[Slot],
+    number: int,
+    on_share: Callable[[float], None],
+) -> None:
+    slot = slots[number]
+    torch.set_num_threads(slot.n_threads)
+    with threadpool_limits(slot.n_threads):
+        placed = replace(settings, trainer=slot.trainer)
+        fit_cell(placed, cell, series, folder, lambda _, share, __: on_share(share))

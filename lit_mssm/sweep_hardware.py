@@ -1,0 +1,66 @@
+"""Share the cores and GPUs of one machine among a sweep's workers."""
+
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from lit_mssm.errors import InputError
+
+_PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy")
+
+
+class Slot(NamedTuple):
+    n_threads: int
+    trainer: dict[str, Any]  # the Trainer's arguments, for one device
+
+
+def share_out(trainer: Mapping[str, Any], n_workers: int | None, n_cells: int) -> list[Slot]:
+    """One slot a worker: by default a worker for each GPU, or without any for each core."""
+    if n_workers is not None and n_workers < 1:
+        raise InputError(f"--workers must be at least 1, got {n_workers}")
+    if trainer.get("num_nodes") not in (None, 1):
+        raise InputError("a sweep runs on one machine; slurm/submit spreads it over several")
+    gpus, cores = _gpus(trainer), usable_cores()
+    n_workers = min(n_workers or len(gpus) or cores, n_cells)
+    n_threads = max(1, cores // n_workers)
+    with suppress(KeyError, ValueError):
+        n_threads = max(1, min(n_threads, int(os.environ["OMP_NUM_THREADS"])))
+    rest = {name: value for name, value in trainer.items() if name not in _PLACEMENT}
+    places: list[dict[str, Any]] = [{"accelerator": "cuda", "devices": [gpu]} for gpu in gpus]
+    places = places or [{"accelerator": "cpu", "devices": 1}]
+    return [Slot(n_threads, rest | places[slot % len(places)]) for slot in range(n_workers)]
+
+
+def usable_cores() -> int:
+    """Within the affinity mask, which SLURM sets, and a container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        cores = min(cores or 1, -(-quota // period))
+    return cores or 1
+
+
+def _gpus(trainer: Mapping[str, Any]) -> list[int]:
+    accelerator, devices = trainer.get("accelerator") or "auto", trainer.get("devices")
+    if accelerator not in ("auto", "cpu", "cuda", "gpu"):
+        raise InputError(f"trainer.accelerator must be cpu or cuda in a sweep, got {accelerator!r}")
+    # Unlike is_available, this leaves CUDA uninitialised, so that workers can still be forked.
+    present = [] if accelerator == "cpu" else list(range(torch.cuda.device_count()))
+    if not present:
+        if accelerator in ("cuda", "gpu"):
+            raise InputError(f"trainer.accelerator is {accelerator}, but no GPU was found")
+        return []
+    if devices in (None, "auto", -1):
+        return present
+    if isinstance(devices, str):
+        with suppress(ValueError):
+            listed = [int(part) for part in devices.split(",") if part]
+            devices = listed if "," in devices else int(devices)
+    wanted = list(range(devices)) if isinstance(devices, int) else devices
+    if not (isinstance(wanted, list) and wanted and all(gpu in present for gpu in wanted)):
+        raise InputError(f"trainer.devices is {devices!r}, but the GPUs here are {present}")
+    return wanted
