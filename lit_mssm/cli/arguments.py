@@ -72,9 +72,9 @@ def add_settings(parser: ArgumentParser) -> None:
     parser.add_class_arguments(Settings)
 
 
-def settings_from(arguments: Namespace, base: Settings | None = None) -> Settings:
+def settings_from(arguments: Namespace) -> Settings:
     """Prints them and exits if that was asked for."""
-    settings = base or Settings()
+    settings = Settings()
     for name in arguments.config or []:
         path = find_config(name)
         content = read_config(path)

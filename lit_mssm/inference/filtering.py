@@ -30,10 +30,13 @@ class Filtered(Protocol):
     def paths(self, n_draws: int, n_rivals: int = 0) -> Tensor: ...
 
 
-def default_particles(mixture: Mixture, data: Batch) -> int:
+def is_twisted(mixture: Mixture, data: Batch) -> bool:
     first = torch.zeros(1, 1, dtype=torch.long, device=mixture.logits.device)
-    twisted = has_gaussian_states(mixture.models(first), data[:1].to(first.device))
-    return TWISTED_PARTICLES if twisted else BOOTSTRAP_PARTICLES
+    return has_gaussian_states(mixture.models(first), data[:1].to(first.device))
+
+
+def default_particles(mixture: Mixture, data: Batch) -> int:
+    return TWISTED_PARTICLES if is_twisted(mixture, data) else BOOTSTRAP_PARTICLES
 
 
 def find_twist(model: StateSpaceModel, batch: Batch, n_particles: int) -> Twist | None:

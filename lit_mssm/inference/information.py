@@ -54,7 +54,9 @@ def estimate_information(
     # misfits, and widen the errors as in White's sandwich.
     measured = torch.where(shares > SIGNIFICANT * doubt, shares, 0.0)
     covariance = symmetric_power(in_parameters(measured / measured.clamp(min=1.0) ** 2), -1.0)
-    curvature = in_parameters(shares.maximum(2 * doubt).clamp(1e-3, 1.0))
+    # Sample eigenvalues spread out, and a step along one that came out too small overshoots.
+    caution = 1 + (size / len(mean)) ** 0.5
+    curvature = in_parameters((caution * (shares.clamp(min=0.0) + doubt)).clamp(1e-3, 1.0))
 
     # An estimate from a subsample is only as good as the subsample.
     inflation = (survey.expansion @ mean.square() / mean.square().sum(0)).nan_to_num(1.0).sqrt()

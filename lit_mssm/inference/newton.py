@@ -43,6 +43,7 @@ class Progress:
     converged: bool = False
     radius: float = LONGEST_STEP
     covariance: Tensor | None = None
+    curvature: Tensor | None = None
     step: Tensor | None = None
     slope: float = 0.0  # of the likelihood along `step`, before it was taken
     survey: tuple[Any, ...] | None = None
@@ -145,6 +146,11 @@ def _advance(
     if not pooled:
         information = information._replace(noise=information.noise / 2)
     gradient = survey.gradient_weights @ progress.replicates[-1][: survey.n_real]
+    if not progress.final and progress.curvature is not None:
+        information = information._replace(
+            curvature=information.curvature.lerp(progress.curvature, 0.4)
+        )
+    progress.curvature = information.curvature
     information = _secant_corrected(information, gradient, progress)
     step, surprised, gain_left = _weighed_step(information, gradient, progress)
     mixture.set_vector(mixture.vector() + step.to(mixture.logits))
@@ -199,6 +205,7 @@ def _weighed_step(
         doubt = doubt * surprise / size + pull.outer(pull) / 4
     gain = torch.linalg.solve(doubt + noise, doubt).T
     move = gain @ pull
+    gain_left = float(move @ move)
 
     # Levenberg's damping shortens the flat directions first.
     step, damping = whiten @ move, 0.25
@@ -211,7 +218,7 @@ def _weighed_step(
     values, vectors = torch.linalg.eigh(whiten @ doubt @ whiten)
     progress.doubt = (vectors * values.clamp(0.0, 1.0)) @ vectors.T
     progress.radius = min(LONGEST_STEP, 1.5 * progress.radius)
-    return step, surprised, float(move @ move)
+    return step, surprised, gain_left
 
 
 def _adapt_particles(

@@ -105,6 +105,10 @@ class StateSpaceModel(ABC):
         """The observations as the encoder and the first grouping see them: on the real line."""
         return unbounded(batch.values, self.observation_support)
 
+    def regressors(self, batch: Batch) -> Tensor | None:
+        """Optional, for the first grouping: terms from the past that predict each step's signal."""
+        return None
+
     def natural_states(self, state: Tensor) -> Tensor:
         """The state as it is reported, if the model keeps it in other coordinates."""
         return state

@@ -51,6 +51,15 @@ class SIR(StateSpaceModel):
     def natural_states(self, state: Tensor) -> Tensor:
         return state.exp()
 
+    def signal(self, batch: Batch) -> Tensor:
+        """On this scale a share's noise does not depend on its size."""
+        return batch.values.sqrt().asin()
+
+    def regressors(self, batch: Batch) -> Tensor:
+        """Growth slows with the number infected, now and so far."""
+        i = torch.cat([batch.values[:, :1], batch.values[:, :-1]], 1)
+        return i.sqrt() * torch.cat([i, i.cumsum(1)], -1)
+
     def guess_states(self, batch: Batch) -> Tensor:
         i = batch.values[..., 0].clamp(1e-4, 0.999)
         susceptible = 0.98 * (-0.4 * i.cumsum(1)).exp().clamp(min=1e-3)

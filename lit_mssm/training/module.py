@@ -11,7 +11,7 @@ from torch.optim import SGD, Optimizer
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference import newton
 from lit_mssm.inference.elbo import Bounds, bounds_of_all, build_guide, cluster_bounds
-from lit_mssm.inference.exact_refinement import exact_step
+from lit_mssm.inference.refinement import refine
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.parallel import across_ranks
 from lit_mssm.randomness import derive_seed, seeded
@@ -131,12 +131,11 @@ class MixtureModule(LightningModule):
 
     @torch.no_grad()
     def _refine(self) -> float:
-        refine, bounds = self.settings.refine, self.close_variational_stages()
+        settings, bounds = self.settings.refine, self.close_variational_stages()
         if self.progress is None:
-            self.progress = newton.begin(self.mixture, self.data, bounds.joint, refine)
+            self.progress = newton.begin(self.mixture, self.data, bounds.joint, settings)
         with across_ranks(self.trainer.world_size > 1):
-            step = exact_step if self.guide is None else newton.newton_step
-            value = step(self.mixture, self.data, self.progress, refine, self.seed)
+            value = refine(self.mixture, self.data, self.progress, settings, self.seed)
         rows = torch.arange(len(self.data))[self.global_rank :: self.trainer.world_size]
         memberships = self.progress.behind[rows].neg().softmax(1).to(self.device)
         self._count(rows.to(self.device), torch.full_like(memberships[:, 0], value), memberships)

@@ -22,7 +22,10 @@ def start_mixture(mixture: Mixture, data: Batch, settings: TrainingSettings) -> 
         if is_exact(mixture.family):
             clusters = exact_start(mixture, data)
         else:
-            groups = rough_groups(mixture.family.signal(data), data, mixture.n_clusters)
+            family = mixture.family
+            groups = rough_groups(
+                family.signal(data), data, mixture.n_clusters, family.regressors(data)
+            )
             clusters = _adopt_guesses(mixture, data, groups)[groups]
         log_anchor.scatter_(1, clusters[:, None], ANCHOR_STRENGTH)
         mixture.logits.data.copy_(
