@@ -4,6 +4,8 @@
 class LitMssmError(Exception):
     """Base of every error whose message is written for the user."""
 
+    on_every_rank = False  # so the first rank alone need tell of it
+
 
 class InputError(LitMssmError, ValueError):
     """The data, a setting, a model definition or a saved run cannot be used as it is."""
@@ -11,6 +13,8 @@ class InputError(LitMssmError, ValueError):
 
 class FitError(LitMssmError, RuntimeError):
     """Training could not continue."""
+
+    on_every_rank = True
 
 
 class FitWarning(UserWarning):
@@ -20,8 +24,10 @@ class FitWarning(UserWarning):
 class Interrupted(LitMssmError):
     """A signal stopped the run, after a checkpoint was saved."""
 
-    def __init__(self, signal_number: int) -> None:
-        super().__init__("stopped by a signal; the same command resumes the run")
+    on_every_rank = True
+
+    def __init__(self, signal_number: int, command: str = "the same command") -> None:
+        super().__init__(f"stopped by a signal; {command} resumes the run")
         self.signal_number = signal_number
 
 

@@ -5,9 +5,8 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from lit_mssm.data.series import SeriesSet
-from lit_mssm.launch import is_first_rank
 from lit_mssm.models.registry import Family
-from lit_mssm.parallel import across_ranks
+from lit_mssm.parallel import across_ranks, on_first_rank
 from lit_mssm.results.fit import Fit, Trained, conclude
 from lit_mssm.results.folder import claimed
 from lit_mssm.results.storage import save_fit
@@ -18,7 +17,7 @@ from lit_mssm.training.module import MixtureModule
 from lit_mssm.training.monitoring import Monitor, OnProgress
 from lit_mssm.training.safeguards import NonFiniteGuard, Reseeding
 from lit_mssm.training.stages import CyclicalThenDecayingRate, EntropyAnnealing, FineTune
-from lit_mssm.training.trainer import build_trainer, quiet_libraries
+from lit_mssm.training.trainer import build_trainer, join_ranks, quiet_libraries, train
 
 
 def fit_mixture(
@@ -46,6 +45,7 @@ def fit_mixture(
 
     Raises:
         AlreadyFinished: The folder holds this very run, complete.
+        Interrupted: SIGTERM, SIGUSR1 or Ctrl-C came during training, and a checkpoint was saved.
     """
     with quiet_libraries(), ExitStack() as stack:
         source = SeriesDataModule(settings, series, family)
@@ -67,12 +67,16 @@ def fit_mixture(
         ]
         trainer = build_trainer(settings.trainer, source.schedule.n_epochs, callbacks, folder)
 
-        checkpoint = None
-        if folder is not None:
-            if is_first_rank():
-                stack.enter_context(claimed(folder, settings, source.series, overwrite))
-            checkpoint = None if overwrite else latest_checkpoint(folder)
-        trainer.fit(module, datamodule=source, ckpt_path=checkpoint)
+        def open_folder() -> Path | None:
+            if folder is None:
+                return None
+            stack.enter_context(claimed(folder, settings, source.series, overwrite))
+            return latest_checkpoint(folder)
+
+        join_ranks(trainer)
+        with across_ranks(trainer.world_size > 1):
+            checkpoint = on_first_rank(open_folder)
+        train(trainer, module, source, checkpoint)
 
         if on_progress is not None:
             on_progress("scoring", 1.0, "")

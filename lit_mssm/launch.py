@@ -4,8 +4,15 @@ import ctypes
 import gc
 import os
 import platform
+import signal
+import sys
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+# Set by a first rank that starts the others itself.
+LAUNCHER_VARIABLE = "LIT_MSSM_LAUNCHER_PID"
 
 
 def is_first_rank() -> bool:
@@ -32,6 +39,38 @@ def external_ranks() -> dict[str, int]:
     return {}
 
 
+def follow_launcher() -> None:
+    """End this rank when the one that started it ends, since it would wait for that one in vain."""
+    if LAUNCHER_VARIABLE not in os.environ or os.environ.get("LOCAL_RANK", "0") == "0":
+        return
+
+    def watch() -> None:
+        while os.getppid() == int(os.environ[LAUNCHER_VARIABLE]):
+            time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def lost_contact(error: BaseException) -> bool:
+    """Whether this is how torch says that another rank has gone or never came."""
+    failure = getattr(sys.modules.get("torch.distributed"), "DistError", ())
+    return isinstance(error, failure) or (
+        isinstance(error, RuntimeError) and "gloo/transport" in str(error)
+    )
+
+
+def leave_ranks(status: int) -> None:
+    """After a failure the process ends here: an orderly goodbye could wait on a missing rank."""
+    distributed = sys.modules.get("torch.distributed")
+    if distributed and distributed.is_available() and distributed.is_initialized():
+        if status:
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(status)
+        distributed.destroy_process_group()
+
+
 @contextmanager
 def prepare_process() -> Iterator[None]:
     """Wrap a command's heavy imports, and tune the process. Not for a host program's process.
@@ -44,9 +83,19 @@ def prepare_process() -> Iterator[None]:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(trim_threshold, 2**28)
         mallopt(mmap_threshold, 2**25)
+    os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
+    # A KeyboardInterrupt in the middle of an import may be swallowed, or end in an abort.
+    interruptible = (
+        threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    )
+    if interruptible:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
     gc.disable()
     try:
         yield
     finally:
         gc.freeze()
         gc.enable()
+        if interruptible:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -12,6 +12,7 @@ from lit_mssm.errors import LitMssmError
 from lit_mssm.randomness import seeded
 
 Chunk = TypeVar("Chunk")
+Result = TypeVar("Result")
 
 _sharing: ContextVar[bool] = ContextVar("sharing", default=False)
 
@@ -28,6 +29,28 @@ def across_ranks(enabled: bool = True) -> Iterator[None]:
 
 def n_workers() -> int:
     return distributed.get_world_size() if _sharing.get() else 1
+
+
+def on_first_rank(work: Callable[[], Result]) -> Result:
+    """Run `work` once, and give every rank its result or its error."""
+    if not _sharing.get():
+        return work()
+    outcome: list[Any] = [None]
+    if distributed.get_rank() == 0:
+        try:
+            outcome = [work()]
+        except LitMssmError as error:
+            outcome = [error]
+    distributed.broadcast_object_list(outcome)
+    _raise_together(outcome)
+    return outcome[0]
+
+
+def _raise_together(results: Sequence[Any]) -> None:
+    for result in results:
+        if isinstance(result, LitMssmError):
+            result.on_every_rank = True
+            raise result
 
 
 def split_by_cost(rows: Tensor, widths: Tensor, lengths: Tensor, budget: float) -> list[Tensor]:
@@ -71,7 +94,5 @@ def map_chunks(
         distributed.all_gather_object(everyone, results)
         results = {position: result for shard in everyone for position, result in shard.items()}
     ordered = [results[position] for position in sorted(results)]
-    for result in ordered:
-        if isinstance(result, LitMssmError):
-            raise result
+    _raise_together(ordered)
     return [torch.cat(parts) for parts in zip(*ordered, strict=True)]

@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Sequence
 
 from lit_mssm.errors import Interrupted, LitMssmError
-from lit_mssm.launch import is_first_rank
+from lit_mssm.launch import follow_launcher, is_first_rank, leave_ranks, lost_contact
 
 VERBS = {
     "fit": "Fit one mixture and write a run folder.",
@@ -44,12 +44,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    follow_launcher()
+    status = _run_and_explain(verb, rest)
+    leave_ranks(status)
+    return status
+
+
+def _run_and_explain(verb: str, argv: list[str]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
-            return _run(verb, rest)
+            return _run(verb, argv)
     except LitMssmError as error:
-        _complain("error", error)
+        _complain("error", error, error.on_every_rank)
         return 128 + error.signal_number if isinstance(error, Interrupted) else 1
     except KeyboardInterrupt:
         _complain("error", "interrupted")
@@ -58,7 +65,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (OSError, MemoryError) as error:
-        _complain("error", str(error) or "out of memory")
+        _complain("error", str(error) or "out of memory", on_every_rank=False)
+        return 1
+    except RuntimeError as error:
+        if not lost_contact(error):
+            raise
+        detail = str(error).partition("\n")[0].rpartition("] ")[2].partition(". ")[0]
+        _complain("error", f"lost contact with another rank ({detail})")
         return 1
 
 
@@ -71,6 +84,8 @@ def _run(verb: str, argv: list[str]) -> int:
     return command.run(parse(parser, argv)) or 0
 
 
-def _complain(kind: str, message: object) -> None:
+def _complain(kind: str, message: object, on_every_rank: bool = True) -> None:
     if is_first_rank():
         print(f"{kind}: {message}", file=sys.stderr)
+    elif not on_every_rank:
+        print(f"{kind} on a rank other than the first: {message}", file=sys.stderr)

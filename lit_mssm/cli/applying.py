@@ -9,7 +9,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from lit_mssm.cli.arguments import add_reading, add_run, reading_from
 from lit_mssm.errors import InputError
-from lit_mssm.launch import is_first_rank, prepare_process
+from lit_mssm.launch import external_ranks, is_first_rank, prepare_process
 
 if TYPE_CHECKING:
     import numpy as np
@@ -61,11 +61,12 @@ def open_job(arguments: Namespace) -> Iterator[Job]:
         fit = load_fit(arguments.run, arguments.family)
         job = Job(fit.model, fit.series, fit.assignment.memberships)
     say(describe(job.series))
-    if arguments.trainer:
+    distributed = bool(arguments.trainer or external_ranks())
+    if distributed:
         from lit_mssm.training.trainer import launch_ranks
 
         job.model.to(launch_ranks(arguments.trainer))
-    with across_ranks(bool(arguments.trainer)):
+    with across_ranks(distributed):
         yield job
 
 

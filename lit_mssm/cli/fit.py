@@ -1,15 +1,17 @@
 """The `fit` verb."""
 
-import itertools
 import os
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from jsonargparse import ArgumentParser, Namespace
 
 from lit_mssm.cli.arguments import add_settings, settings_from
-from lit_mssm.errors import AlreadyFinished
-from lit_mssm.launch import prepare_process, started_by_srun
+from lit_mssm.errors import AlreadyFinished, InputError, Interrupted
+from lit_mssm.launch import external_ranks, is_first_rank, prepare_process, started_by_srun
+from lit_mssm.settings import Settings
 
 # Lightning starts the other ranks with the same command, and they must use the same folder.
 FOLDER_VARIABLE = "LIT_MSSM_RUN_FOLDER"
@@ -27,9 +29,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     settings = settings_from(arguments)
-    folder = (
-        Path(arguments.out).expanduser() if arguments.out else new_folder(settings.model.family)
-    )
+    with output_folder(arguments, settings.model.family) as folder:
+        _fit(settings, folder, arguments.overwrite)
+
+
+def _fit(settings: Settings, folder: Path, overwrite: bool) -> None:
     with prepare_process():
         from lit_mssm.cli.display import progress_bar, say, show_fit
         from lit_mssm.data.describe import describe
@@ -41,7 +45,7 @@ def run(arguments: Namespace) -> None:
             fit = fit_mixture(
                 settings,
                 folder=folder,
-                overwrite=arguments.overwrite,
+                overwrite=overwrite,
                 on_data=lambda series: say(describe(series)),
                 on_progress=on_progress,
             )
@@ -52,15 +56,38 @@ def run(arguments: Namespace) -> None:
     say(f"Results are in {folder}")
 
 
-def new_folder(family: str) -> Path:
-    if "LOCAL_RANK" in os.environ and FOLDER_VARIABLE in os.environ:
+@contextmanager
+def output_folder(arguments: Namespace, family: str) -> Iterator[Path]:
+    """--out, or else a new folder, which is removed again if nothing was written to it."""
+    out = arguments.out
+    folder = Path(out).expanduser() if out else _new_folder(family.rpartition(":")[2])
+    try:
+        yield folder
+    except Interrupted as stop:
+        command = "the same command" + ("" if out else f" with --out {folder}")
+        command += " without --overwrite" if arguments.overwrite else ""
+        raise Interrupted(stop.signal_number, command) from None
+    finally:
+        if not out:
+            with suppress(OSError):
+                folder.rmdir()
+                folder.parent.rmdir()
+
+
+def _new_folder(name: str) -> Path:
+    if not is_first_rank() and FOLDER_VARIABLE in os.environ:
         return Path(os.environ[FOLDER_VARIABLE])
-    name = family.rpartition(":")[2]
-    if started_by_srun() or "TORCHELASTIC_RUN_ID" in os.environ:
-        job = os.environ.get("SLURM_JOB_ID") or os.environ["TORCHELASTIC_RUN_ID"]
-        return Path("runs", f"{name}-job-{job}")
-    stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
-    names = (stem + (f"-{number}" if number > 1 else "") for number in itertools.count(1))
-    folder = next(path for name in names if not (path := Path("runs", name)).exists())
-    os.environ[FOLDER_VARIABLE] = str(folder)
-    return folder
+    if started_by_srun():
+        return Path("runs", f"{name}-job-{os.environ['SLURM_JOB_ID']}")
+    if external_ranks() or "NODE_RANK" in os.environ:
+        raise InputError("ranks that are started separately need --out, to agree on a folder")
+    stem, number = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}", 1
+    while True:
+        folder = Path("runs", stem + (f"-{number}" if number > 1 else ""))
+        with suppress(FileExistsError):
+            folder.mkdir(parents=True)  # at once: another command may begin in the same second
+            os.environ[FOLDER_VARIABLE] = str(folder)
+            return folder
+        if not folder.parent.is_dir():
+            raise InputError(f"{folder.parent} is not a folder; give --out")
+        number += 1

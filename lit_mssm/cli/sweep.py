@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from jsonargparse import ArgumentParser, Namespace
 
 from lit_mssm.cli.arguments import add_settings, settings_from
-from lit_mssm.cli.fit import new_folder
+from lit_mssm.cli.fit import output_folder
 from lit_mssm.cli.select import add_criterion, choose_and_show
 from lit_mssm.errors import FitError, FitWarning, InputError, Interrupted
 from lit_mssm.launch import external_ranks, prepare_process
@@ -57,17 +57,13 @@ def run(arguments: Namespace) -> None:
         raise InputError("start a sweep as one process; slurm/submit spreads it over a cluster")
     if (arguments.plan or arguments.cell is not None) and not arguments.out:
         raise InputError("--plan and --cell need --out")
-    folder = (
-        Path(arguments.out).expanduser()
-        if arguments.out
-        else new_folder(f"{settings.model.family}-sweep")
-    )
-    if arguments.plan:
-        _plan(settings, cells, folder, arguments)
-    elif arguments.cell is not None:
-        _fit_one(settings, cells, folder, arguments.cell)
-    else:
-        _fit_all(settings, cells, folder, arguments)
+    with output_folder(arguments, f"{settings.model.family}-sweep") as folder:
+        if arguments.plan:
+            _plan(settings, cells, folder, arguments)
+        elif arguments.cell is not None:
+            _fit_one(settings, cells, folder, arguments.cell)
+        else:
+            _fit_all(settings, cells, folder, arguments)
 
 
 def _fit_all(settings: Settings, cells: list[Cell], folder: Path, arguments: Namespace) -> None:

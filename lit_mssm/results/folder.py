@@ -29,6 +29,7 @@ RUN_FILES = (
     FINGERPRINT,
     CONFIG,
 )
+_SCHEDULING = ("max_epochs", "min_epochs", "max_time", "limit_train_batches", "fast_dev_run")
 
 
 @contextmanager
@@ -119,7 +120,7 @@ def differences(saved: Settings, wanted: Settings) -> str:
             name: value
             for name, value in _flattened(asdict(settings)).items()
             if name != "data.path"
-            and (name == "trainer.max_epochs" or not name.startswith("trainer."))
+            and (not name.startswith("trainer.") or name.removeprefix("trainer.") in _SCHEDULING)
         }
         | {"data from a file": settings.data.path is not None}
         for settings in (saved, wanted)

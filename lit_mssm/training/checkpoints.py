@@ -1,8 +1,6 @@
 """Checkpoints that survive a kill: written whole, kept in pairs, and read as data only."""
 
 import io
-import signal
-import threading
 import time
 import warnings
 import zipfile
@@ -12,14 +10,16 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import CheckpointIO
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 
 from lit_mssm.errors import FitWarning, Interrupted
 from lit_mssm.files import write_bytes
+from lit_mssm.signals import StopRequest
 
 SECONDS_BETWEEN = 2.0
 N_KEPT = 2
-STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1") if hasattr(signal, name)]
 
 
 class WholeFileIO(CheckpointIO):
@@ -48,10 +48,9 @@ def latest_checkpoint(folder: Path) -> Path | None:
     for path in _checkpoints(folder):
         try:
             with zipfile.ZipFile(path) as archive:
-                if archive.testzip() is None and "refinement" in WholeFileIO().load_checkpoint(
-                    path
-                ):
-                    return path.resolve()
+                whole = archive.testzip() is None
+            if whole and "refinement" in WholeFileIO().load_checkpoint(path):
+                return path.resolve()
         except Exception:  # a damaged archive or pickle fails in many ways
             pass
         warnings.warn(f"{path} is damaged and was passed over", FitWarning, stacklevel=2)
@@ -59,38 +58,36 @@ def latest_checkpoint(folder: Path) -> Path | None:
 
 
 class SaveAndStop(Checkpoint):
-    """Saves after an epoch when a few seconds have passed, and when a signal asks the run to stop.
+    """Saves after an epoch when a few seconds have passed, or when any rank has `stop` raised.
 
-    Lightning's own answer to SIGTERM saves nothing and exits with status 0.
+    The TensorBoard log is kept in step: it ends with each epoch once, however often the run died.
     """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.saved_at = time.monotonic()
-        self.received = 0
+        self.stop = StopRequest()
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        # Lightning has installed its handlers by now, and restores the earlier ones at the end.
-        if threading.current_thread() is threading.main_thread():
-            for number in STOP_SIGNALS:
-                signal.signal(number, lambda number, _: setattr(self, "received", number))
+        if log := _log_writer(trainer):
+            # Readers then drop what a killed run had logged after its last checkpoint.
+            restart = Event(session_log=SessionLog(status=SessionLog.START))
+            log.file_writer.add_event(restart, trainer.current_epoch)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
         due = last or time.monotonic() - self.saved_at > SECONDS_BETWEEN
-        wishes = torch.tensor([due, self.received], dtype=torch.long, device=module.device)
+        wishes = torch.tensor([due, self.stop.received], dtype=torch.long, device=module.device)
         save, stop = trainer.strategy.all_gather(wishes).reshape(-1, 2).amax(0).tolist()
         if save or stop:
             self._save(trainer)
         if stop:
             raise Interrupted(stop)
 
-    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if self.received:
-            raise Interrupted(self.received)
-
     def _save(self, trainer: Trainer) -> None:
         path = self.folder / f"epoch-{trainer.current_epoch:06d}.ckpt"
+        if log := _log_writer(trainer):
+            log.flush()
         trainer.save_checkpoint(path, weights_only=False)
         if trainer.is_global_zero:
             earlier = [other for other in _checkpoints(self.folder) if other < path]
@@ -107,3 +104,9 @@ class SaveAndStop(Checkpoint):
             counts.update(dict.fromkeys(counts, trainer.current_epoch + 1))
         batches = loop["epoch_loop.batch_progress"]
         batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)
+
+
+def _log_writer(trainer: Trainer) -> Any:
+    logger = trainer.logger
+    writes = trainer.is_global_zero
+    return logger.experiment if writes and isinstance(logger, TensorBoardLogger) else None

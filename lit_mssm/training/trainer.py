@@ -1,22 +1,25 @@
-"""Build Lightning's Trainer from the settings."""
+"""Build Lightning's Trainer from the settings, start its ranks, and run it."""
 
 import inspect
 import logging
 import os
+import signal
+import threading
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.fabric import Fabric
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 
-from lit_mssm.errors import FitWarning, InputError
-from lit_mssm.launch import started_by_srun
+from lit_mssm.errors import FitWarning, InputError, Interrupted
+from lit_mssm.launch import LAUNCHER_VARIABLE, external_ranks, started_by_srun
+from lit_mssm.signals import deferred_stop
 from lit_mssm.training.checkpoints import SaveAndStop, WholeFileIO
 
 # These would break the stages, or the promise that a resumed run equals an unbroken one.
@@ -26,8 +29,11 @@ _MANAGED = {
     "default_root_dir": "use --out",
     "gradient_clip_val": "use training.gradient_clip",
     "max_steps": "use trainer.max_epochs",
+    "plugins": "the cluster is detected from the environment",
     "precision": "each family sets its own",
 }
+# The others shard the model, or train in a child process and leave the result there.
+_STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_false", "ddp_find_unused_parameters_true")
 
 
 def build_trainer(
@@ -46,19 +52,54 @@ def build_trainer(
     fixed = {
         "max_epochs": n_epochs,
         "callbacks": callbacks,
-        "default_root_dir": folder,
+        # Under SLURM, Lightning would resume from any hpc_ckpt_* in the working directory.
+        "default_root_dir": folder or "lit_mssm-writes-nothing",
         "logger": logged
         and TensorBoardLogger(str(folder), "tensorboard", "", default_hp_metric=False),
         "enable_checkpointing": any(isinstance(callback, SaveAndStop) for callback in callbacks),
         "enable_progress_bar": False,
         "enable_model_summary": False,
         "use_distributed_sampler": False,
-        "plugins": [WholeFileIO(), *_environment()],
     }
-    try:
-        return Trainer(**(_default_hardware() | options | fixed))
-    except Exception as error:  # Lightning raises several types for a setting that it refuses
-        raise InputError(f"trainer: {error}") from error
+    with _refusals():
+        plugins = [WholeFileIO(), *_environment()]
+        trainer = Trainer(**(_with_hardware(options) | fixed), plugins=plugins)
+    # Lightning's answer to SIGTERM saves nothing, exits with status 0, and can deadlock ranks.
+    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+    return trainer
+
+
+def join_ranks(trainer: Trainer) -> None:
+    """Start or join the other ranks ahead of `fit`, so that they can agree on what to resume."""
+    if trainer.strategy.launcher is not None:
+        os.environ.setdefault(LAUNCHER_VARIABLE, str(os.getpid()))
+        with _refusals(ValueError):
+            trainer.strategy.launcher.launch(trainer.strategy.setup_environment)
+
+
+def train(
+    trainer: Trainer, module: LightningModule, source: LightningDataModule, checkpoint: Path | None
+) -> None:
+    """`Trainer.fit`. If there are checkpoints, a stop signal waits for the next one."""
+    saver = trainer.checkpoint_callback
+    on_ctrl_c = signal.getsignal(signal.SIGINT)
+    with deferred_stop(saver.stop) if isinstance(saver, SaveAndStop) else nullcontext() as stop:
+        try:
+            trainer.fit(module, datamodule=source, ckpt_path=checkpoint)
+        except SystemExit as ending:
+            if not isinstance(ending.__context__, KeyboardInterrupt):
+                raise
+            # Lightning turns Ctrl-C into an exit, and leaves the process deaf to the next one.
+            signal.signal(signal.SIGINT, on_ctrl_c)
+            raise KeyboardInterrupt from None
+        except OSError as error:
+            if trainer.logger is None or error.filename is not None:
+                raise
+            raise InputError(
+                f"cannot write to {trainer.default_root_dir}: {error.strerror}"
+            ) from error
+    if stop is not None and stop.received:
+        raise Interrupted(stop.received)
 
 
 def launch_ranks(options: Mapping[str, Any]) -> torch.device:
@@ -66,21 +107,42 @@ def launch_ranks(options: Mapping[str, Any]) -> torch.device:
     if unknown := set(options) - {"accelerator", "devices", "num_nodes", "strategy"}:
         raise InputError(f"trainer.{unknown.pop()} has no effect outside a fit")
     with quiet_libraries():
-        try:
-            fabric = Fabric(**(_default_hardware() | dict(options)), plugins=_environment())
-        except Exception as error:  # as in `build_trainer`
-            raise InputError(f"trainer: {error}") from error
-        fabric.launch()
+        with _refusals():
+            fabric = Fabric(**_with_hardware(options), plugins=_environment())
+        os.environ.setdefault(LAUNCHER_VARIABLE, str(os.getpid()))
+        with _refusals(ValueError):
+            fabric.launch()
     return fabric.device
 
 
-def _default_hardware() -> dict[str, Any]:
-    # Not "auto": Apple's GPUs lack double precision, which most families need.
-    return {"accelerator": "cuda" if torch.cuda.is_available() else "cpu", "devices": 1}
+@contextmanager
+def _refusals(kind: type[Exception] = Exception) -> Iterator[None]:
+    """Lightning raises several types for a setting that it refuses."""
+    try:
+        yield
+    except kind as error:
+        raise InputError(f"trainer: {error}") from error
+
+
+def _with_hardware(options: Mapping[str, Any]) -> dict[str, Any]:
+    """One device, or as many as srun or torchrun started ranks, unless `options` say otherwise."""
+    ranks = external_ranks()
+    full = {"devices": 1, **ranks, **options}
+    if full.get("accelerator", "auto") == "auto":
+        # Not Lightning's choice: Apple's GPUs lack double precision, which most families need.
+        full["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+    if full.get("strategy", "auto") not in _STRATEGIES:
+        raise ValueError(f"the strategy must be auto or ddp, got {full['strategy']!r}")
+    for name, started in ranks.items():
+        if full[name] in ("auto", -1):
+            full[name] = started
+        elif isinstance(full[name], int) and full[name] != started:
+            raise ValueError(f"{name} is {full[name]}, but the job was started with {started}")
+    return full
 
 
 def _environment() -> list[Any]:
-    """SLURM gives the ranks only when it has started several tasks; the scripts do the requeueing."""
+    """SLURM gives the ranks only if it has started several tasks. Our scripts requeue."""
     if "TORCHELASTIC_RUN_ID" in os.environ:
         return []
     if started_by_srun():
@@ -92,8 +154,15 @@ def _environment() -> list[Any]:
 def quiet_libraries() -> Iterator[None]:
     """Silence Lightning's tips and notices for the block, and leave its settings as they were."""
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
+    levels, on_thread_error = [logger.level for logger in loggers], threading.excepthook
+
+    def unless_logging(failure: Any) -> None:
+        # TensorBoard's thread hands a full disk's error to the next call, which reports it.
+        if not type(failure.thread).__module__.startswith("tensorboard"):
+            on_thread_error(failure)
+
     try:
+        threading.excepthook = unless_logging
         for logger in loggers:
             logger.setLevel(logging.ERROR)
         with warnings.catch_warnings():
@@ -102,5 +171,6 @@ def quiet_libraries() -> Iterator[None]:
             warnings.simplefilter("default", FitWarning)
             yield
     finally:
+        threading.excepthook = on_thread_error
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
