@@ -1,0 +1,402 @@
+"""The scikit-learn estimator, over the same fit as the command line."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.utils.validation import check_is_fitted
+
+from lit_mssm import estimator_settings as arguments
+from lit_mssm.data.arrays import as_block, as_series
+from lit_mssm.data.checks import observed_lengths
+from lit_mssm.data.describe import describe
+from lit_mssm.data.layout import conform, reading_defaults
+from lit_mssm.data.options import ReadOptions
+from lit_mssm.data.series import SeriesSet
+from lit_mssm.errors import FitError, FitWarning, InputError
+from lit_mssm.inference.prediction import Bands
+from lit_mssm.models.registry import Family
+from lit_mssm.results.assignment import Assignment
+from lit_mssm.results.chosen import BEST, load_chosen
+from lit_mssm.results.estimates import list_estimates
+from lit_mssm.results.fit import Fit, bic
+from lit_mssm.results.folder import RUN_FILES, clear, locked
+from lit_mssm.results.report import write_report
+from lit_mssm.results.selection import Candidate, check_criterion, choose
+from lit_mssm.results.storage import load_fit, save_fit
+from lit_mssm.results.tables import band_columns
+from lit_mssm.settings import Settings
+
+Floats = NDArray[np.float64]
+
+
+class Intervals(NamedTuple):
+    """Each is (series, time, coordinate)."""
+
+    mean: Floats
+    lower: Floats
+    median: Floats
+    upper: Floats
+
+
+class StateSpaceMixture(ClusterMixin, BaseEstimator):
+    """Cluster time series with a mixture of state space models.
+
+    `X` is an array shaped (series, time) or (series, time, channel) with NaN for missing values, a
+    list of such series of any lengths, or a long DataFrame. Results have a row a series, in order
+    of first appearance. `inputs` are exogenous series shaped like `X`; a DataFrame holds its own.
+
+    Args:
+        n_clusters: M, or several values to choose among, such as range(1, 6).
+        family: A built-in's name, "file.py:Class", or a subclass of StateSpaceModel.
+        random_state: A seed, a RandomState or Generator to draw one from, or None for a fresh one.
+        n_init: Restarts for each M, with consecutive seeds.
+        criterion: What chooses among them: "bic" or "bic_paper".
+        max_epochs: Stretches or shortens every stage in proportion.
+        options: The family's own arguments.
+        fixed: Parameters to hold, by name: one value, or one a cluster.
+        shared: Parameters with one estimate for all clusters.
+        columns: How to read a DataFrame: id, time, values, inputs and the other `--data.*` flags.
+        config: A shipped config's name, a YAML file or a dict. Default: the family's shipped one.
+        overrides: Any other settings by dotted name, such as {"refine.particles": 64}.
+        verbose: Show how the data were read, and the progress.
+
+    Attributes:
+        labels_: The cluster of each series; cluster 0 is the largest.
+        ids_: The series' ids, as text.
+        n_clusters_: The chosen M.
+        weights_: The clusters' weights.
+        params_: Each parameter by name, shaped (cluster, *its shape).
+        converged_: Whether the refinement converged.
+        selection_: The comparison of the candidates, or None if there was only one.
+        result_: The whole `Fit`, which the functions in `lit_mssm.plots` take.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | Sequence[int] = 2,
+        family: Family = "stuart_landau",
+        random_state: int | np.random.RandomState | np.random.Generator | None = 0,
+        *,
+        n_init: int = 1,
+        criterion: str = "bic",
+        max_epochs: int | None = None,
+        options: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, Any] | None = None,
+        shared: Sequence[str] | None = None,
+        columns: Mapping[str, Any] | None = None,
+        config: str | Path | Mapping[str, Any] | None = None,
+        overrides: Mapping[str, Any] | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.family = family
+        self.random_state = random_state
+        self.n_init = n_init
+        self.criterion = criterion
+        self.max_epochs = max_epochs
+        self.options = options
+        self.fixed = fixed
+        self.shared = shared
+        self.columns = columns
+        self.config = config
+        self.overrides = overrides
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None, *, inputs: Any = None) -> Self:
+        """Fit every candidate and keep the best. `y` is ignored."""
+        check_criterion(self.criterion)
+        counts = arguments.cluster_counts(self.n_clusters)
+        n_init = arguments.whole(self.n_init, "n_init")
+        base = arguments.settings_of(self.get_params(deep=False))
+        series = _read(X, inputs, base.data)
+        if counts[-1] > len(series):
+            raise InputError(
+                f"cannot find {counts[-1]} clusters among {len(series)} series; lower n_clusters"
+            )
+        first = arguments.seed_of(self.random_state)
+        plans = {
+            f"{count} cluster{'s' * (count > 1)}, seed {seed}": base.updated(
+                {"model.n_clusters": count, "seed_everything": seed}
+            )
+            for count in counts
+            for seed in range(first, first + n_init)
+        }
+        fits, problems = self._fit_each(plans, series)
+        best = next(iter(fits.values()))
+        if len(plans) > 1:
+            selection = choose(
+                [Candidate(name, f.summary, f.assignment.clusters) for name, f in fits.items()],
+                self.criterion,
+            )
+            if len(counts) == 1:
+                selection["warnings"] = []  # they concern the choice of M, and none was asked for
+            selection["warnings"] += problems
+            problems, best = selection["warnings"], fits[selection["best"]]
+            best = replace(best, summary=best.summary | {"selection": selection})
+        self._adopt(best, self.family)
+        for problem in [*best.summary["warnings"], *problems]:
+            warnings.warn(problem, FitWarning, stacklevel=2)
+        return self
+
+    def predict(self, X: Any, *, inputs: Any = None) -> NDArray[np.int64]:
+        """The likeliest cluster of each series."""
+        return self._assign(self._series(X, inputs)).clusters
+
+    def predict_proba(self, X: Any, *, inputs: Any = None) -> Floats:
+        """Memberships, (series, cluster)."""
+        return self._assign(self._series(X, inputs)).memberships.copy()
+
+    def score_samples(self, X: Any, *, inputs: Any = None) -> Floats:
+        """The log-likelihood of each series, in nats."""
+        return self._assign(self._series(X, inputs), precise=True).log_likelihood.copy()
+
+    def score(self, X: Any, y: Any = None, *, inputs: Any = None) -> float:
+        """The mean log-likelihood a series; larger is better. `y` is ignored."""
+        return float(self.score_samples(X, inputs=inputs).mean())
+
+    def bic(self, X: Any, *, inputs: Any = None) -> float:
+        """The usual BIC, from the summed log-likelihood; smaller is better."""
+        scores = self.score_samples(X, inputs=inputs)
+        return bic(float(scores.mean()), self.result_.summary["n_parameters"], len(scores))
+
+    def assignments(self, X: Any = None, *, inputs: Any = None) -> pd.DataFrame:
+        """Cluster, memberships, log-likelihood and fit score by id. Default: the fitted series."""
+        found = self._assign(self._series(X, inputs, optional=True), precise=True)
+        shares = {f"p_{k}": column for k, column in enumerate(found.memberships.T)}
+        scores = {"log_likelihood": found.log_likelihood, "fit_score": found.fit_score}
+        index = pd.Index(found.ids, name="series")
+        return pd.DataFrame({"cluster": found.clusters, **shares, **scores}, index)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each cluster and parameter: `estimate`, `std_error` and `status`."""
+        check_is_fitted(self)
+        model = self.result_.model
+        return pd.DataFrame(list_estimates(model.mixture, model.errors))
+
+    def smooth(
+        self, X: Any = None, *, inputs: Any = None, level: float = 0.9, as_frame: bool = False
+    ) -> Intervals | pd.DataFrame:
+        """The latent states given the whole of each series, with central bands.
+
+        The arrays are (series, time, state), NaN past a series' end; `as_frame` gives a long table
+        with ids and times instead. Default: the fitted series.
+        """
+        series = self._series(X, inputs, optional=True)
+        model = self.result_.model
+        bands = model.smooth(series, level, self._assign(series).memberships)
+        names = list(model.mixture.family.state_names)
+        if as_frame:
+            return pd.DataFrame(band_columns(series, bands, None, "state", names))
+        return _arrays(bands)
+
+    def forecast(
+        self,
+        X: Any = None,
+        horizon: int = 1,
+        *,
+        inputs: Any = None,
+        future_inputs: Any = None,
+        level: float = 0.9,
+        as_frame: bool = False,
+    ) -> Intervals | pd.DataFrame:
+        """The `horizon` steps after each series' last observation, with central intervals.
+
+        The arrays are (series, horizon, channel); `as_frame` gives a long table instead. Inputs
+        come from `future_inputs`, (series, horizon, input), or from rows that have no values.
+        Default: the fitted series.
+        """
+        horizon = arguments.whole(horizon, "horizon")
+        series = self._series(X, inputs, optional=True)
+        future = None if future_inputs is None else as_block(future_inputs, "the future inputs")
+        memberships = self._assign(series).memberships
+        bands = self.result_.model.forecast(series, horizon, level, future, memberships)
+        if as_frame:
+            ends = observed_lengths(series.values)
+            return pd.DataFrame(band_columns(series, bands, ends, "channel", series.channels))
+        return _arrays(bands)
+
+    def sample(
+        self,
+        n_series: int = 1,
+        length: int | None = None,
+        *,
+        cluster: int | None = None,
+        inputs: Any = None,
+        random_state: Any = None,
+        return_states: bool = False,
+    ) -> tuple[NDArray[Any], ...]:
+        """Simulate: the values, (series, time, channel), their clusters and, if asked, states.
+
+        Args:
+            n_series: How many.
+            length: Steps a series. Default: that of `inputs`, or of the longest fitted series.
+            cluster: Draw from this one alone.
+            inputs: (series, time, input). Default: those of the fitted series, in turn.
+            random_state: Default: the estimator's.
+            return_states: Add the latent states, (series, time, state).
+        """
+        check_is_fitted(self)
+        n_series, own = arguments.whole(n_series, "n_series"), self.result_.series
+        like = own.take(np.arange(n_series) % len(own)) if inputs is not None else own
+        steps = int(own.lengths.max()) if length is None else arguments.whole(length, "length")
+        if inputs is not None:
+            given = as_block(inputs, "the inputs")
+            steps = given.shape[1] if length is None else steps
+            shape = (n_series, steps, len(own.input_names))
+            if given.shape != shape or not np.isfinite(given).all():
+                raise InputError(f"the inputs must be finite and shaped {shape}, got {given.shape}")
+            blank = np.full((n_series, steps, len(own.channels)), np.nan)
+            like = replace(like, values=blank, inputs=given, lengths=np.full(n_series, steps))
+        if cluster is not None and arguments.whole(cluster, "cluster", 0) >= self.n_clusters_:
+            raise InputError(f"there is no cluster {cluster}; the last is {self.n_clusters_ - 1}")
+        seed = arguments.seed_of(self.random_state if random_state is None else random_state)
+        chosen = None if cluster is None else np.full(n_series, cluster)
+        drawn, states = self.result_.model.sample(n_series, steps, seed, chosen, like)
+        result = drawn.values, np.array(drawn.labels).astype(np.int64)
+        return (*result, states.astype(np.float64)) if return_states else result
+
+    def report(self, path: str | Path) -> None:
+        """Write the HTML report."""
+        check_is_fitted(self)
+        write_report(self.result_, Path(path).expanduser(), self.selection_)
+
+    def save(self, folder: str | Path, *, overwrite: bool = False, report: bool = True) -> None:
+        """Write a run folder, as the command line does. It includes the fitted series."""
+        check_is_fitted(self)
+        folder = Path(folder).expanduser()
+        if (folder / BEST).is_dir():
+            raise InputError(f"{folder} holds a sweep; choose another folder")
+        with locked(folder):
+            taken = [path.name for pattern in RUN_FILES for path in folder.glob(pattern)]
+            if taken and not overwrite:
+                raise InputError(
+                    f"{folder} already has {taken[0]} in it; choose another folder, or pass "
+                    "overwrite=True"
+                )
+            clear(folder)
+            save_fit(self.result_, folder, report)
+
+    @classmethod
+    def load(cls, folder: str | Path, family: Family | None = None) -> Self:
+        """Open a run or a sweep. A custom family must be named: a folder never imports code."""
+        fit, selection = load_chosen(Path(folder).expanduser(), family)
+        if selection:
+            fit = replace(fit, summary=fit.summary | {"selection": selection})
+        estimator = cls(**arguments.arguments_of(fit.model.settings))
+        estimator.family = family or estimator.family
+        estimator._adopt(fit, estimator.family)
+        return estimator
+
+    def _fit_each(
+        self, plans: dict[str, Settings], series: SeriesSet
+    ) -> tuple[dict[str, Fit], list[str]]:
+        """The fits that succeeded, and why the others did not."""
+        from lit_mssm.cli.display import progress_bar, say
+
+        with warnings.catch_warnings():  # importing Lightning adds filters
+            from lit_mssm.fitting import fit_mixture
+
+        fits, problems = {}, []
+        if self.verbose:
+            say(describe(series))
+        for number, (name, settings) in enumerate(plans.items(), start=1):
+            try:
+                with (
+                    torch.random.fork_rng([]),
+                    torch.enable_grad(),
+                    progress_bar(self.verbose) as show,
+                ):
+                    fits[name] = fit_mixture(settings, series, family=self.family, on_progress=show)
+            except FitError as error:
+                if number == len(plans) and not fits:
+                    raise
+                problems.append(f"The fit with {name} failed and was left out: {error}")
+            else:
+                if self.verbose:
+                    say(f"{name}: BIC {fits[name].summary['bic']:.1f}")
+        return fits, problems
+
+    def _adopt(self, fit: Fit, family: Family) -> None:
+        mixture = fit.model.mixture
+        self.result_, self._fitted_family = fit, arguments.anchored(family)
+        self.labels_ = fit.assignment.clusters
+        self.ids_ = np.array(fit.series.ids, dtype=object)
+        self.n_clusters_ = mixture.n_clusters
+        self.weights_ = np.array([cluster["weight"] for cluster in fit.summary["clusters"]])
+        self.params_ = {
+            name: np.array([cluster["params"][name] for cluster in fit.summary["clusters"]], float)
+            for name in mixture.declared
+        }
+        self.converged_ = fit.summary["converged"]
+        self.selection_ = fit.summary.get("selection")
+
+    def _series(self, X: Any, inputs: Any, optional: bool = False) -> SeriesSet:
+        """Read as the fitted series were, and arranged like them."""
+        check_is_fitted(self)
+        if optional and X is None and inputs is None:
+            return self.result_.series
+        layout, fitted = self.result_.model.layout, self.result_.model.settings.data
+        given = Settings().updated({"data": arguments.plain(self.columns or {})}).data
+        options = replace(given, label=None, missing=given.missing or fitted.missing)
+        return conform(_read(X, inputs, reading_defaults(options, layout)), layout)
+
+    def _assign(self, series: SeriesSet, precise: bool = False) -> Assignment:
+        """The fitted series keep their scores: no second filter, and `predict` equals `labels_`."""
+        fit = self.result_
+        if _same_numbers(series, fit.series):
+            return replace(fit.assignment, ids=series.ids)
+        return fit.model.assign(series, precise)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fit travels as a run's files: torch's constraints lose their identity in a pickle."""
+        state = dict(super().__getstate__())
+        if "result_" in state:
+            with TemporaryDirectory() as folder:
+                save_fit(self.result_, Path(folder), report=False)
+                files = [path for path in Path(folder).iterdir() if path.suffix != ".csv"]
+                state["result_"] = {path.name: path.read_bytes() for path in files}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "result_" in state:
+            with TemporaryDirectory() as folder:
+                for name, content in state["result_"].items():
+                    Path(folder, name).write_bytes(content)
+                self.result_ = load_fit(folder, self._fitted_family)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
+        return tags
+
+
+def _read(X: Any, inputs: Any, options: ReadOptions) -> SeriesSet:
+    if isinstance(X, str | Path):
+        raise InputError(f"X must hold the series, not name a file ({X}); read it first")
+    if isinstance(X, pd.DataFrame) and inputs is not None:
+        raise InputError("a DataFrame holds its own inputs; name them in columns={'inputs': [...]}")
+    names = vars(ReadOptions())
+    return as_series(X, inputs, ReadOptions(**{name: getattr(options, name) for name in names}))
+
+
+def _same_numbers(first: SeriesSet, second: SeriesSet) -> bool:
+    def parts(series: SeriesSet) -> tuple[NDArray[Any], ...]:
+        offsets = series.grid.offsets if series.grid else np.zeros(len(series))
+        return series.lengths, offsets, series.values, series.inputs
+
+    pairs = zip(parts(first), parts(second), strict=True)
+    return all(np.array_equal(one, other, equal_nan=True) for one, other in pairs)
+
+
+def _arrays(bands: Bands) -> Intervals:
+    return Intervals(*(part.numpy() for part in bands))
