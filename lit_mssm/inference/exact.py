@@ -1,25 +1,86 @@
 """Exact inference for linear Gaussian families."""
 
-from typing import Any
-
+import torch
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.errors import InputError
+from lit_mssm.inference.kalman_ascent import climb, inverse_information, joint_of_all
+from lit_mssm.inference.kalman_batches import Bank, pair_log_likelihood
+from lit_mssm.inference.kalman_information import known_cluster_information
+from lit_mssm.inference.kalman_paths import KalmanFiltered
+from lit_mssm.inference.regression_mixture import regression_groups
 from lit_mssm.models.contract import StateSpaceModel
+from lit_mssm.models.linear_gaussian import LinearGaussian
 from lit_mssm.models.mixture import Mixture
+
+MOST_PARAMETERS = 6000  # their covariance is a dense matrix
+MOST_MEMBERS = 300  # of each cluster, to start from
 
 
 def is_exact(family: StateSpaceModel) -> bool:
-    return False
+    return isinstance(family, LinearGaussian)
 
 
 def exact_log_likelihood(mixture: Mixture, batch: Batch) -> Tensor:
-    raise NotImplementedError
+    """log p(Y | z) as (series, cluster), differentiable."""
+    shape = len(batch), mixture.n_clusters
+    series, clusters = batch.lengths.new_ones(shape).nonzero(as_tuple=True)
+    bank = Bank.of(mixture.family, mixture.values())
+    # DDP wants every parameter in the graph, even if no window holds a first state.
+    return (
+        pair_log_likelihood(bank, batch, series, clusters).view(shape) + 0 * mixture.vector().sum()
+    )
 
 
-def exact_filter(model: StateSpaceModel, batch: Batch) -> Any:
-    raise NotImplementedError
+def exact_filter(model: StateSpaceModel, batch: Batch) -> KalmanFiltered:
+    """For a model whose parameters are (series, 1, ...)."""
+    assert isinstance(model, LinearGaussian)
+    values = {name: value[:, 0] for name, value in model.bound_values.items()}
+    return KalmanFiltered(Bank.of(model, values), batch)
 
 
+@torch.no_grad()
 def exact_start(mixture: Mixture, data: Batch) -> Tensor:
-    raise NotImplementedError
+    """Group the series, fit a cluster to each group, and return each series' cluster."""
+    if mixture.n_parameters > MOST_PARAMETERS:
+        raise InputError(
+            f"the mixture has {mixture.n_parameters:,} free parameters, and the limit is "
+            f"{MOST_PARAMETERS:,}; lower model.n_clusters or model.options.state_dim"
+        )
+    groups = regression_groups(Bank.of(mixture.family, mixture.values()), data, mixture.n_clusters)
+    order = torch.randperm(len(data))
+    members = [order[groups[order] == group][:MOST_MEMBERS] for group in range(mixture.n_clusters)]
+    clusters = _adopt_guesses(mixture, [data[rows].trimmed() for rows in members])[groups]
+
+    rows = torch.cat(members)
+    sample = data[rows].trimmed()
+    own = torch.nn.functional.one_hot(clusters[rows], mixture.n_clusters)
+    mixture.logits.copy_(own.sum(0).log())
+    seed = int(torch.randint(2**31, ()))
+    information = known_cluster_information(mixture, sample, own.double(), seed)
+    climb(mixture, sample, own.bool(), inverse_information(information), effort=0.4)
+    return clusters
+
+
+def _adopt_guesses(mixture: Mixture, groups: list[Batch]) -> Tensor:
+    """Return each group's cluster. It matters where values are fixed cluster by cluster."""
+    guesses = [mixture.family.guess_parameters(group) for group in groups]
+    mixture.check_names(guesses[0], f"{type(mixture.family).__name__}.guess_parameters")
+    clusters = torch.arange(len(groups))
+    if not torch.allclose(mixture.held, mixture.held[:1], rtol=0, atol=0, equal_nan=True):
+        fits = []
+        for guess, group in zip(guesses, groups, strict=True):
+            mixture.set_values(guess)
+            fits.append(joint_of_all(mixture, group).sum(0))
+        clusters = torch.as_tensor(linear_sum_assignment(torch.stack(fits), maximize=True)[1])
+    ordered = [guesses[group] for group in clusters.argsort()]
+    shapes = {name: mixture.declared[name].shape for name in guesses[0]}
+    mixture.set_values(
+        {
+            name: torch.stack([torch.as_tensor(g[name]).double().expand(shape) for g in ordered])
+            for name, shape in shapes.items()
+        }
+    )
+    return clusters

@@ -16,6 +16,9 @@ from lit_mssm.models.checker import check_family
 from lit_mssm.models.contract import DataProfile, StateSpaceModel
 
 BUILT_IN = {
+    "linear": "lit_mssm.models.linear:Linear",
+    "counts": "lit_mssm.models.counts:Counts",
+    "volatility": "lit_mssm.models.volatility:Volatility",
     "stuart_landau": "lit_mssm.models.stuart_landau:StuartLandau",
     "sir": "lit_mssm.models.sir:SIR",
     "sir_gamma": "lit_mssm.models.sir:GammaSIR",

@@ -1,0 +1,67 @@
+"""Limited-memory BFGS ascent from a good first guess at the inverse curvature."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+LONGEST_STEP = 2.0  # in unconstrained units
+PATIENCE = 5
+MOST_RETREATS = 12
+
+
+class Ascent(NamedTuple):
+    point: Tensor
+    gain: float
+    stalled: bool  # it stopped because the value no longer rose
+
+
+def ascend(
+    objective: Callable[[Tensor], tuple[float, Tensor]],
+    point: Tensor,
+    inverse_curvature: Tensor,
+    n_iterations: int,
+    tolerance: float,
+) -> Ascent:
+    """`objective` gives a value and its gradient. A gain below `tolerance` counts as none."""
+    value, gradient = objective(point)
+    values, history = [value], list[tuple[Tensor, Tensor]]()
+    for _ in range(n_iterations):
+        step = _direction(gradient, history, inverse_curvature)
+        slope = float(step @ gradient)
+        recent = value - values[-PATIENCE - 1] if len(values) > PATIENCE else math.inf
+        if not slope > tolerance / 20 or recent < tolerance:
+            return Ascent(point, value - values[0], True)
+        length = min(1.0, LONGEST_STEP / float(step.abs().max()))
+        for _ in range(MOST_RETREATS):
+            new_value, new_gradient = objective(point + length * step)
+            rise = new_value - value
+            if rise > 1e-4 * length * slope and new_gradient.isfinite().all():
+                break
+            # To the top of the parabola through what is known, within bounds.
+            top = length * slope / (2 * (length * slope - rise)) if rise < 0 else 0.3
+            length *= min(0.5, max(0.1, top))
+        else:
+            return Ascent(point, value - values[0], True)
+        step, change = length * step, gradient - new_gradient
+        if step @ change > 1e-6 * length * slope:
+            history.append((step, change))
+        point, value, gradient = point + step, new_value, new_gradient
+        values.append(value)
+    return Ascent(point, value - values[0], False)
+
+
+def _direction(gradient: Tensor, history: list[tuple[Tensor, Tensor]], inverse: Tensor) -> Tensor:
+    """The two-loop recursion."""
+    shares = []
+    for step, change in reversed(history):
+        shares.append(step @ gradient / (step @ change))
+        gradient = gradient - shares[-1] * change
+    direction = inverse @ gradient
+    if history:
+        step, change = history[-1]
+        direction *= (step @ change / (change @ inverse @ change)).clamp(1e-3, 2.0)
+    for (step, change), share in zip(history, reversed(shares), strict=True):
+        direction = direction + step * (share - change @ direction / (step @ change))
+    return direction

@@ -1,0 +1,123 @@
+"""The base of families whose likelihood the Kalman filter gives exactly."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Gamma, Normal, constraints
+
+from lit_mssm.models.contract import StateSpaceModel, Step
+
+
+class System(NamedTuple):
+    """With standard normal e and e', and the regressors u:
+
+        x[0] = initial_mean + s initial_scale e
+        x[t] = dynamics x[t-1] + drift + state_input u[t] + s state_noise e
+        y[t] = loading x[t] + mean + obs_input u[t] + s obs_noise * e'
+
+    Leading axes broadcast, and None stands for zero. s is 1, unless `scale_spread` is given: then
+    each series draws its own s, whose logarithm has about that standard deviation.
+    """
+
+    dynamics: Tensor  # (..., state, state)
+    state_noise: Tensor  # (..., state, any number of shocks)
+    loading: Tensor  # (..., channel, state)
+    obs_noise: Tensor  # (..., channel)
+    initial_mean: Tensor  # (..., state)
+    initial_scale: Tensor  # (..., state, state), lower triangular
+    mean: Tensor | None = None  # (..., channel)
+    drift: Tensor | None = None  # (..., state)
+    state_input: Tensor | None = None  # (..., state, regressor)
+    obs_input: Tensor | None = None  # (..., channel, regressor)
+    scale_spread: Tensor | None = None  # (...)
+
+
+def scale_shape(scale_spread: Tensor) -> Tensor:
+    """1 / s^2 follows Gamma(shape, shape), which leaves the likelihood in closed form."""
+    return 0.25 / scale_spread.square()
+
+
+class LinearGaussian(StateSpaceModel):
+    """A subclass declares its parameters and defines `system`; the three laws follow from it.
+
+    If the system has a `scale_spread`, the last of the `state_names` is for the series' scale s.
+    """
+
+    bound_values: Mapping[str, Tensor]
+
+    @abstractmethod
+    def system(self) -> System:
+        """The matrices, from the parameters."""
+
+    def regressors(self, step: Step) -> Tensor:
+        """u, as (..., regressor): by default the inputs, less their mean in the fitted data."""
+        return step.inputs - step.inputs.new_tensor(self.data.input_center)
+
+    def bind(self, values: Mapping[str, Tensor]) -> Self:
+        bound = super().bind(values)
+        bound.bound_values = values
+        return bound
+
+    def initial(self, step: Step) -> Distribution:
+        system = self.system()
+        spread = system.scale_spread
+        scale = None if spread is None else Gamma(scale_shape(spread), scale_shape(spread))
+        return _Shocked(system.initial_mean, system.initial_scale, scale)
+
+    def transition(self, state: Tensor, step: Step) -> Distribution:
+        system = self.system()
+        x, scale = _split(state, system)
+        mean = self._affine(system.dynamics, x, system.drift, system.state_input, step)
+        return _Shocked(mean, system.state_noise, scale)
+
+    def emission(self, state: Tensor, step: Step) -> Distribution:
+        system = self.system()
+        x, scale = _split(state, system)
+        mean = self._affine(system.loading, x, system.mean, system.obs_input, step)
+        return Normal(mean, system.obs_noise * (1.0 if scale is None else scale[..., None]))
+
+    def _affine(
+        self, matrix: Tensor, x: Tensor, constant: Tensor | None, effect: Tensor | None, step: Step
+    ) -> Tensor:
+        total = _times(matrix, x) + (0.0 if constant is None else constant)
+        return total if effect is None else total + _times(effect, self.regressors(step))
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return torch.einsum("...ij,...j->...i", matrix, vector)
+
+
+def _split(state: Tensor, system: System) -> tuple[Tensor, Tensor | None]:
+    return (state, None) if system.scale_spread is None else (state[..., :-1], state[..., -1])
+
+
+class _Shocked(Distribution):
+    """loc + s root e, followed by s if there is one: given, or drawn from the law of 1 / s^2.
+
+    It may be singular, so it can be sampled but has no density.
+    """
+
+    arg_constraints: dict[str, Any] = {}
+    support = constraints.real_vector
+
+    def __init__(self, loc: Tensor, root: Tensor, scale: Tensor | Gamma | None) -> None:
+        self.loc, self.root, self.scale = loc, root, scale
+        batch_shape = torch.broadcast_tensors(loc[..., 0], root[..., 0, 0])[0].shape
+        size = torch.Size([loc.shape[-1] + (scale is not None)])
+        super().__init__(batch_shape, size, validate_args=False)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "_Shocked":
+        return _Shocked(self.loc.expand(*batch_shape, -1), self.root, self.scale)
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        shape, scale = torch.Size([*sample_shape, *self.batch_shape]), self.scale
+        noise = _times(self.root, self.loc.new_empty(*shape, self.root.shape[-1]).normal_())
+        if scale is None:
+            return self.loc + noise
+        scale = scale.expand(shape).sample().rsqrt() if isinstance(scale, Gamma) else scale
+        scale = scale.expand(shape)[..., None]
+        return torch.cat([self.loc + scale * noise, scale], -1)

@@ -1,0 +1,91 @@
+"""Rough parameters of the linear family, by least squares."""
+
+import torch
+from torch import Tensor
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.models.regression import average, lagged, regress, second_moment
+
+OBSERVED_SHARE = 0.3  # of a prediction error's standard deviation, put down to observation noise
+
+
+def guess_linear(
+    batch: Batch, regressors: Tensor, n_states: int, spread: Tensor, least: Tensor
+) -> dict[str, Tensor]:
+    """`spread` is each channel's size, and `least` the smallest noise to guess for it."""
+    center = batch.values[0, 0]  # keeps the sums small when the values lie far from zero
+    mean = center + average(batch.values - center, batch.mask.to(center))
+    centered = batch.values - mean
+    if n_states >= len(mean):
+        return {"mean": mean, **_autoregression(centered, batch, regressors, n_states, least)}
+    guess = _factors(centered / spread, batch, regressors, n_states)
+    guess["loading"] = spread[:, None] * guess["loading"]
+    guess["obs_noise"] = spread * guess["obs_noise"] + least
+    return {"mean": mean, **guess}
+
+
+def _root(covariance: Tensor, least: Tensor) -> Tensor:
+    return torch.linalg.cholesky(covariance + (1e-6 * covariance.diagonal() + least**2).diag())
+
+
+def _autoregression(
+    y: Tensor, batch: Batch, regressors: Tensor, n_states: int, least: Tensor
+) -> dict[str, Tensor]:
+    """State j * channels + c holds what the past adds to channel c, j steps ahead."""
+    p, n_regressors = y.shape[-1], regressors.shape[-1]
+    order = -(-n_states // p)
+    coefficients = y.new_zeros(p, n_regressors + order * p)
+    # Short series get the lags that they can show.
+    usable = min(order, int(batch.lengths.max()) // 2)
+    lags, weights = lagged(y, batch.mask, usable)
+    design, residuals = torch.cat([regressors, lags], -1), torch.empty_like(y)
+    n_deep = n_states - (order - 1) * p  # channels that have the last lag
+    for channels, depth in ((slice(n_deep), order), (slice(n_deep, p), order - 1)):
+        width = n_regressors + min(depth, usable) * p
+        fit = regress(design[..., :width], y[..., channels], weights)
+        coefficients[channels, :width], residuals[..., channels] = fit
+    by_lag = coefficients[:, n_regressors:].unflatten(1, (order, p)).transpose(0, 1)
+    shift = torch.eye(n_states, n_states - p, dtype=y.dtype, device=y.device)
+    # A few steps are fitted too well, so a little of the whole variance is added.
+    doubt = second_moment(y, batch.valid.to(y)).diagonal() / (1 + weights.sum()) ** 2
+    noise = _root(second_moment(residuals, weights) + doubt.diag(), least)
+    size = noise.norm(dim=1).repeat(order)[:n_states]
+
+    head = y[:, torch.arange(order, device=y.device).clamp(max=y.shape[1] - 1)]
+    explained = lagged(head, torch.ones_like(head), order)[0] @ coefficients[:, n_regressors:].T
+    first = (head - explained).flatten(1)[:, :n_states]
+    state_noise = (OBSERVED_SHARE * size).diag()
+    state_noise[:p, :p] = noise * (1 - OBSERVED_SHARE**2) ** 0.5
+    return {
+        "dynamics": torch.cat([by_lag.flatten(0, 1)[:n_states], shift], 1),
+        "state_noise": state_noise,
+        "obs_noise": OBSERVED_SHARE * (1 / noise.inverse().norm(dim=0)).maximum(least),
+        "state_input": torch.nn.functional.pad(
+            coefficients[:, :n_regressors], (0, 0, 0, n_states - p)
+        ),
+        "initial_mean": first.mean(0),
+        "initial_scale": _root(
+            second_moment(first - first.mean(0), torch.ones_like(first[:, 0])), size / 2
+        ),
+    }
+
+
+def _factors(y: Tensor, batch: Batch, regressors: Tensor, n_states: int) -> dict[str, Tensor]:
+    """Principal components, turned so that their noise is white and their loadings triangular."""
+    axes = torch.linalg.eigh(second_moment(y, batch.valid.to(y))).eigenvectors[:, -n_states:]
+    scores = y @ axes
+    guess = _autoregression(scores, batch, regressors, n_states, y.new_full((n_states,), 1e-5))
+    turn, upper = torch.linalg.qr((axes @ guess["state_noise"]).T)
+    back = guess["state_noise"] @ turn * torch.where(upper.diagonal() < 0, -1.0, 1.0)
+    forth = back.inverse()
+    first = forth @ guess["initial_scale"]
+    left = average((y - scores @ axes.T).square(), batch.mask.to(y))
+    return {
+        "dynamics": forth @ guess["dynamics"] @ back,
+        "loading": axes @ back,
+        "state_noise": torch.eye(n_states, dtype=y.dtype, device=y.device),
+        "obs_noise": (left + axes.square() @ guess["obs_noise"].square()).sqrt(),
+        "state_input": forth @ guess["state_input"],
+        "initial_mean": forth @ guess["initial_mean"],
+        "initial_scale": _root(first @ first.T, torch.zeros_like(first[0])),
+    }

@@ -1,0 +1,44 @@
+"""The negative binomial by its mean, for many rates at once."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Gamma, constraints
+from torch.nn.functional import softplus
+
+LEAST_DISPERSION = 1e-9  # Poisson for all purposes; below it the log-gamma terms cancel badly
+LARGEST_MEAN = 1e18  # torch's Poisson sampler overflows beyond
+
+
+class NegativeBinomial(Distribution):
+    """Mean m = exp(log_mean) and variance m + dispersion m^2.
+
+    torch's own broadcasts its arguments first, and so takes log-gammas once for every particle.
+    """
+
+    arg_constraints: dict[str, Any] = {}
+    support = constraints.nonnegative_integer
+
+    def __init__(self, log_mean: Tensor, dispersion: Tensor) -> None:
+        self.log_mean, self.shape = log_mean, 1 / (dispersion + LEAST_DISPERSION)
+        super().__init__(
+            torch.broadcast_tensors(log_mean, dispersion)[0].shape, validate_args=False
+        )
+
+    @property
+    def mean(self) -> Tensor:
+        return self.log_mean.exp().expand(self.batch_shape)
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        shape = self.shape.expand(torch.Size([*sample_shape, *self.batch_shape]))
+        rate = Gamma(shape, shape, validate_args=False).sample() * self.mean
+        return torch.poisson(rate.clamp(max=LARGEST_MEAN))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        ways = (value + self.shape).lgamma() - self.shape.lgamma() - (value + 1).lgamma()
+        logits = self.log_mean - self.shape.log()
+        up, down = softplus(logits, threshold=40), softplus(-logits, threshold=40)
+        return ways - self.shape * up - value * down

@@ -1,0 +1,78 @@
+"""Stochastic volatility: noise whose log variance is an autoregression."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Normal
+from torch.distributions.constraints import interval, positive
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.models.contract import DataProfile, StateSpaceModel, Step
+from lit_mssm.models.parameters import parameter
+from lit_mssm.models.regression import average, moving_average, noisy_autoregression
+
+NOISE_FLOOR = 1e-6  # of a channel's spread; without one, a constant series has no maximum
+LOG_SQUARE_BIAS = -1.0  # of `signal` against the log variance
+
+
+class Volatility(StateSpaceModel):
+    """h[t] = level + persistence (h[t-1] - level) + noise, stationary; y ~ N(mean, exp(h)).
+
+    Further channels follow the same h, each with an offset of its own.
+    """
+
+    state_names = ("log_variance",)
+
+    def __init__(self, data: DataProfile) -> None:
+        super().__init__(data)
+        first, *others = (2 * math.log(spread) for spread in data.spread)
+        self.level = parameter(first, loc=first)
+        self.persistence = parameter(0.8, interval(-0.9999, 0.9999))
+        self.state_noise = parameter(0.3, positive)
+        self.mean = parameter(data.center, loc=data.center, scale=[s / 4 for s in data.spread])
+        if others:
+            self.channel_offset = parameter([other - first for other in others])
+
+    def initial(self, step: Step) -> Distribution:
+        spread = self.state_noise / (1 - self.persistence**2).sqrt()
+        return Normal(self.level[..., None], spread[..., None])
+
+    def transition(self, state: Tensor, step: Step) -> Distribution:
+        mean = self.level + self.persistence * (state[..., 0] - self.level)
+        return Normal(mean[..., None], self.state_noise[..., None])
+
+    def emission(self, state: Tensor, step: Step) -> Distribution:
+        if self.data.n_channels > 1:
+            state = state + torch.nn.functional.pad(self.channel_offset, (1, 0))
+        return Normal(
+            self.mean, (state / 2).exp() + NOISE_FLOOR * state.new_tensor(self.data.spread)
+        )
+
+    def signal(self, batch: Batch) -> Tensor:
+        """Log squares. A share of the series' own variance cuts off their long lower tail."""
+        weights = batch.mask.to(batch.values)
+        weights = weights / (weights.sum(1, keepdim=True) + 1e-3)
+        values = batch.values - batch.values.new_tensor(self.data.center)
+        squares = (values - (values * weights).sum(1, keepdim=True)).square()
+        floor = (NOISE_FLOOR * values.new_tensor(self.data.spread)) ** 2
+        return (squares + 0.01 * (squares * weights).sum(1, keepdim=True) + floor).log()
+
+    def guess_states(self, batch: Batch) -> Tensor:
+        spread = batch.values.new_tensor(self.data.spread)
+        signal = self.signal(batch) - 2 * (spread / spread[0]).log()
+        return moving_average(signal, batch.mask, 6)[..., None] - LOG_SQUARE_BIAS
+
+    def guess_parameters(self, batch: Batch) -> dict[str, Any]:
+        signal, weights = self.signal(batch), batch.mask.to(batch.values)
+        levels, center = average(signal, weights), signal.new_tensor(self.data.center)
+        persistence, variance = noisy_autoregression((signal - levels).mean(-1), batch.mask.any(-1))
+        guess = {
+            "level": levels[0] - LOG_SQUARE_BIAS,
+            "persistence": persistence,
+            "state_noise": (1.3 * variance * (1 - persistence**2)).sqrt() + 0.02,
+            "mean": center + average(batch.values - center, weights),
+            "channel_offset": levels[1:] - levels[0],
+        }
+        return {name: value for name, value in guess.items() if hasattr(self, name)}
