@@ -302,8 +302,10 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         """The fits that succeeded, and why the others did not."""
         from lit_mssm.cli.display import progress_bar, say
 
-        with warnings.catch_warnings():  # importing Lightning adds filters
+        formatter = warnings.formatwarning
+        with warnings.catch_warnings():  # importing Lightning adds filters and its own formatter
             from lit_mssm.fitting import fit_mixture
+        warnings.formatwarning = formatter
 
         fits, problems = {}, []
         if self.verbose:

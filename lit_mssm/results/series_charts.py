@@ -46,9 +46,9 @@ def series_chart(
     columns, notes = _channels(fit.series, channels, max(1, min(4, 8 // len(members))))
     shown = {cluster: _first_steps(fit.series, rows) for cluster, rows in members.items()}
     everything = np.concatenate([np.concatenate(own.values) for own in shown.values()])
-    panels = []
+    simulations, panels = _simulations(fit, members) if simulated else {}, []
     for cluster, own in shown.items():
-        draws = _simulations(fit, cluster, own) if simulated else None
+        draws = simulations.get(cluster)
         for column in columns:
             real, name = own.values[..., column], _channel_name(own, column)
             fake = None if draws is None else draws[..., column]
@@ -172,14 +172,24 @@ def _first_steps(series: SeriesSet, rows: Rows, most: int = MOST_STEPS) -> Serie
     )
 
 
-def _simulations(fit: Fit, cluster: int, like: SeriesSet) -> Values | None:
-    """With the lengths, inputs and gaps of `like`, to be compared with it. None if they diverge."""
-    n_series, length = like.values.shape[:2]
+def _simulations(fit: Fit, members: dict[int, Rows]) -> dict[int, Values]:
+    """With the members' lengths, inputs and gaps. A cluster that diverges is left out."""
+    like = _first_steps(fit.series, np.concatenate(list(members.values())))
+    clusters = np.repeat(list(members), [len(rows) for rows in members.values()])
     try:
-        drawn, _ = fit.model.sample(n_series, length, cluster, np.full(n_series, cluster), like)
+        drawn = fit.model.sample(len(like), like.values.shape[1], 0, clusters, like)[0].values
     except InputError:
-        return None
-    return np.where(np.isnan(like.values), np.nan, drawn.values)
+        alone = members.items() if len(members) > 1 else ()
+        return {k: v for one in alone for k, v in _simulations(fit, dict([one])).items()}
+    simulations = {}
+    for cluster in members:
+        own, real = drawn[clusters == cluster], like.values[clusters == cluster]
+        if not like.input_names:
+            # The first is drawn in bold, so it should not be a rare one.
+            own = np.roll(own, -np.abs(own - np.median(own, 0)).sum((1, 2)).argmin(), 0)
+        longest = like.lengths[clusters == cluster].max()
+        simulations[cluster] = np.where(np.isnan(real), np.nan, own)[:, :longest]
+    return simulations
 
 
 def _channels(
