@@ -65,7 +65,7 @@ class Bank(NamedTuple):
         part = batch[rows.flatten()].trimmed()
         z = torch.ones_like(part.values[..., :1])
         if self.matrices.B.shape[-1] > 1:
-            z = torch.cat([z, self.family.regressors(steps_of(part))], -1)
+            z = torch.cat([z, self.family.exogenous(steps_of(part))], -1)
         # Padding counts as seen: its terms are dropped, and the covariance stays bounded.
         seen = (part.mask | ~part.valid[..., None])[:: rows.shape[1]].transpose(0, 1)
         y, z, valid = (

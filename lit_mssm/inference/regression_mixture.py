@@ -1,7 +1,7 @@
 """Starting groups for a linear Gaussian family: the best of many mixtures of autoregressions.
 
 An autoregression is nearly the family's own model, but its EM needs only one Gram matrix a series.
-That makes a wide search cheap: many fits run side by side, and the best are disturbed and run again.
+That makes a wide search cheap: fits run side by side, and the best are disturbed and run again.
 """
 
 from typing import NamedTuple
@@ -77,7 +77,7 @@ def _summarise(bank: Bank, data: Batch) -> Summaries:
     order = max(1, min(bank.memory, MOST_COLUMNS // n_channels - 1, typical_length // 3))
     known = torch.ones_like(signal[..., :1])
     if bank.matrices.B.shape[-1] > 1:
-        regressors = bank.family.regressors(steps_of(data))
+        regressors = bank.family.exogenous(steps_of(data))
         size = regressors[data.valid].square().mean(0).sqrt().clamp(min=1e-300)
         known = torch.cat([known, regressors / size], -1)
     grams = []

@@ -92,7 +92,7 @@ class Linear(LinearGaussian):
 
     def guess_parameters(self, batch: Batch) -> dict[str, Any]:
         spread = batch.values.new_tensor(self.data.spread)
-        regressors, least = self.regressors(steps_of(batch)), 10 * NOISE_FLOOR * spread
+        regressors, least = self.exogenous(steps_of(batch)), 10 * NOISE_FLOOR * spread
         guess = guess_linear(batch, regressors, self.n_states, spread, least)
         guess["state_noise"] = guess["state_noise"][: self.n_shocks, : self.n_shocks]
         return {name: value for name, value in guess.items() if hasattr(self, name)}

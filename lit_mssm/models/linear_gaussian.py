@@ -52,7 +52,7 @@ class LinearGaussian(StateSpaceModel):
     def system(self) -> System:
         """The matrices, from the parameters."""
 
-    def regressors(self, step: Step) -> Tensor:
+    def exogenous(self, step: Step) -> Tensor:
         """u, as (..., regressor): by default the inputs, less their mean in the fitted data."""
         return step.inputs - step.inputs.new_tensor(self.data.input_center)
 
@@ -83,7 +83,7 @@ class LinearGaussian(StateSpaceModel):
         self, matrix: Tensor, x: Tensor, constant: Tensor | None, effect: Tensor | None, step: Step
     ) -> Tensor:
         total = _times(matrix, x) + (0.0 if constant is None else constant)
-        return total if effect is None else total + _times(effect, self.regressors(step))
+        return total if effect is None else total + _times(effect, self.exogenous(step))
 
 
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:
