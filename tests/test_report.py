@@ -239,3 +239,8 @@ def test_a_long_series_keeps_its_spike(fit):
     outline = plots.plot_worst(replace(fit, series=series), 1).axes[0].collections[0].get_paths()[0]
     assert outline.vertices[:, 1].max() == 9
     assert len(outline.vertices) < series_charts.MOST_POINTS
+
+
+def test_states_of_very_different_sizes_get_their_own_panels():
+    wave = np.sin(np.arange(20.0))[None, :, None]
+    assert series_charts._of_one_scale(wave * [1, 1e6, 2, 1] + [0, 0, 1, 500]) == [[0, 2], [1], [3]]

@@ -93,6 +93,8 @@ def _draw_curve(name: str, records: list[dict[str, Any]], axes: Axes) -> None:
             axes.text(middle, 1.02, stage, ha="center", fontsize=FONT_SIZE, transform=place)
     if name == "ari":
         axes.set_ylim(min(values.min(), 0) - 0.05, 1.05)
+    elif np.ptp(values) < 1:
+        axes.set_ylim(values.mean() - 1, values.mean() + 1)  # or noise would look like progress
     elif len(values) > 10:
         # The first epochs can lie orders of magnitude below the rest.
         low, high = np.quantile(values, 0.15), values.max()

@@ -79,7 +79,7 @@ def _style(axes: Axes, x_label: str) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(GREY)
     axes.tick_params(labelsize=FONT_SIZE, color=GREY, length=2.5, pad=2)
-    axes.ticklabel_format(scilimits=(-3, 5), useOffset=False)
+    axes.ticklabel_format(scilimits=(-3, 5))
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1, steps=[1, 2, 5]))
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5]))
     for axis in axes.xaxis, axes.yaxis:

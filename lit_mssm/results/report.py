@@ -53,7 +53,10 @@ def write_report(fit: Fit, path: str | Path, selection: dict[str, Any] | None = 
         data=describe(fit.series).splitlines(),
         problems=list(dict.fromkeys(problems)),
         certainties=_certainties(fit),
-        estimates=list(estimates_by_name(fit).items()),
+        estimates=sorted(
+            estimates_by_name(fit).items(),
+            key=lambda row: all(entry.status == "fixed" for entry in row[1]),
+        ),
         confusion=confusion(fit),
         selection=selection,
         drawings=drawings,

@@ -85,15 +85,30 @@ def states_chart(fit: Fit, ids: Sequence[str] | None = None, level: float = 0.9)
     names = fit.model.mixture.family.state_names
     if len(names) > MOST_STATES:
         notes.append(f"The first {MOST_STATES} of {len(names)} states are drawn.")
-    panels = [
-        Panel(
-            f"Series {shortened(chosen.ids[place], 40)}, cluster {cluster}",
-            partial(_draw_states, names, stacked[place, :, : chosen.lengths[place], :MOST_STATES]),
-            cluster=cluster,
-        )
-        for place, cluster in enumerate(memberships.argmax(1).tolist())
-    ]
+    stacked, panels = stacked[..., :MOST_STATES], []
+    groups = _of_one_scale(stacked[:, 1])
+    for place, cluster in enumerate(memberships.argmax(1).tolist()):
+        title = f"Series {shortened(chosen.ids[place], 40)}, cluster {cluster}"
+        own = stacked[place, :, : chosen.lengths[place]]
+        panels += [
+            Panel(title, partial(_draw_states, {s: names[s] for s in group}, own), cluster=cluster)
+            for group in groups
+        ]
     return Chart(panels, notes)
+
+
+def _of_one_scale(values: Values) -> list[list[int]]:
+    """Groups of coordinates that can share an axis without flattening one another."""
+    groups: list[list[int]] = []
+    for new in range(values.shape[-1]):
+        for group in groups:
+            narrowest = min(np.ptp(span(values[..., one])) for one in (*group, new))
+            if np.ptp(span(values[..., [*group, new]])) < 10 * narrowest:
+                group.append(new)
+                break
+        else:
+            groups.append([new])
+    return groups
 
 
 def doubtful_rows(fit: Fit, n_series: int) -> Rows:
@@ -255,19 +270,18 @@ def _draw_envelope(axes: Axes, values: Values, color: str) -> None:
     axes.fill_between(starts, low, high, color=color, linewidth=0.7)
 
 
-def _draw_states(names: Sequence[str], bands: Values, axes: Axes) -> None:
-    """`bands` is (lower, median and upper; time; state)."""
-    steps = np.arange(bands.shape[1])
-    names = [shortened(name, 11) for name in names[: bands.shape[2]]]
-    pitch = 0.02 * (max(map(len, names)) + 2)
-    for state, (lower, median, upper) in enumerate(bands.transpose(2, 0, 1)):
-        color, alone = color_of(4 + state), len(steps) == 1
+def _draw_states(names: dict[int, str], bands: Values, axes: Axes) -> None:
+    """`bands` is (lower, median and upper; time; state), and `names` has the states to draw."""
+    steps, alone = np.arange(bands.shape[1]), bands.shape[1] == 1
+    pitch = 0.02 * (min(max(map(len, names.values())), 11) + 2)
+    for place, (state, name) in enumerate(names.items(), start=1):
+        color, (lower, median, upper) = color_of(4 + state), bands[..., state]
         axes.fill_between(steps, lower, upper, color=color, alpha=0.3, linewidth=6 * alone)
         axes.plot(steps, median, "o" if alone else "-", color=color, linewidth=1)
         axes.text(
-            1 - pitch * (len(names) - 1 - state),
+            1 - pitch * (len(names) - place),
             1.02,
-            names[state],
+            shortened(name, 11),
             color=color,
             fontsize=FONT_SIZE,
             fontweight="bold",
@@ -275,4 +289,4 @@ def _draw_states(names: Sequence[str], bands: Values, axes: Axes) -> None:
             transform=axes.transAxes,
             parse_math=False,
         )
-    frame(axes, len(steps), span(bands))
+    frame(axes, len(steps), span(bands[..., list(names)]))
