@@ -126,7 +126,7 @@ class RefineSettings:
         max_series: The most series that one step looks at.
     """
 
-    max_epochs: int = 20
+    max_epochs: int = 18
     tolerance: float = 0.35
     particles: int | None = None
     max_series: int = 3000
@@ -232,6 +232,15 @@ def find_config(name: str) -> Path:
     if path is None:
         raise InputError(f"no config file {name}; the shipped ones are {', '.join(shipped)}")
     return path
+
+
+def family_defaults(family: str) -> Settings:
+    """The settings of the shipped config for this family, without its simulation."""
+    for name, path in shipped_configs().items():
+        content = read_config(path)
+        if "/" not in name and content.get("model", {}).get("family") == family:
+            return Settings.from_dict(content | {"data": {}})
+    return Settings()
 
 
 def build(kind: type, content: Mapping[str, Any], where: str = "") -> Any:

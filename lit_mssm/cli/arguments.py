@@ -9,7 +9,14 @@ from jsonargparse import ArgumentParser, Namespace
 
 from lit_mssm.data.options import ReadOptions
 from lit_mssm.errors import InputError
-from lit_mssm.settings import Settings, build, find_config, read_config, shipped_configs
+from lit_mssm.settings import (
+    Settings,
+    build,
+    family_defaults,
+    find_config,
+    read_config,
+    shipped_configs,
+)
 
 _NAME_LISTS = {"--model.shared"} | {
     f"--data.{name}" for name, hint in get_type_hints(ReadOptions).items() if hint == list[str]
@@ -74,7 +81,11 @@ def add_settings(parser: ArgumentParser) -> None:
 
 def settings_from(arguments: Namespace) -> Settings:
     """Prints them and exits if that was asked for."""
-    settings = Settings()
+    settings, given = Settings(), arguments.given[0]
+    # Without a config, a built-in family brings its own, less the simulation.
+    family = given.get("model", {}).get("family", settings.model.family)
+    if not arguments.config:
+        settings = family_defaults(family)
     for name in arguments.config or []:
         path = find_config(name)
         content = read_config(path)
@@ -84,9 +95,7 @@ def settings_from(arguments: Namespace) -> Settings:
         except InputError as error:
             raise InputError(f"{name}: {error}") from error
     groups = asdict(settings)
-    settings = settings.updated(
-        {name: value for name, value in arguments.given[0].items() if name in groups}
-    )
+    settings = settings.updated({name: value for name, value in given.items() if name in groups})
     if arguments.print_config:
         print(settings.to_yaml(), end="")
         raise SystemExit(0)

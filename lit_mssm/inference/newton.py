@@ -27,7 +27,7 @@ SERIES_A_PARAMETER = 8
 FINAL_SWEEPS = 4
 LONGEST_STEP = 0.7  # in unconstrained units
 CURVATURE_ERROR = 0.3  # the share by which a Newton step may miss
-MOST_PARTICLE_GROWTH = 8
+MOST_PARTICLE_GROWTH = 4
 
 
 @dataclass

@@ -25,6 +25,7 @@ class Split(NamedTuple):
     gain: float  # in nats, over all series; understated, as it uses the complete-data curvature
     offsets: Tensor  # (2, entry): from the cluster's row to those of its two parts
     shares: Tensor  # (2,)
+    parts: Tensor  # (member,): 0 or 1
 
 
 class Move(NamedTuple):
@@ -33,6 +34,7 @@ class Move(NamedTuple):
     spare: int
     donor: int
     split: Split
+    members: Tensor  # the series that `split.parts` speaks of, by `Batch.index`
     dead: bool
 
 
@@ -73,7 +75,8 @@ def propose_move(mixture: Mixture, data: Batch, bounds: Tensor, seed: int) -> Mo
     donor = max(splits, key=lambda cluster: splits[cluster].gain)
     dead = bool(sizes[spare] < DEAD_BELOW)
     if dead or 3 * splits[donor].gain > max(losses[spare], 0.0) + 10:
-        return Move(spare, donor, splits[donor], dead)
+        members = data.index[survey.rows[possible][joint.argmax(1) == donor]]
+        return Move(spare, donor, splits[donor], members, dead)
     return None
 
 
@@ -101,5 +104,5 @@ def _best_split(scores: Tensor, weights: Tensor, curvature: Tensor) -> Split:
             memberships = joint.softmax(1)
         offsets = centers @ whiten
         offsets = offsets / (offsets.abs().amax(1, keepdim=True) / LONGEST_OFFSET).clamp(min=1.0)
-        splits.append(Split(float(weights @ joint.logsumexp(1)), offsets, shares))
+        splits.append(Split(float(weights @ joint.logsumexp(1)), offsets, shares, joint.argmax(1)))
     return max(splits, key=lambda split: split.gain)

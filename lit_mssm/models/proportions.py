@@ -16,19 +16,22 @@ def sample_log_gamma(shape: Tensor) -> Tensor:
     Gamma(a) is Gamma(a + 1) * U^(1 / a). One round of Marsaglia and Tsang's rejection method runs
     on all entries at once, three times as fast as torch's sampler, which redraws the few rejected.
     """
-    normal = torch.randn(shape.shape, device=shape.device).to(shape.dtype)
-    log_uniform = torch.rand(shape.shape, device=shape.device).neg_().log1p_().to(shape.dtype)
-    offset = shape + 2 / 3
-    cube = (offset * 9).rsqrt_().mul_(normal).add_(1).clamp_(min=1e-10).pow_(3)
-    log_acceptance = (cube.log() - cube).add_(1).mul_(offset).addcmul_(normal, normal, value=0.5)
+    flat = shape.flatten().float().clamp(min=1e-30)
+    offset = flat + 2 / 3
+    t = (offset * 9).rsqrt_().mul_(torch.randn_like(flat)).clamp_(min=-0.9999)
+    log_cube = (t + 1).log_().mul_(3)
+    # The draw is offset (1 + t)^3. For large shapes the acceptance needs its series, -3 t^4 / 4.
+    deficit = torch.addcmul(log_cube, t, (1.5 - t).mul_(t).sub_(3))
+    deficit = torch.where(offset > 1e3, t.square().square_().mul_(-0.75), deficit)
     # Given acceptance, U / acceptance is uniform again.
-    log_uniform -= log_acceptance
-    boosted = cube.mul_(offset)
+    log_uniform = (1 - torch.rand_like(flat)).log_().addcmul_(offset, deficit, value=-1)
+    log_boosted = log_cube.add_(offset.log_())
     if not shape.is_meta:
-        rejected = (log_uniform > 0).nonzero(as_tuple=True)
-        boosted[rejected] = Gamma(shape[rejected] + 1, 1.0, validate_args=False).sample()
-        log_uniform[rejected] = torch.rand_like(shape[rejected]).neg_().log1p_()
-    return boosted.log_().addcdiv_(log_uniform, shape)
+        rejected = (log_uniform > 0).nonzero()[:, 0]
+        redrawn = Gamma(flat[rejected] + 1, 1.0, validate_args=False).sample()
+        log_boosted[rejected] = redrawn.log()
+        log_uniform[rejected] = (1 - torch.rand_like(redrawn)).log_()
+    return log_boosted.addcdiv_(log_uniform, flat).view(shape.shape).to(shape.dtype)
 
 
 class LogDirichlet(Distribution):
@@ -46,7 +49,7 @@ class LogDirichlet(Distribution):
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         shapes = self.concentration.detach().expand(self._extended_shape(sample_shape))
-        return sample_log_gamma(shapes.movedim(-1, 0).contiguous()).log_softmax(0).movedim(0, -1)
+        return sample_log_gamma(shapes.movedim(-1, 0)).log_softmax(0).movedim(0, -1)
 
     def log_prob(self, value: Tensor) -> Tensor:
         shapes = self.concentration

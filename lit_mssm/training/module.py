@@ -31,6 +31,7 @@ class MixtureModule(LightningModule):
     """
 
     log_anchor: Tensor
+    nudge: Tensor  # (series, cluster): nats added to the bounds in q(z), after a re-seeding
     classes: Tensor
 
     def __init__(self, source: SeriesDataModule) -> None:
@@ -49,6 +50,7 @@ class MixtureModule(LightningModule):
                 self.guide.calibrate(self.data[torch.randperm(len(self.data))[:2000]])
             log_anchor = start_mixture(self.mixture, self.data, self.settings.training)
         self.register_buffer("log_anchor", log_anchor, persistent=False)
+        self.register_buffer("nudge", torch.zeros_like(log_anchor))
 
         names, classes = np.unique(
             source.series.labels or [""] * len(self.data), return_inverse=True
@@ -83,7 +85,8 @@ class MixtureModule(LightningModule):
                 noise = self.guide.draw_noise(self.settings.training.n_samples, batch)[:, :, share]
         bounds = cluster_bounds(self.mixture, self.guide, own, noise)
         log_anchor = self.log_anchor[own.index]
-        log_q = bounds.log_memberships(self.alpha, log_anchor)
+        nudged = bounds._replace(joint=bounds.joint + self.nudge[own.index])
+        log_q = nudged.log_memberships(self.alpha, log_anchor)
         objective = bounds.objective(log_q, self.alpha, log_anchor)[:n_counted]
 
         self.zero_grad()

@@ -13,6 +13,7 @@ from lit_mssm.randomness import derive_seed, seeded
 from lit_mssm.training.module import MixtureModule
 
 MOST_INSPECTED = 1500  # series
+NUDGE = 30.0  # nats
 
 
 class Reseeding(Callback):
@@ -75,6 +76,10 @@ def _apply(module: MixtureModule, move: Move) -> None:
         rows
     )
     mixture.logits.copy_(log_weights)
+    # The ELBO is blunter than the filter that found the parts, and would let the larger one absorb
+    # the other. The push lasts until refinement, which decides by the likelihood alone.
+    module.nudge[:, move.spare] = module.nudge[move.members] = 0.0
+    module.nudge[move.members, torch.tensor(pair)[move.split.parts]] = NUDGE
     sources = torch.arange(mixture.n_clusters, device=rows.device)
     sources[move.spare] = move.donor
     if module.guide is not None:
