@@ -3,6 +3,7 @@
 import math
 import resource
 import shutil
+from functools import partial
 from signal import SIGINT, SIGKILL, SIGTERM, SIGUSR1, raise_signal
 
 import pytest
@@ -70,6 +71,17 @@ def test_signals_save_and_exit_non_zero(unbroken, tmp_path):
     assert logged(tmp_path) == logged(unbroken)
 
 
+def test_the_exact_refinement_resumes(tmp_path):
+    fit = ("fit", "--config=linear", "--data.simulation.sizes=[6,5]", "--data.simulation.length=24")
+    fit += ("--refine.max_epochs=3", "--out")
+    before = [partial(dictate_convergence, False), save_every(0)]
+    run(*fit, tmp_path / "unbroken", before=before)
+    kill = at(5, raise_signal, SIGKILL)  # in its second step
+    run(*fit, tmp_path / "broken", before=[*before, kill], status=-SIGKILL)
+    assert "cyclical" not in run(*fit, tmp_path / "broken", before=before).err
+    assert results(tmp_path / "broken") == results(tmp_path / "unbroken")
+
+
 def test_a_second_ctrl_c_does_not_wait(tmp_path):
     before = [at(0, raise_signal, SIGINT)] * 2
     assert run(*FIT, tmp_path, before=before, status=130).err == "error: interrupted\n"
@@ -77,7 +89,7 @@ def test_a_second_ctrl_c_does_not_wait(tmp_path):
 
 
 def test_a_converged_run_takes_no_more_steps_on_resuming(tmp_path):
-    run(*FIT, tmp_path, before=[converge_at_once])
+    run(*FIT, tmp_path, before=[partial(dictate_convergence, True)])
     expected = results(tmp_path)
     assert saved_epochs(tmp_path)[-1] == FIRST_EPOCHS["refine"]
     (tmp_path / "summary.json").unlink()
@@ -85,17 +97,17 @@ def test_a_converged_run_takes_no_more_steps_on_resuming(tmp_path):
     assert results(tmp_path) == expected
 
 
-def converge_at_once():
+def dictate_convergence(converged):
     from lit_mssm.training.module import MixtureModule
 
     step = MixtureModule._refine
 
-    def last_step(module):
+    def dictated(module):
         value = step(module)
-        module.progress.converged = True
+        module.progress.converged = converged
         return value
 
-    MixtureModule._refine = last_step
+    MixtureModule._refine = dictated
 
 
 def test_a_truncated_checkpoint_falls_back(unbroken, tmp_path):

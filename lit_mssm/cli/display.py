@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 CLUSTERS_A_TABLE = 3
 MOST_ROWS = 30
 
+_bars_on_screen: list[Progress] = []
+
 
 def console(stderr: bool = False) -> Console:
     """Prints users' text as it is, and only on the first rank."""
@@ -27,7 +29,17 @@ def console(stderr: bool = False) -> Console:
 
 
 def say(text: str) -> None:
+    """Above the progress bar, which is on the other stream and would run into the text."""
+    for bar in _bars_on_screen:
+        bar.stop()
     console().print(text, soft_wrap=True)
+    for bar in _bars_on_screen:
+        _start(bar)
+
+
+def _start(bar: Progress) -> None:
+    bar.start()
+    bar.console.show_cursor()  # a killed process could not bring it back
 
 
 @contextmanager
@@ -52,7 +64,7 @@ def progress_bar(
         transient=True,
         auto_refresh=threaded,
         refresh_per_second=2,
-        disable=not (enabled and screen.is_terminal),
+        disable=not (enabled and screen.is_terminal and is_first_rank()),
     )
     task, logged = bar.add_task("starting", total=1.0, status=""), set()
 
@@ -66,10 +78,14 @@ def progress_bar(
 
     if bar.disable:
         yield update
-    else:
-        with bar:
-            screen.show_cursor()  # a killed process could not bring it back
-            yield update
+        return
+    _bars_on_screen.append(bar)
+    try:
+        _start(bar)
+        yield update
+    finally:
+        _bars_on_screen.remove(bar)
+        bar.stop()
 
 
 def show_fit(fit: "Fit") -> None:

@@ -132,7 +132,7 @@ def differences(saved: Settings, wanted: Settings) -> str:
 
 
 def _flattened(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in nested.items():
         flat |= (
             _flattened(value, f"{prefix}{name}.")

@@ -49,7 +49,7 @@ def build_trainer(
     if folder is not None and options.get("enable_checkpointing", True):
         callbacks = [*callbacks, SaveAndStop(folder)]
     logged = folder is not None and options.get("logger", True)
-    fixed = {
+    fixed: dict[str, Any] = {
         "max_epochs": n_epochs,
         "callbacks": callbacks,
         # Under SLURM, Lightning would resume from any hpc_ckpt_* in the working directory.
