@@ -43,7 +43,7 @@ class Command:
 
     def __init__(self, *argv: object, before=(), env=None, report: bool = False) -> None:
         self.streams = tempfile.TemporaryDirectory()
-        before = [*before, *([] if report else [_plain_report])]
+        before = [*before, *([] if report else [plain_report])]
         self.process = _server.Process(
             target=_main, args=([str(word) for word in argv], before, env or {}, self.streams.name)
         )
@@ -103,7 +103,7 @@ def _main(argv: list[str], before: list[Callable], env: dict, streams: str) -> N
     sys.exit(main(argv))
 
 
-def _plain_report() -> None:
+def plain_report() -> None:
     """The real one takes as long to draw as these fits take to run."""
     from lit_mssm import sweep_choice
     from lit_mssm.results import storage

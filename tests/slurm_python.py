@@ -5,9 +5,10 @@ import signal
 import subprocess
 import sys
 
-from processes import at, wait_until
+from processes import at, plain_report, wait_until
 
 from lit_mssm.cli import main
+from lit_mssm.launch import prepare_process
 
 
 def warn_of_time_limit(job):
@@ -20,6 +21,11 @@ def warn_of_time_limit(job):
 
 if __name__ == "__main__":
     env, argv = os.environ, sys.argv[3:]
+    if "SLURM_JOB_ID" in env:
+        with prepare_process():
+            plain_report()
+            if argv[0] != "select":
+                import lit_mssm.fitting  # noqa: F401  (`at` would import it more slowly)
     if env.get("SLURM_PROCID") == "0" and "SLURM_RESTART_COUNT" not in env:
         if argv[0] == "fit":
             at(5, warn_of_time_limit, env["SLURM_JOB_ID"])()
