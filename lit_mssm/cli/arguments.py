@@ -29,7 +29,8 @@ class _Parser(ArgumentParser):
 
 
 def new_parser(verb: str, description: str) -> ArgumentParser:
-    return _Parser(prog=f"lit-mssm {verb}", description=description, allow_abbrev=False)
+    prog = f"lit-mssm {verb}"
+    return _Parser(prog=prog, description=description, allow_abbrev=False, print_config=None)
 
 
 def parse(parser: ArgumentParser, argv: list[str]) -> Namespace:

@@ -129,13 +129,16 @@ class _BiLSTMHead(nn.Module):
 class Classifier(nn.Module):
     """The paper's network for q(z): a BiLSTM on the hidden sequence, averaged over time."""
 
+    # Under one clipped gradient, the stiff path terms would otherwise leave q(z) almost still.
+    GAIN = 5.0
+
     def __init__(self, width: int, n_clusters: int) -> None:
         super().__init__()
         self.reader = BiLSTM(width, width)
         self.read_out = ClusterLinear(n_clusters, width, 1)
-        nn.init.normal_(self.read_out.per_cluster["weight"], std=width**-0.5)
+        nn.init.normal_(self.read_out.per_cluster["weight"], std=width**-0.5 / self.GAIN)
 
     def forward(self, hidden: Tensor, valid: Tensor) -> Tensor:
         """Logits, (series, cluster)."""
         total = (self.reader(hidden, valid) * valid[..., None]).sum(1, keepdim=True)
-        return self.read_out(total / valid.sum(1)[:, None, None])[0, :, :, 0].T
+        return self.GAIN * self.read_out(total / valid.sum(1)[:, None, None])[0, :, :, 0].T

@@ -46,23 +46,33 @@ def estimate_information(
     n_pairs = n_replicates * (n_replicates - 1) / 2
     doubt = series_noise.norm(dim=0) / (n_pairs * (1 + 2 / (n_replicates - 1))) ** 0.5
 
-    def in_parameters(eigenvalues: Tensor) -> Tensor:
-        basis = root @ directions
-        return (basis * eigenvalues) @ basis.T + prior
-
-    # No curvature exceeds the complete-data one. Scores that vary more than that show a model that
-    # misfits, and widen the errors as in White's sandwich.
-    measured = torch.where(shares > SIGNIFICANT * doubt, shares, 0.0)
-    covariance = symmetric_power(in_parameters(measured / measured.clamp(min=1.0) ** 2), -1.0)
     # Sample eigenvalues spread out, and a step along one that came out too small overshoots.
     caution = 1 + (size / len(mean)) ** 0.5
-    curvature = in_parameters((caution * (shares.clamp(min=0.0) + doubt)).clamp(1e-3, 1.0))
+    basis = root @ directions
+    curvature = (basis * (caution * (shares.clamp(min=0.0) + doubt)).clamp(1e-3, 1.0)) @ basis.T
+    covariance = _covariance(whiten @ directions, shares, doubt, mean)
 
     # An estimate from a subsample is only as good as the subsample.
     inflation = (survey.expansion @ mean.square() / mean.square().sum(0)).nan_to_num(1.0).sqrt()
     inflation[-n_weights:] = 1.0
     noise = errors.flatten(0, 1).T @ (errors * survey.expansion[:, None]).flatten(0, 1)
-    return Information(curvature, covariance * inflation.outer(inflation), noise)
+    return Information(curvature + prior, covariance * inflation.outer(inflation), noise)
+
+
+def _covariance(directions: Tensor, shares: Tensor, doubt: Tensor, scores: Tensor) -> Tensor:
+    """The inverse information, with `PLAUSIBLE_RANGE` along the directions that were not measured."""
+    prior_shares = directions.square().sum(0) / PLAUSIBLE_RANGE**2
+    measured = shares > (SIGNIFICANT * doubt).maximum(prior_shares)
+    known, unknown, shares = directions[:, measured], directions[:, ~measured], shares[measured]
+    # No curvature exceeds the complete-data one. Scores that vary more than that show a model that
+    # misfits, and widen the errors as in White's sandwich.
+    covariance = (known * shares.maximum(1 / shares)) @ known.T
+    # Noise tilts an unknown direction towards every parameter, and would lend them its vagueness.
+    tilts = (scores @ known).square().T @ (scores @ unknown).square() / shares[:, None] ** 2
+    involved = unknown.square() > SIGNIFICANT**2 * (known.square() @ tilts)
+    triangle = torch.linalg.qr(unknown).R
+    basis = torch.linalg.solve_triangular(triangle, unknown * involved, upper=True, left=False)
+    return covariance + PLAUSIBLE_RANGE**2 * basis @ basis.T
 
 
 def symmetric_power(matrix: Tensor, power: float) -> Tensor:

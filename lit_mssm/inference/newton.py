@@ -23,7 +23,7 @@ from lit_mssm.randomness import derive_seed
 from lit_mssm.settings import RefineSettings
 
 APPROACH_SERIES = 96  # of each cluster
-SERIES_A_PARAMETER = 8
+SERIES_A_PARAMETER = 8  # and half as many again in the final steps, whose information is reported
 FINAL_SWEEPS = 4
 LONGEST_STEP = 0.7  # in unconstrained units
 CURVATURE_ERROR = 0.3  # the share by which a Newton step may miss
@@ -93,6 +93,7 @@ def _survey(
 ) -> Survey:
     if not progress.replicates:
         fewest = max(48, SERIES_A_PARAMETER * int((mixture.slots >= 0).sum(1).max()))
+        fewest += fewest // 2 * progress.final
         everyone = (
             len(data)
             if len(data) <= settings.max_series
@@ -167,7 +168,11 @@ def _advance(
     elif gain_left > 20 * size * expansion:
         progress.replicates = []
     elif pooled and not surprised:
-        share = torch.linalg.solve(information.covariance, progress.doubt).trace() / size
+        share = (
+            (progress.doubt.diagonal() / information.covariance.diagonal().clamp(min=1e-300))
+            .clamp(max=10.0)
+            .mean()
+        )
         progress.converged = float(share) <= settings.tolerance
 
 

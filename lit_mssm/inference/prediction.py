@@ -14,7 +14,7 @@ from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.simulation import draw_paths
 from lit_mssm.parallel import map_chunks
 
-SMOOTHING_DRAWS = 128
+SMOOTHING_DRAWS = 256
 SMOOTHING_RIVALS = 3
 FORECAST_DRAWS = 1000
 

@@ -9,12 +9,13 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.inference.exact import is_exact
 from lit_mssm.inference.exact_refinement import exact_scores
 from lit_mssm.inference.filtering import default_particles
+from lit_mssm.inference.grouping import rough_groups
 from lit_mssm.inference.information import symmetric_power
 from lit_mssm.inference.likelihood import NEGLIGIBLE
 from lit_mssm.inference.scores import estimate_scores
 from lit_mssm.inference.survey import draw_survey
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.randomness import derive_seed
+from lit_mssm.randomness import derive_seed, seeded
 
 SERIES_A_CLUSTER = 128
 LONGEST_OFFSET = 0.5  # in unconstrained units
@@ -55,6 +56,7 @@ def propose_move(mixture: Mixture, data: Batch, bounds: Tensor, seed: int) -> Mo
     joint = torch.where(candidates, scores.joint, scores.joint.amax(1, keepdim=True) - behind)[
         possible
     ]
+    batch = batch[possible]
     weights, series_scores = weights[possible], scores.halves.mean(0)[possible]
 
     sizes = weights @ joint.softmax(1)
@@ -67,7 +69,12 @@ def propose_move(mixture: Mixture, data: Batch, bounds: Tensor, seed: int) -> Mo
         members = joint.argmax(1) == cluster
         if own.any() and members.sum() >= 2:
             curvature = scores.complete[slots[own, None], slots[own]] / sizes[cluster]
-            split = _best_split(series_scores[members][:, slots[own]], weights[members], curvature)
+            group, family = batch[members], mixture.family
+            with seeded(seed, "hint", cluster):
+                hint = rough_groups(family.signal(group), group, 2, family.regressors(group))
+            split = _best_split(
+                series_scores[members][:, slots[own]], weights[members], curvature, hint
+            )
             offsets = split.offsets.new_zeros(2, len(slots)).masked_scatter(own, split.offsets)
             splits[cluster] = split._replace(offsets=offsets)
     if not splits:
@@ -75,7 +82,7 @@ def propose_move(mixture: Mixture, data: Batch, bounds: Tensor, seed: int) -> Mo
     donor = max(splits, key=lambda cluster: splits[cluster].gain)
     dead = bool(sizes[spare] < DEAD_BELOW)
     if dead or 3 * splits[donor].gain > max(losses[spare], 0.0) + 10:
-        members = data.index[survey.rows[possible][joint.argmax(1) == donor]]
+        members = batch.index[joint.argmax(1) == donor]
         return Move(spare, donor, splits[donor], members, dead)
     return None
 
@@ -89,14 +96,21 @@ def _loss_without(joint: Tensor, weights: Tensor, shares: Tensor, cluster: int) 
     return float(weights @ (joint.logsumexp(1) - without).clamp(max=1e6))
 
 
-def _best_split(scores: Tensor, weights: Tensor, curvature: Tensor) -> Split:
-    """Cut where the scores spread most, under a quadratic model of each series' likelihood."""
+def _best_split(scores: Tensor, weights: Tensor, curvature: Tensor, hint: Tensor) -> Split:
+    """EM under a quadratic model of each series' likelihood.
+
+    It starts from the `hint`'s parts, and from cuts across the direction of the widest spread.
+    """
     whiten = symmetric_power(curvature + 1e-3 * torch.eye(len(curvature)), -0.5)
     pulls = (scores - weights @ scores / weights.sum()) @ whiten
+    # The quadratic model flatters a lone outlier, which would then win a cluster to itself.
+    norms = pulls.norm(dim=1, keepdim=True).clamp(min=1e-12)
+    pulls = pulls * (norms.quantile(0.9).clamp(min=5.0) / norms).clamp(max=1.0)
     axis = torch.linalg.eigh(pulls.T @ (weights[:, None] * pulls)).eigenvectors[:, -1]
     along, splits = pulls @ axis, []
-    for cut in along.quantile(along.new_tensor([0.05, 0.25, 0.5, 0.75, 0.95])):
-        memberships = torch.stack([along <= cut, along > cut], 1).double()
+    cuts = along.quantile(along.new_tensor([0.05, 0.25, 0.5, 0.75, 0.95]))
+    for parts in (hint.bool(), *(along > cut for cut in cuts)):
+        memberships = torch.stack([~parts, parts], 1).double()
         for _ in range(20):
             mass = (weights[:, None] * memberships).T + 1e-9
             centers, shares = mass @ pulls / mass.sum(1, keepdim=True), mass.sum(1) / mass.sum()

@@ -23,42 +23,46 @@ class Parameter:
     def shape(self) -> torch.Size:
         return self.default.shape
 
+    def is_a(self, constraint: constraints.Constraint) -> bool:
+        """By type, because a copied or unpickled constraint is another object."""
+        return type(self.constraint) is type(constraint)
+
     def constrain(self, raw: Tensor, held: Tensor | None) -> Tensor:
         """The value. `held` has the fixed entries, and NaN for the others."""
 
         def hold(value: Tensor) -> Tensor:
             return value if held is None else torch.where(held.isnan(), value, held)
 
-        if self.constraint is constraints.lower_cholesky:
+        if self.is_a(constraints.lower_cholesky):
             # Each row is relative to its diagonal entry, which makes `raw` free of units.
             diagonal = hold(raw.exp()).diagonal(dim1=-2, dim2=-1)
             eye = torch.eye(self.shape[-1], dtype=raw.dtype, device=raw.device)
             return hold(diagonal[..., None] * (raw * torch.ones_like(eye).tril(-1) + eye))
-        if self.constraint is constraints.simplex:
+        if self.is_a(constraints.simplex):
             if held is None:
                 return raw.softmax(-1)
             spare = 1 - held.nansum(-1, keepdim=True)
             return hold(spare * raw.masked_fill(~held.isnan(), -1e30).softmax(-1))
-        if self.constraint is constraints.real:
+        if self.is_a(constraints.real):
             return hold(self.loc.to(raw) + self.scale.to(raw) * raw)
         return hold(transform_to(self.constraint)(raw))
 
     def unconstrain(self, value: Tensor, held: Tensor) -> Tensor:
-        if self.constraint is constraints.lower_cholesky:
+        if self.is_a(constraints.lower_cholesky):
             diagonal = value.diagonal(dim1=-2, dim2=-1)
             return (value / diagonal[..., None]).tril(-1) + diagonal.log().diag_embed()
-        if self.constraint is constraints.simplex:
+        if self.is_a(constraints.simplex):
             reference = (value * _last_open(held)).sum(-1, keepdim=True)
             return (value / reference).log()
-        if self.constraint is constraints.real:
+        if self.is_a(constraints.real):
             return (value - self.loc.to(value)) / self.scale.to(value)
         return transform_to(self.constraint).inv(value)
 
     def free(self, held: Tensor) -> Tensor:
         """Which unconstrained entries are estimated."""
-        if self.constraint is constraints.lower_cholesky:
+        if self.is_a(constraints.lower_cholesky):
             return held.isnan().tril()
-        if self.constraint is constraints.simplex:
+        if self.is_a(constraints.simplex):
             return held.isnan() & ~_last_open(held)
         return held.isnan()
 

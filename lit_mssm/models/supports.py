@@ -60,7 +60,7 @@ class LogStickBreaking(Transform):
 
 def state_bijection(support: constraints.Constraint) -> Transform:
     """A map from unconstrained vectors onto `support`, with one Jacobian for each vector."""
-    if support is log_simplex:
+    if isinstance(support, _LogSimplex):
         return LogStickBreaking()
     return biject_to(support if support.event_dim else constraints.independent(support, 1))
 

@@ -52,7 +52,7 @@ def list_estimates(mixture: Mixture, errors: Tensor) -> Iterator[Estimate]:
     for name, declared in mixture.declared.items():
         for entry in np.ndindex(*declared.shape):
             names.append(f"{name}[{','.join(map(str, entry))}]" if entry else name)
-            triangular = declared.constraint is torch.distributions.constraints.lower_cholesky
+            triangular = declared.is_a(torch.distributions.constraints.lower_cholesky)
             structural.append(triangular and entry[-1] > entry[-2])
     values = _natural(mixture, mixture.vector().detach().double()).tolist()
     order = [len(names), *(entry for entry in range(len(names)) if not structural[entry])]

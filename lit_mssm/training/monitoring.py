@@ -21,12 +21,12 @@ class Monitor(Callback):
         self.on_progress = on_progress
         self.history: list[dict[str, Any]] = []
 
-    def on_train_epoch_start(self, trainer: Trainer, module: MixtureModule) -> None:  # type: ignore[override]
+    def on_train_epoch_start(self, trainer: Trainer, module: MixtureModule) -> None:
         module.means.reset()
         if module.contingency is not None:
             module.contingency.reset()
 
-    def on_train_epoch_end(self, trainer: Trainer, module: MixtureModule) -> None:  # type: ignore[override]
+    def on_train_epoch_end(self, trainer: Trainer, module: MixtureModule) -> None:
         epoch, stage = trainer.current_epoch, module.stage
         value, *shares = module.means.compute().tolist()
         objective = "log_likelihood" if stage == "refine" else "elbo"

@@ -27,7 +27,7 @@ class Reseeding(Callback):
         self.next_look: int | None = 0
         self.last_look = -1
 
-    def on_train_epoch_end(self, trainer: Trainer, module: MixtureModule) -> None:  # type: ignore[override]
+    def on_train_epoch_end(self, trainer: Trainer, module: MixtureModule) -> None:
         schedule, epoch = module.schedule, trainer.current_epoch
         if (
             module.mixture.n_clusters == 1
@@ -100,14 +100,14 @@ class NonFiniteGuard(Callback):
         self.n_skipped, self.in_a_row = 0, 0
         self.sound: list[Tensor] = []
 
-    def on_train_epoch_start(self, trainer: Trainer, module: MixtureModule) -> None:  # type: ignore[override]
+    def on_train_epoch_start(self, trainer: Trainer, module: MixtureModule) -> None:
         if not (self.in_a_row and self.sound):
             self.sound = [parameter.detach().clone() for parameter in module.parameters()]
 
     @torch.no_grad()
     def on_train_batch_end(
         self, trainer: Trainer, module: MixtureModule, outputs: Any, batch: Any, step: int
-    ) -> None:  # type: ignore[override]
+    ) -> None:
         if outputs.get("finite", True):
             self.in_a_row = 0
             return

@@ -10,7 +10,7 @@ from lit_mssm.training.module import MixtureModule
 class EntropyAnnealing(Callback):
     """Holds q(z) near its anchor at first, so that no cluster takes every series."""
 
-    def on_train_epoch_start(self, trainer: Trainer, module: MixtureModule) -> None:  # type: ignore[override]
+    def on_train_epoch_start(self, trainer: Trainer, module: MixtureModule) -> None:
         module.alpha = module.schedule.alpha(trainer.current_epoch)
 
 
@@ -19,7 +19,7 @@ class CyclicalThenDecayingRate(Callback):
 
     def on_train_batch_start(
         self, trainer: Trainer, module: MixtureModule, batch: Any, step: int
-    ) -> None:  # type: ignore[override]
+    ) -> None:
         module.rate = module.schedule.rate(trainer.current_epoch, step)
         for optimizer in trainer.optimizers:
             for group in optimizer.param_groups:
@@ -33,7 +33,7 @@ class FineTune(Callback):
     and a zero gradient would still move a parameter that has momentum.
     """
 
-    def on_after_backward(self, trainer: Trainer, module: MixtureModule) -> None:  # type: ignore[override]
+    def on_after_backward(self, trainer: Trainer, module: MixtureModule) -> None:
         if module.stage == "fine-tune":
             trained = {
                 module.mixture.initial_state,
