@@ -6,7 +6,7 @@ from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.errors import InputError
-from lit_mssm.inference.kalman_ascent import climb, inverse_information, joint_of_all
+from lit_mssm.inference.kalman_ascent import climb, joint_of_all
 from lit_mssm.inference.kalman_batches import Bank, pair_log_likelihood
 from lit_mssm.inference.kalman_information import known_cluster_information
 from lit_mssm.inference.kalman_paths import KalmanFiltered
@@ -60,7 +60,7 @@ def exact_start(mixture: Mixture, data: Batch) -> Tensor:
     mixture.logits.copy_(own.sum(0).log())
     seed = int(torch.randint(2**31, ()))
     information = known_cluster_information(mixture, sample, own.double(), seed)
-    climb(mixture, sample, own.bool(), inverse_information(information), effort=0.4)
+    climb(mixture, sample, own.bool(), information, effort=0.4)
     return clusters
 
 

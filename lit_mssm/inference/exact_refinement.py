@@ -6,10 +6,9 @@ from torch import Tensor
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.kalman_ascent import (
     climb,
-    information_factor,
-    inverse_information,
     joint_of_all,
     tolerance,
+    with_prior,
 )
 from lit_mssm.inference.kalman_information import known_cluster_information, pair_scores
 from lit_mssm.inference.likelihood import NEGLIGIBLE
@@ -42,10 +41,8 @@ def exact_step(
     before = progress.memory.get("joint")
     if before is None or len(before) != len(rows):
         before = joint_of_all(mixture, sample)
-    inverse = inverse_information(
-        known_cluster_information(mixture, sample, before.softmax(1), seed)
-    )
-    ascent = climb(mixture, sample, _behind(before) < NEGLIGIBLE, inverse)
+    information = known_cluster_information(mixture, sample, before.softmax(1), seed)
+    ascent = climb(mixture, sample, _behind(before) < NEGLIGIBLE, information)
     joint = progress.memory["joint"] = joint_of_all(mixture, sample)
     progress.behind[rows] = _behind(joint)
 
@@ -56,8 +53,8 @@ def exact_step(
     progress.final = progress.final or bool(arrived)
     if progress.converged or progress.n_steps >= settings.max_epochs:
         progress.covariance = _covariance(mixture, sample, joint.softmax(1), seed)
-    else:
-        progress.covariance = inverse
+    else:  # rougher, in case a shortened schedule ends here
+        progress.covariance = torch.cholesky_inverse(torch.linalg.cholesky(with_prior(information)))
     return float(joint.logsumexp(1).mean())
 
 
@@ -68,7 +65,7 @@ def _behind(joint: Tensor) -> Tensor:
 def _covariance(mixture: Mixture, data: Batch, memberships: Tensor, seed: int) -> Tensor:
     """By Louis's identity: not knowing the clusters costs the variance of the scores over them."""
     information = known_cluster_information(mixture, data, memberships, seed, precise=True)
-    factor = information_factor(information)
+    factor = torch.linalg.cholesky(with_prior(information))
     covariance = torch.cholesky_inverse(factor)
     unsure = (memberships.amax(1) < 1 - UNSURE).nonzero()[:, 0]
     if not len(unsure):

@@ -86,7 +86,7 @@ def find_gains(matrices: Matrices, seen: Tensor | None, n_steps: int) -> Gains:
         P = torch.baddbmm(Q, torch.bmm(A, torch.baddbmm(P, cross.mT, cross, alpha=-1)), A.mT)
         if time % CHECK_EVERY == CHECK_EVERY - 1:
             P = (P + P.mT) / 2
-            if seen is None and not P.is_meta and _has_settled(P, covariances[-1]):
+            if seen is None and _has_settled(P, covariances[-1]):
                 break
     covariance, whiten = torch.stack(covariances), torch.stack(whiteners)
     log_det = -2 * whiten.diagonal(dim1=2, dim2=3).log().sum(2)

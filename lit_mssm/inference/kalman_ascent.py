@@ -12,9 +12,9 @@ from lit_mssm.inference.quasi_newton import Ascent, ascend
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.parallel import map_chunks, split_by_cost
 
-NUMBERS_A_CHUNK = 1_500_000
-NUMBERS_A_CLIMB = 100_000_000  # a few seconds
-ITERATIONS = (3, 40)
+NUMBERS_A_CHUNK = 2_500_000
+NUMBERS_A_CLIMB = 25_000_000  # a second or two
+ITERATIONS = (6, 40)
 
 
 def joint_log_likelihood(mixture: Mixture, batch: Batch, candidates: Tensor) -> Tensor:
@@ -50,15 +50,10 @@ def joint_of_all(mixture: Mixture, data: Batch) -> Tensor:
     return joint[rows.argsort()].nan_to_num(-1e30, -1e30, -1e30)
 
 
-def inverse_information(information: Tensor) -> Tensor:
+def with_prior(information: Tensor) -> Tensor:
     """A direction about which the data say nothing gets the variance of `PLAUSIBLE_RANGE`."""
-    return torch.cholesky_inverse(information_factor(information))
-
-
-def information_factor(information: Tensor) -> Tensor:
     # The relative term outweighs rounding where a noise-free fit has enormous information.
-    ridge = PLAUSIBLE_RANGE**-2 + 1e-12 * information.diagonal()
-    return torch.linalg.cholesky(information + ridge.diag())
+    return information + (PLAUSIBLE_RANGE**-2 + 1e-12 * information.diagonal()).diag()
 
 
 def tolerance(mixture: Mixture) -> float:
@@ -67,7 +62,7 @@ def tolerance(mixture: Mixture) -> float:
 
 
 def climb(
-    mixture: Mixture, data: Batch, candidates: Tensor, inverse: Tensor, effort: float = 1.0
+    mixture: Mixture, data: Batch, candidates: Tensor, information: Tensor, effort: float = 1.0
 ) -> Ascent:
     """Move `mixture` uphill, with each series confined to its `candidates`.
 
@@ -108,6 +103,6 @@ def climb(
         effort * min(max(NUMBERS_A_CLIMB / cost, ITERATIONS[0]), ITERATIONS[1])
     )
     start = mixture.vector().detach().cpu()
-    ascent = ascend(objective, start, inverse, n_iterations, tolerance(mixture))
+    ascent = ascend(objective, start, with_prior(information), n_iterations, tolerance(mixture))
     mixture.set_vector(ascent.point.to(mixture.logits))
     return ascent

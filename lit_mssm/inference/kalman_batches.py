@@ -12,7 +12,7 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.inference.kalman import Matrices, Observed, differentiable_totals
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.densities import steps_of
-from lit_mssm.models.linear_gaussian import LinearGaussian, System, scale_shape
+from lit_mssm.models.linear_gaussian import SYSTEM_AXES, LinearGaussian, System, scale_shape
 
 NUMBERS_A_RUN = 4_000_000  # in the covariances of one run of the filter
 DIFFUSE = 1e6
@@ -33,8 +33,8 @@ class Bank(NamedTuple):
         system, like = model.system(), next(iter(values.values()))
         n_models = len(like)
         system = System._make(
-            None if part is None else part.to(like).expand(n_models, *[-1] * n_axes)
-            for part, n_axes in zip(system, _N_AXES, strict=True)
+            None if part is None else part.to(like).expand(n_models, *[-1] * len(axes))
+            for part, axes in zip(system, SYSTEM_AXES, strict=True)
         )
         n_channels, n_states = system.loading.shape[1:]
         effects = [e for e in (system.state_input, system.obs_input) if e is not None]
@@ -72,7 +72,7 @@ class Bank(NamedTuple):
             tensor.unflatten(0, rows.shape).movedim(1, -1).transpose(0, 1).contiguous()
             for tensor in (part.values, z, part.valid)
         )
-        return Observed(y, z, valid, seen if seen.is_meta or not seen.all() else None)
+        return Observed(y, z, valid, None if seen.all() else seen)
 
     def reach(self) -> Tensor:
         """A square root of the noise that the state gathers in as many steps as reveal it."""
@@ -90,9 +90,6 @@ class Bank(NamedTuple):
     def size(self) -> int:
         """States and channels together, which sets the cost of a step."""
         return sum(self.system.loading.shape[1:])
-
-
-_N_AXES = (2, 2, 2, 1, 1, 2, 1, 1, 2, 2, 0)  # of each field of a System
 
 
 def has_gaps(batch: Batch) -> Tensor:

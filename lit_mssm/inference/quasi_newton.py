@@ -1,9 +1,10 @@
-"""Limited-memory BFGS ascent from a good first guess at the inverse curvature."""
+"""Limited-memory BFGS ascent from a good first guess at the curvature."""
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 LONGEST_STEP = 2.0  # in unconstrained units
@@ -20,15 +21,18 @@ class Ascent(NamedTuple):
 def ascend(
     objective: Callable[[Tensor], tuple[float, Tensor]],
     point: Tensor,
-    inverse_curvature: Tensor,
+    curvature: Tensor,
     n_iterations: int,
     tolerance: float,
 ) -> Ascent:
     """`objective` gives a value and its gradient. A gain below `tolerance` counts as none."""
     value, gradient = objective(point)
+    # The gradient's size keeps any one flat direction, such as the logarithm of a small variance,
+    # from asking for a step so long that all the others must be cut short.
+    factor = torch.linalg.cholesky(curvature + gradient.nan_to_num(0.0, 0.0, 0.0).abs().diag())
     values, history = [value], list[tuple[Tensor, Tensor]]()
     for _ in range(n_iterations):
-        step = _direction(gradient, history, inverse_curvature)
+        step = _direction(gradient, history, factor)
         slope = float(step @ gradient)
         recent = value - values[-PATIENCE - 1] if len(values) > PATIENCE else math.inf
         if not slope > tolerance / 20 or recent < tolerance:
@@ -52,16 +56,20 @@ def ascend(
     return Ascent(point, value - values[0], False)
 
 
-def _direction(gradient: Tensor, history: list[tuple[Tensor, Tensor]], inverse: Tensor) -> Tensor:
-    """The two-loop recursion."""
+def _direction(gradient: Tensor, history: list[tuple[Tensor, Tensor]], factor: Tensor) -> Tensor:
+    """The two-loop recursion, from the Cholesky factor of the first guess."""
+
+    def whiten(vector: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
+
     shares = []
     for step, change in reversed(history):
         shares.append(step @ gradient / (step @ change))
         gradient = gradient - shares[-1] * change
-    direction = inverse @ gradient
+    direction = torch.linalg.solve_triangular(factor.T, whiten(gradient), upper=True)[:, 0]
     if history:
         step, change = history[-1]
-        direction *= (step @ change / (change @ inverse @ change)).clamp(1e-3, 2.0)
+        direction *= (step @ change / whiten(change).square().sum()).clamp(1e-3, 2.0)
     for (step, change), share in zip(history, reversed(shares), strict=True):
         direction = direction + step * (share - change @ direction / (step @ change))
     return direction

@@ -97,12 +97,17 @@ class Counts(StateSpaceModel):
         return inputs[..., self.exposure, None].clamp(min=1e-300).log()
 
     def signal(self, batch: Batch) -> Tensor:
+        """Log rates. A zero counts as half, or as the mean where counts are rarer than that."""
+        logs = (batch.values + batch.values.new_tensor(self.data.center).clamp(0.01, 0.5)).log()
         if self.exposure is None:
-            return super().signal(batch)
+            return logs
         exposure = batch.inputs[..., self.exposure, None]
         _check_exposure(exposure, batch)
         typical = self.data.input_center[self.exposure]
-        return super().signal(batch) - exposure.where(exposure > 0, typical).log()
+        return logs - exposure.where(exposure > 0, typical).log()
+
+    def regressors(self, batch: Batch) -> Tensor | None:
+        return None if self.period is None else self.waves(batch.time).flatten(2)
 
     def guess_states(self, batch: Batch) -> Tensor:
         signal, center = self.signal(batch), batch.values.new_tensor(self.data.center) + 0.5
@@ -123,15 +128,15 @@ class Counts(StateSpaceModel):
         persistence, variance = noisy_autoregression(trend, seen)
         white = average(trend.square(), seen.to(trend)) - variance
         poisson = average(1 / (batch.values + 1), weights).mean()
-        start = trend[:, 0].mean()
+        start, least = trend[:, 0].mean(), 0.05 * poisson.sqrt()
         guess = {
             "level": levels[0] + constant[0] + start + white / 2,
             "persistence": persistence,
             "drift": -start * (1 - persistence),
-            "state_noise": (variance * (1 - persistence**2)).sqrt() + 1e-3,
-            "dispersion": (white - poisson).maximum(white / 4) + 1e-6,
+            "state_noise": (variance * (1 - persistence**2)).sqrt() + least,
+            "dispersion": (white - poisson).maximum(white / 4) + least**2,
             "initial_scale": (trend[:, 0].var(correction=0) - white).maximum(variance / 4).sqrt()
-            + 1e-3,
+            + least,
             "season": season.view(-1, 2),
             "input_effect": effects,
             "channel_offset": levels[1:] - levels[0],

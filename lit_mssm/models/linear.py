@@ -31,8 +31,9 @@ class Linear(LinearGaussian):
     With fewer, the states are factors with unit noise and triangular loadings.
 
     Args:
-        state_dim: By default the model is an autoregression seen through noise, whose order
-            follows from the number of channels.
+        state_dim: By default it follows from the number of channels.
+        moving_average: Whether the noise also enters the further states. Without that, the model is
+            an autoregression seen through noise. Default: only if `state_dim` is given.
         identified: False frees every matrix, for a structure of your own in `model.fixed`.
         series_scale: Each series multiplies all its noise by a random factor of its own.
     """
@@ -41,6 +42,7 @@ class Linear(LinearGaussian):
         self,
         data: DataProfile,
         state_dim: int | None = None,
+        moving_average: bool | None = None,
         identified: bool = True,
         series_scale: bool = False,
     ) -> None:
@@ -48,6 +50,8 @@ class Linear(LinearGaussian):
         p = data.n_channels
         n = default_state_dim(p) if state_dim is None else state_dim
         check_whole("state_dim", n, 1, MOST_STATES)
+        moving_average = state_dim is not None if moving_average is None else moving_average
+        check_flag("moving_average", moving_average)
         check_flag("identified", identified)
         check_flag("series_scale", series_scale)
         self.n_states, self.n_shocks = n, min(n, p) if identified else n
@@ -69,7 +73,7 @@ class Linear(LinearGaussian):
         self.state_noise = parameter(shocks.diag(), lower_cholesky, fixed=identified and n < p)
         if n > self.n_shocks:
             scale = unit[p:, None] / shocks
-            self.moving_average = parameter(0 * scale, fixed=state_dim is None, scale=scale)
+            self.moving_average = parameter(0 * scale, fixed=not moving_average, scale=scale)
         self.mean = parameter(data.center, loc=data.center, scale=spread)
         self.obs_noise = parameter(spread / 2, greater_than(NOISE_FLOOR * spread))
         if data.n_inputs:
@@ -92,7 +96,7 @@ class Linear(LinearGaussian):
 
     def guess_parameters(self, batch: Batch) -> dict[str, Any]:
         spread = batch.values.new_tensor(self.data.spread)
-        regressors, least = self.exogenous(steps_of(batch)), 10 * NOISE_FLOOR * spread
+        regressors, least = self.exogenous(steps_of(batch)), 4 * NOISE_FLOOR * spread
         guess = guess_linear(batch, regressors, self.n_states, spread, least)
         guess["state_noise"] = guess["state_noise"][: self.n_shocks, : self.n_shocks]
         return {name: value for name, value in guess.items() if hasattr(self, name)}

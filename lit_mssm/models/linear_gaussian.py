@@ -35,6 +35,21 @@ class System(NamedTuple):
     scale_spread: Tensor | None = None  # (...)
 
 
+SYSTEM_AXES = (
+    ("state", "state"),
+    ("state", "shock"),
+    ("channel", "state"),
+    ("channel",),
+    ("state",),
+    ("state", "state"),
+    ("channel",),
+    ("state",),
+    ("state", "regressor"),
+    ("channel", "regressor"),
+    (),
+)
+
+
 def scale_shape(scale_spread: Tensor) -> Tensor:
     """1 / s^2 follows Gamma(shape, shape), which leaves the likelihood in closed form."""
     return 0.25 / scale_spread.square()
@@ -87,7 +102,7 @@ class LinearGaussian(StateSpaceModel):
 
 
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return torch.einsum("...ij,...j->...i", matrix, vector)
+    return torch.einsum("...ij,...j->...i", matrix.to(vector), vector)
 
 
 def _split(state: Tensor, system: System) -> tuple[Tensor, Tensor | None]:

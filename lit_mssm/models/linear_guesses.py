@@ -6,8 +6,6 @@ from torch import Tensor
 from lit_mssm.data.batch import Batch
 from lit_mssm.models.regression import average, lagged, regress, second_moment
 
-OBSERVED_SHARE = 0.3  # of a prediction error's standard deviation, put down to observation noise
-
 
 def guess_linear(
     batch: Batch, regressors: Tensor, n_states: int, spread: Tensor, least: Tensor
@@ -54,12 +52,15 @@ def _autoregression(
     head = y[:, torch.arange(order, device=y.device).clamp(max=y.shape[1] - 1)]
     explained = lagged(head, torch.ones_like(head), order)[0] @ coefficients[:, n_regressors:].T
     first = (head - explained).flatten(1)[:, :n_states]
-    state_noise = (OBSERVED_SHARE * size).diag()
-    state_noise[:p, :p] = noise * (1 - OBSERVED_SHARE**2) ** 0.5
+    state_noise = (size / 3).diag()
+    state_noise[:p, :p] = 0.9 * noise
+    # White noise cannot exceed the spectrum's lowest point, which this bounds from below.
+    whiten = noise.inverse()
+    room = 1 / (whiten.norm(dim=0) + (whiten @ by_lag).norm(dim=1).sum(0))
     return {
         "dynamics": torch.cat([by_lag.flatten(0, 1)[:n_states], shift], 1),
         "state_noise": state_noise,
-        "obs_noise": OBSERVED_SHARE * (1 / noise.inverse().norm(dim=0)).maximum(least),
+        "obs_noise": (room / 2).maximum(least / 3),
         "state_input": torch.nn.functional.pad(
             coefficients[:, :n_regressors], (0, 0, 0, n_states - p)
         ),

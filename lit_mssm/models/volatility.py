@@ -13,7 +13,7 @@ from lit_mssm.models.contract import DataProfile, StateSpaceModel, Step
 from lit_mssm.models.parameters import parameter
 from lit_mssm.models.regression import average, moving_average, noisy_autoregression
 
-NOISE_FLOOR = 1e-6  # of a channel's spread; without one, a constant series has no maximum
+NOISE_FLOOR = 1e-4  # of a channel's spread; without one, a constant series has no maximum
 LOG_SQUARE_BIAS = -1.0  # of `signal` against the log variance
 
 
@@ -46,18 +46,20 @@ class Volatility(StateSpaceModel):
     def emission(self, state: Tensor, step: Step) -> Distribution:
         if self.data.n_channels > 1:
             state = state + torch.nn.functional.pad(self.channel_offset, (1, 0))
-        return Normal(
-            self.mean, (state / 2).exp() + NOISE_FLOOR * state.new_tensor(self.data.spread)
-        )
+        return Normal(self.mean, (state.exp() + self.least_variance(state)).sqrt())
+
+    def least_variance(self, like: Tensor) -> Tensor:
+        return (NOISE_FLOOR * like.new_tensor(self.data.spread)).square()
 
     def signal(self, batch: Batch) -> Tensor:
         """Log squares. A share of the series' own variance cuts off their long lower tail."""
         weights = batch.mask.to(batch.values)
-        weights = weights / (weights.sum(1, keepdim=True) + 1e-3)
+        # A series is centred a little short of its own mean, so that a lone value keeps a size.
+        weights = weights / (weights.sum(1, keepdim=True) + 2)
         values = batch.values - batch.values.new_tensor(self.data.center)
         squares = (values - (values * weights).sum(1, keepdim=True)).square()
-        floor = (NOISE_FLOOR * values.new_tensor(self.data.spread)) ** 2
-        return (squares + 0.01 * (squares * weights).sum(1, keepdim=True) + floor).log()
+        floor = 0.01 * (squares * weights).sum(1, keepdim=True) + self.least_variance(values)
+        return (squares + floor).log()
 
     def guess_states(self, batch: Batch) -> Tensor:
         spread = batch.values.new_tensor(self.data.spread)
