@@ -359,7 +359,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         return fit.model.assign(series, precise)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The fit travels as a run's files: torch's constraints lose their identity in a pickle."""
+        """The fit travels as a run's files: a family read from a file has no importable name."""
         state = dict(super().__getstate__())
         if "result_" in state:
             with TemporaryDirectory() as folder:
