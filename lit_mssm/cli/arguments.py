@@ -43,7 +43,7 @@ def parse(parser: ArgumentParser, argv: list[str]) -> Namespace:
 
 
 def _with_name_lists(argv: list[str]) -> list[str]:
-    """Turn `--data.values a b`, `a,b` and `[a,b]` into a list of text, whatever the names look like."""
+    """Turn `--data.values a b`, `a,b` and `[a,b]` into a list of text, even if it is `007`."""
     words: list[str] = []
     names: list[str] | None = None
     for word in [*argv, "--"]:

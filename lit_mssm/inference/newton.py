@@ -27,6 +27,7 @@ SERIES_A_PARAMETER = 8  # and half as many again in the final steps, whose infor
 FINAL_SWEEPS = 4
 LONGEST_STEP = 0.7  # in unconstrained units
 CURVATURE_ERROR = 0.3  # the share by which a Newton step may miss
+EM_DAMPING = 0.01
 MOST_PARTICLE_GROWTH = 4
 
 
@@ -153,6 +154,10 @@ def _advance(
         )
     progress.curvature = information.curvature
     information = _secant_corrected(information, gradient, progress)
+    # Far from the maximum the scores misjudge the curvature, so the step leans towards EM's.
+    distance = gradient @ torch.linalg.solve(information.curvature, gradient) / len(progress.behind)
+    damping = EM_DAMPING * distance.sqrt() * scores.complete
+    information = information._replace(curvature=information.curvature + damping)
     step, surprised, gain_left = _weighed_step(information, gradient, progress)
     mixture.set_vector(mixture.vector() + step.to(mixture.logits))
     progress.step, progress.slope = step, float(step @ gradient)
@@ -162,7 +167,7 @@ def _advance(
     expansion = float(survey.gradient_weights.mean())
     if not progress.final:
         progress.replicates = []
-        if gain_left < 6 * size * expansion or 2 * progress.n_steps >= settings.max_epochs:
+        if gain_left < 6 * size * expansion or progress.n_steps >= 0.7 * settings.max_epochs:
             progress.final = True
             progress.doubt += expansion * symmetric_power(information.curvature, -1.0)
     elif gain_left > 20 * size * expansion:
@@ -188,7 +193,7 @@ def _secant_corrected(
         return information
     pushed = information.curvature @ step
     expected = float(step @ pushed)
-    ratio = min(3.0, max(0.25, (progress.slope - left) / expected))
+    ratio = min(3.0, max(0.5, (progress.slope - left) / expected))
     return information._replace(
         curvature=information.curvature + (ratio - 1) * pushed.outer(pushed) / expected
     )

@@ -54,7 +54,7 @@ def forecast_values(
     n_particles: int,
     seed: int,
 ) -> Bands:
-    """The observations after each series' end, for the future `inputs`, (series, horizon, input)."""
+    """The values after each series' end, for the future `inputs`, (series, horizon, input)."""
     horizon = inputs.shape[1]
 
     def draw(model: StateSpaceModel, batch: Batch) -> Tensor:
@@ -76,7 +76,7 @@ def _bands(
     cost: int,
     seed: int,
 ) -> Bands:
-    """Summarise `draw`, which gives (pair, draw, time, coordinate), taking clusters by membership."""
+    """Summarise `draw`'s (pair, draw, time, coordinate), taking clusters by membership."""
     device, candidates = mixture.logits.device, memberships > 1e-3
 
     @torch.no_grad()

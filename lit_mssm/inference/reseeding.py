@@ -1,5 +1,6 @@
 """Find a cluster that the mixture can spare, and a cluster that hides two."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -41,9 +42,17 @@ class Move(NamedTuple):
 
 def propose_move(mixture: Mixture, data: Batch, bounds: Tensor, seed: int) -> Move | None:
     """A move if a cluster is dead, or if dropping one loses less than splitting another gains."""
+    # A poor guide can make a sound cluster look dead, so a move needs a look at every pair.
+    if _look(mixture, data, bounds, 3 * NEGLIGIBLE, seed) is None:
+        return None
+    return _look(mixture, data, bounds, math.inf, seed)
+
+
+def _look(mixture: Mixture, data: Batch, bounds: Tensor, margin: float, seed: int) -> Move | None:
+    """Filters only the clusters whose bound is within `margin` of a series' best."""
     survey = draw_survey(mixture, data, bounds.argmax(1), SERIES_A_CLUSTER, 0, seed)
     behind = (bounds.amax(1, keepdim=True) - bounds)[survey.rows]
-    weights, candidates = survey.gradient_weights, behind < 3 * NEGLIGIBLE
+    weights, candidates = survey.gradient_weights, behind < margin
     batch = survey.batch(data)
     if is_exact(mixture.family):
         scores = exact_scores(mixture, batch, weights)

@@ -6,6 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import constraints, transform_to
+from torch.nn.functional import softplus
+
+SHARPNESS = 5.0  # of the bend that keeps a `nonnegative` parameter above zero
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,8 @@ class Parameter:
             return hold(spare * raw.masked_fill(~held.isnan(), -1e30).softmax(-1))
         if self.is_a(constraints.real):
             return hold(self.loc.to(raw) + self.scale.to(raw) * raw)
+        if self.is_a(constraints.nonnegative):
+            return hold(self.constraint.lower_bound + self.scale.to(raw) * softplus(raw, SHARPNESS))
         return hold(transform_to(self.constraint)(raw))
 
     def unconstrain(self, value: Tensor, held: Tensor) -> Tensor:
@@ -56,6 +61,9 @@ class Parameter:
             return (value / reference).log()
         if self.is_a(constraints.real):
             return (value - self.loc.to(value)) / self.scale.to(value)
+        if self.is_a(constraints.nonnegative):
+            above = (value - self.constraint.lower_bound) / self.scale.to(value)
+            return above + (-SHARPNESS * above).expm1().neg().log() / SHARPNESS
         return transform_to(self.constraint).inv(value)
 
     def free(self, held: Tensor) -> Tensor:
@@ -87,7 +95,8 @@ def parameter(
     Args:
         default: A number or nested lists. It gives the shape, and the value unless the family's
             `guess_parameters` or the config gives another.
-        constraint: An elementwise torch constraint, `simplex` or `lower_cholesky`.
+        constraint: An elementwise torch constraint, `simplex` or `lower_cholesky`. A `positive`
+            parameter moves by factors; a `nonnegative` one by steps of `scale`, like a real one.
         fixed: Hold it at the default.
         shared: Estimate one value for all clusters.
         loc: For a real parameter in the data's units, its typical value.

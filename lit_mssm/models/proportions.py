@@ -1,6 +1,5 @@
 """Distributions of proportions that stay exact when a share is far below the smallest float."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -47,7 +46,7 @@ class LogDirichlet(Distribution):
     def expand(self, batch_shape: Any, _instance: Any = None) -> "LogDirichlet":
         return LogDirichlet(self.concentration.expand(*batch_shape, -1))
 
-    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+    def sample(self, sample_shape: Any = ()) -> Tensor:
         shapes = self.concentration.detach().expand(self._extended_shape(sample_shape))
         return sample_log_gamma(shapes.movedim(-1, 0)).log_softmax(0).movedim(0, -1)
 
@@ -69,7 +68,7 @@ class LogGamma(Distribution):
     def expand(self, batch_shape: Any, _instance: Any = None) -> "LogGamma":
         return LogGamma(self.shape.expand(batch_shape))
 
-    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+    def sample(self, sample_shape: Any = ()) -> Tensor:
         return sample_log_gamma(self.shape.detach().expand(self._extended_shape(sample_shape)))
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -93,7 +92,7 @@ class CensoredBeta(Distribution):
         self.concentration, self.limit = concentration, limit
         super().__init__(self.a.shape, validate_args=False)
 
-    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+    def sample(self, sample_shape: Any = ()) -> Tensor:
         shape = self._extended_shape(sample_shape)
         a, b = (sample_log_gamma(side.detach().expand(shape)) for side in (self.a, self.b))
         return (a - b).sigmoid()

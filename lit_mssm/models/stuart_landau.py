@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
-from torch.distributions.constraints import lower_cholesky, positive
+from torch.distributions.constraints import lower_cholesky, nonnegative, positive
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.models.contract import DataProfile, StateSpaceModel, Step
@@ -28,7 +28,7 @@ class StuartLandau(StateSpaceModel):
         size = data.spread[0]
         self.a1 = parameter(1.0, fixed=True)
         self.a2 = parameter(1.0, positive)
-        self.b1 = parameter(0.5, positive)
+        self.b1 = parameter(0.5, nonnegative, scale=0.25)
         self.b2 = parameter(0.0, scale=0.25 / size**2)
         self.state_noise = parameter(0.05 * torch.eye(2).double(), lower_cholesky)
         self.obs_noise = parameter(0.05, positive)

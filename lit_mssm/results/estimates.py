@@ -36,7 +36,7 @@ def standard_errors(mixture: Mixture, covariance: Tensor | None) -> Tensor:
     Without a covariance, the errors of free entries are NaN.
     """
     vector = mixture.vector().detach().double()
-    jacobian = torch.func.jacfwd(lambda vector: _natural(mixture, vector))(vector)
+    jacobian = torch.func.jacrev(lambda vector: _natural(mixture, vector), chunk_size=256)(vector)
     reach = jacobian.norm(dim=-1)
     if covariance is None:
         return torch.where(reach > 0, torch.nan, reach)
@@ -50,10 +50,10 @@ def list_estimates(mixture: Mixture, errors: Tensor) -> Iterator[Estimate]:
     """Every entry, except those that are zero by construction."""
     names, structural = [], []
     for name, declared in mixture.declared.items():
-        for entry in np.ndindex(*declared.shape):
-            names.append(f"{name}[{','.join(map(str, entry))}]" if entry else name)
+        for place in np.ndindex(*declared.shape):
+            names.append(f"{name}[{','.join(map(str, place))}]" if place else name)
             triangular = declared.is_a(torch.distributions.constraints.lower_cholesky)
-            structural.append(triangular and entry[-1] > entry[-2])
+            structural.append(triangular and place[-1] > place[-2])
     values = _natural(mixture, mixture.vector().detach().double()).tolist()
     order = [len(names), *(entry for entry in range(len(names)) if not structural[entry])]
     for cluster, row in enumerate(errors.tolist()):

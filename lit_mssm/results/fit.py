@@ -71,7 +71,7 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
     variational = copy.deepcopy(mixture)
     variational.set_vector(trained.variational_vector)
     order = _canonical_order(mixture, likelihood.joint.argmax(1))
-    errors = standard_errors(mixture, progress and progress.covariance)[order]
+    errors = standard_errors(mixture, progress.covariance if progress else None)[order]
     mixture.reorder(order)
     variational.reorder(order)
     if trained.guide is not None:
@@ -96,7 +96,7 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
 
 
 def _canonical_order(mixture: Mixture, clusters: Tensor) -> Tensor:
-    """Largest first; equal sizes by their parameters, in the order in which the family lists them."""
+    """Largest first; equal sizes by their parameters, in the order that the family lists."""
     sizes = clusters.bincount(minlength=mixture.n_clusters).tolist()
     values = mixture.flatten(mixture.values()).tolist()
     return torch.tensor(sorted(range(mixture.n_clusters), key=lambda k: (-sizes[k], values[k])))
@@ -155,11 +155,12 @@ def _warnings(summary: dict[str, Any], assignment: Assignment, trained: Trained)
             f"Refinement had not converged after {summary['refinement_steps']} steps, so the "
             "estimates and their errors are provisional. Raise refine.max_epochs."
         )
-    for number, cluster in enumerate(summary["clusters"]):
+    if n_empty := sum(cluster["size"] == 0 for cluster in summary["clusters"]):
+        which = "The last cluster is" if n_empty == 1 else f"The last {n_empty} clusters are"
+        found.append(f"{which} empty: the data support fewer clusters.")
+    for number, cluster in enumerate(summary["clusters"][: summary["n_clusters"] - n_empty]):
         members = assignment.memberships[assignment.clusters == number, number]
-        if cluster["size"] == 0:
-            found.append(f"Cluster {number} is empty: the data support fewer clusters.")
-        elif members.mean() < 0.8:
+        if members.mean() < 0.8:
             found.append(
                 f"Cluster {number} overlaps another; fewer clusters may describe the data."
             )

@@ -66,7 +66,7 @@ def _parameters(mixture: Mixture) -> dict[str, float]:
 
 
 def _log_confusion(logger: TensorBoardLogger, table: Tensor, epoch: int) -> None:
-    """True classes down, matched clusters across: as counts, and as a picture of each row's shares."""
+    """True classes down, matched clusters across: as counts, and as a picture of shares."""
     lines = ["    " + " ".join(f"{count:6d}" for count in row) for row in table.tolist()]
     logger.experiment.add_text("confusion_matrix", "\n".join(lines), epoch)
     shares = (table / table.sum(1, keepdim=True).clamp(min=1)).cpu().numpy()

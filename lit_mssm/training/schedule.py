@@ -12,7 +12,7 @@ STAGES: tuple[Stage, ...] = ("cyclical", "decay", "fine-tune", "refine")
 
 @dataclass(frozen=True)
 class Schedule:
-    """Epochs count from 0. Everything is derived from the epoch, so a resumed run needs no state."""
+    """Epochs count from 0. Everything follows from the epoch, so a resume needs no state."""
 
     training: TrainingSettings
     lengths: tuple[int, ...]  # of the stages, in epochs
@@ -21,7 +21,7 @@ class Schedule:
     @classmethod
     def of(cls, settings: Settings, n_series: int) -> "Schedule":
         training = settings.training
-        lengths = (
+        lengths: tuple[int, ...] = (
             training.cyclical_epochs,
             training.decay_epochs,
             training.fine_tune_epochs,
