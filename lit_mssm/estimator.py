@@ -25,10 +25,10 @@ from lit_mssm.errors import FitError, FitWarning, InputError
 from lit_mssm.inference.prediction import Bands
 from lit_mssm.models.registry import Family
 from lit_mssm.results.assignment import Assignment
-from lit_mssm.results.chosen import BEST, load_chosen
+from lit_mssm.results.chosen import load_chosen
 from lit_mssm.results.estimates import list_estimates
 from lit_mssm.results.fit import Fit, bic
-from lit_mssm.results.folder import RUN_FILES, clear, locked
+from lit_mssm.results.folder import BEST, RUN_FILES, clear, locked
 from lit_mssm.results.report import write_report
 from lit_mssm.results.selection import Candidate, check_criterion, choose
 from lit_mssm.results.storage import load_fit, save_fit

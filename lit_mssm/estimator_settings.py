@@ -13,9 +13,9 @@ from lit_mssm.models.registry import BUILT_IN, Family, family_name, find_family
 from lit_mssm.settings import (
     Settings,
     SimulationSettings,
+    family_defaults,
     find_config,
     read_config,
-    shipped_configs,
 )
 
 _OWN_ARGUMENT = {
@@ -67,8 +67,7 @@ def arguments_of(settings: Settings) -> dict[str, Any]:
 
 def _config(config: Any, family: str) -> dict[str, Any]:
     if config is None:
-        shipped = (read_config(path) for name, path in shipped_configs().items() if "/" not in name)
-        return next((content for content in shipped if _family_in(content) == family), {})
+        return asdict(family_defaults(family))
     if not isinstance(config, Mapping | str | Path):
         raise InputError(f"config must be a name, a path or a dict, got {config!r}")
     content = (

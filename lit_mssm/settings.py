@@ -126,7 +126,7 @@ class RefineSettings:
         max_series: The most series that one step looks at.
     """
 
-    max_epochs: int = 18
+    max_epochs: int = 24
     tolerance: float = 0.35
     particles: int | None = None
     max_series: int = 3000

@@ -23,7 +23,7 @@ PATIENCE = 300  # seconds; it only keeps a hang from stalling the suite
 _server = multiprocessing.get_context("forkserver")
 _server.set_forkserver_preload(
     [
-        "lit_mssm.sweep",
+        "lit_mssm.sweep.running",
         "lit_mssm.cli.sweep",
         "lit_mssm.results.selection_plot",
         "torch._decomp.decompositions_for_jvp",
@@ -105,13 +105,13 @@ def _main(argv: list[str], before: list[Callable], env: dict, streams: str) -> N
 
 def plain_report() -> None:
     """The real one takes as long to draw as these fits take to run."""
-    from lit_mssm import sweep_choice
     from lit_mssm.results import storage
+    from lit_mssm.sweep import choice
 
     def write(fit, path, selection=None):
         path.write_text(json.dumps(selection))
 
-    storage.write_report = sweep_choice.write_report = write
+    storage.write_report = choice.write_report = write
 
 
 def at(moment: int | str, action: Callable, *arguments: object, cell: str = "") -> Callable:

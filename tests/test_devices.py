@@ -5,12 +5,12 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from lit_mssm import sweep_hardware
 from lit_mssm.errors import InputError
 from lit_mssm.inference.elbo import cluster_bounds
 from lit_mssm.inference.filtering import run_filter
 from lit_mssm.settings import Settings, find_config, read_config
-from lit_mssm.sweep_hardware import share_out
+from lit_mssm.sweep import hardware
+from lit_mssm.sweep.hardware import share_out
 from lit_mssm.training.datamodule import SeriesDataModule
 from lit_mssm.training.module import MixtureModule
 from lit_mssm.training.trainer import build_trainer
@@ -63,7 +63,7 @@ def test_the_particle_filter_stays_on_its_device(config):
 def machine(monkeypatch):
     """12 cores and 3 GPUs."""
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    monkeypatch.setattr(sweep_hardware, "usable_cores", lambda: 12)
+    monkeypatch.setattr(hardware, "usable_cores", lambda: 12)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
 
 

@@ -25,7 +25,7 @@ from processes import (
 from lit_mssm import files
 from lit_mssm.errors import InputError
 from lit_mssm.settings import Settings
-from lit_mssm.sweep_grid import grid, parse_range
+from lit_mssm.sweep.grid import grid, parse_range
 
 SWEEP = ("sweep", "--config", TINY, "--workers=2", "--out")
 PAIR = ("--clusters=1-2", "--restarts=1")

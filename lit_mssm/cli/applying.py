@@ -79,28 +79,11 @@ def write_bands(
     names: Sequence[str],
 ) -> None:
     """One row for each series, step and coordinate. Forecasts begin at `first_steps`."""
-    import numpy as np
-
     from lit_mssm.cli.display import say
-    from lit_mssm.data.layout import time_labels
     from lit_mssm.data.write import write_table
+    from lit_mssm.results.tables import band_columns
 
-    if not is_first_rank():
-        return
-    rows, steps, coordinates = np.indices(bands.mean.shape).reshape(3, -1)
-    if first_steps is None:
-        rows, steps, coordinates = (
-            part[steps < series.lengths[rows]] for part in (rows, steps, coordinates)
-        )
-    columns: dict[str, Any] = {
-        "series": np.array(series.ids, dtype=object)[rows],
-        "time": time_labels(
-            series, rows, steps if first_steps is None else steps + first_steps[rows]
-        ),
-        **({} if first_steps is None else {"horizon": steps + 1}),
-        kind: np.array(names, dtype=object)[coordinates],
-    }
-    for name in ("mean", "median", "lower", "upper"):
-        columns[name] = getattr(bands, name).numpy()[rows, steps, coordinates]
-    write_table(Path(path).expanduser(), columns)
-    say(f"Wrote {path}")
+    if is_first_rank():
+        columns = band_columns(series, bands, first_steps, kind, list(names))
+        write_table(Path(path).expanduser(), columns)
+        say(f"Wrote {path}")

@@ -12,7 +12,6 @@ from rich.table import Table
 from lit_mssm.launch import is_first_rank
 
 if TYPE_CHECKING:
-    from lit_mssm.results.estimates import Estimate
     from lit_mssm.results.fit import Fit
 
 CLUSTERS_A_TABLE = 3
@@ -89,11 +88,10 @@ def progress_bar(
 
 
 def show_fit(fit: "Fit") -> None:
-    from lit_mssm.results.estimates import format_estimate, list_estimates
+    from lit_mssm.results.estimates import format_estimate
+    from lit_mssm.results.tables import estimates_by_name
 
-    summary, rows = fit.summary, dict[str, list["Estimate"]]()
-    for estimate in list_estimates(fit.model.mixture, fit.model.errors):
-        rows.setdefault(estimate.parameter, []).append(estimate)
+    summary, rows = fit.summary, estimates_by_name(fit)
     cells = [["series", *(str(cluster["size"]) for cluster in summary["clusters"])]]
     cells += [[name, *map(format_estimate, row)] for name, row in list(rows.items())[:MOST_ROWS]]
     for first in range(0, summary["n_clusters"], CLUSTERS_A_TABLE):

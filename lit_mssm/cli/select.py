@@ -7,7 +7,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from lit_mssm.cli.arguments import add_family
 from lit_mssm.launch import prepare_process
-from lit_mssm.sweep_grid import Plan
+from lit_mssm.sweep.grid import Plan
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -35,7 +35,7 @@ def run(arguments: Namespace) -> None:
 def choose_and_show(folder: Path, criterion: str, family: str | None) -> dict[str, Any]:
     with prepare_process():
         from lit_mssm.cli.display import say, show_selection
-        from lit_mssm.sweep_choice import BEST, select_run
+        from lit_mssm.sweep.choice import BEST, select_run
 
     selection = select_run(folder, criterion, family)
     show_selection(selection)

@@ -13,12 +13,12 @@ from lit_mssm.cli.select import add_criterion, choose_and_show
 from lit_mssm.errors import FitError, FitWarning, InputError, Interrupted
 from lit_mssm.launch import external_ranks, prepare_process
 from lit_mssm.settings import Settings
-from lit_mssm.sweep_grid import Cell, grid, parse_range
+from lit_mssm.sweep.grid import Cell, grid, parse_range
 
 if TYPE_CHECKING:
     from lit_mssm.data.series import SeriesSet
-    from lit_mssm.sweep_hardware import Slot
-    from lit_mssm.sweep_workers import Event
+    from lit_mssm.sweep.hardware import Slot
+    from lit_mssm.sweep.workers import Event
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -69,7 +69,7 @@ def run(arguments: Namespace) -> None:
 def _fit_all(settings: Settings, cells: list[Cell], folder: Path, arguments: Namespace) -> None:
     with prepare_process():
         from lit_mssm.cli.display import progress_bar
-        from lit_mssm.sweep import run_sweep
+        from lit_mssm.sweep.running import run_sweep
 
     with progress_bar(settings.trainer.get("enable_progress_bar", True), threaded=False) as update:
         tally = _Tally(cells, folder, update)
@@ -92,7 +92,7 @@ def _fit_all(settings: Settings, cells: list[Cell], folder: Path, arguments: Nam
 def _plan(settings: Settings, cells: list[Cell], folder: Path, arguments: Namespace) -> None:
     with prepare_process():
         from lit_mssm.results.folder import locked
-        from lit_mssm.sweep import enrol, load_series
+        from lit_mssm.sweep.running import enrol, load_series
 
     series = load_series(settings, cells)
     with locked(folder):
@@ -107,7 +107,7 @@ def _fit_one(settings: Settings, cells: list[Cell], folder: Path, number: int) -
         raise InputError(f"--cell must be from 0 to {len(cells) - 1} for this grid, got {number}")
     with prepare_process():
         from lit_mssm.cli.display import progress_bar, say
-        from lit_mssm.sweep import enrol, fit_cell, load_series, record_failure
+        from lit_mssm.sweep.running import enrol, fit_cell, load_series, record_failure
 
     cell, series = cells[number], load_series(settings, cells)
     enrol(settings, cells, series, folder)

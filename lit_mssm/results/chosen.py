@@ -7,9 +7,9 @@ from lit_mssm.errors import InputError
 from lit_mssm.files import read_json
 from lit_mssm.models.registry import Family
 from lit_mssm.results.fit import Fit
+from lit_mssm.results.folder import BEST, SELECTION
 from lit_mssm.results.storage import load_fit
 
-BEST, SELECTION = "best", "selection.json"
 _FIELDS = {"criterion", "n_clusters", "options", "rows", "warnings"}
 
 

@@ -15,6 +15,8 @@ from lit_mssm.files import remove, write_text
 from lit_mssm.settings import Settings
 
 CONFIG, SUMMARY, FINGERPRINT, LOCK = "config.yaml", "summary.json", "data.sha256", ".lock"
+REPORT = "report.html"
+BEST, SELECTION = "best", "selection.json"  # in a sweep's folder
 FAILURE = "failure.txt"  # why a sweep's cell did not finish
 RUN_FILES = (
     SUMMARY,
@@ -24,7 +26,7 @@ RUN_FILES = (
     "assignments.csv",
     "scores.csv",
     "history.json",
-    "report.html",
+    REPORT,
     "tensorboard",
     FINGERPRINT,
     CONFIG,

@@ -22,7 +22,7 @@ from lit_mssm.models.registry import BUILT_IN, Family, build_family
 from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.fit import FORMAT_VERSION, Fit
 from lit_mssm.results.fitted import FittedMixture
-from lit_mssm.results.folder import CONFIG, SUMMARY
+from lit_mssm.results.folder import CONFIG, REPORT, SUMMARY
 from lit_mssm.results.report import write_report
 from lit_mssm.settings import Settings
 
@@ -40,7 +40,7 @@ def save_fit(fit: Fit, folder: Path, report: bool = True) -> None:
     fit.assignment.write(folder / "scores.csv", memberships=False, scores=True)
     write_json(folder / HISTORY, fit.history)
     if report:
-        write_report(fit, folder / "report.html")
+        write_report(fit, folder / REPORT)
     write_json(folder / SUMMARY, fit.summary)
 
 

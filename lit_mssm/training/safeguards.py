@@ -70,7 +70,8 @@ class Reseeding(Callback):
 def _apply(module: MixtureModule, move: Move) -> None:
     mixture, pair = module.mixture, [move.donor, move.spare]
     rows, log_weights = mixture.rows(), mixture.log_weights
-    rows[pair] = rows[move.donor] + move.split.offsets.to(rows)
+    parted = rows[move.donor] + move.split.offsets.to(rows)
+    rows[pair] = torch.where(mixture.slots[move.donor] >= 0, parted, rows[pair])
     mixture.set_rows(rows)
     log_weights[pair] = log_weights[pair].logsumexp(0) + move.split.shares.clamp(min=0.05).log().to(
         rows

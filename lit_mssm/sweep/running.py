@@ -16,8 +16,10 @@ from lit_mssm.errors import AlreadyFinished, InputError, LitMssmError
 from lit_mssm.files import write_text
 from lit_mssm.fitting import fit_mixture
 from lit_mssm.results.folder import (
+    BEST,
     CONFIG,
     FAILURE,
+    SELECTION,
     clear,
     differences,
     fingerprint,
@@ -25,10 +27,10 @@ from lit_mssm.results.folder import (
     locked,
 )
 from lit_mssm.settings import Settings
-from lit_mssm.sweep_choice import BEST, EDITING, SELECTION, clear_choice
-from lit_mssm.sweep_grid import PLAN, Cell, Plan
-from lit_mssm.sweep_hardware import Slot, share_out
-from lit_mssm.sweep_workers import Event, run_jobs
+from lit_mssm.sweep.choice import EDITING, clear_choice
+from lit_mssm.sweep.grid import PLAN, Cell, Plan
+from lit_mssm.sweep.hardware import Slot, share_out
+from lit_mssm.sweep.workers import Event, run_jobs
 from lit_mssm.training.datamodule import SeriesDataModule
 from lit_mssm.training.monitoring import OnProgress
 
@@ -51,11 +53,11 @@ def run_sweep(
 
     Args:
         settings: What the cells share.
-        cells: See `sweep_grid.grid`.
+        cells: See `grid.grid`.
         folder: The sweep's own. One with the same settings and series is continued or extended.
         n_workers: Fits at a time. Default: one for each GPU, or else for each core.
         overwrite: Discard the sweep that the folder holds.
-        fork: See `sweep_workers.run_jobs`.
+        fork: See `workers.run_jobs`.
         on_start: Called with the series, the cells left to fit and the workers' slots.
         on_event: Called with the workers' news, and twice a second without any.
     """

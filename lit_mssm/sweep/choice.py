@@ -11,13 +11,12 @@ from lit_mssm.data.write import write_table
 from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.files import atomic_folder, read_json, remove, write_bytes, write_json
 from lit_mssm.models.registry import BUILT_IN, Family
-from lit_mssm.results.folder import FAILURE, SUMMARY, is_finished, locked
+from lit_mssm.results.folder import BEST, FAILURE, REPORT, SELECTION, SUMMARY, is_finished, locked
 from lit_mssm.results.report import write_report
 from lit_mssm.results.selection import Candidate, check_criterion, choose
 from lit_mssm.results.storage import load_clusters, load_fit
-from lit_mssm.sweep_grid import Cell, Plan
+from lit_mssm.sweep.grid import Cell, Plan
 
-BEST, SELECTION, REPORT = "best", "selection.json", "report.html"
 TABLE, PLOT = "selection.csv", "selection.png"
 EDITING = ".editing.lock"  # held for moments, so array tasks and `select` wait for it
 
