@@ -18,7 +18,7 @@ from lit_mssm.models.regression import lagged
 MOST_SERIES = 1500
 MOST_COLUMNS = 32  # of lagged and present values
 N_FITS = 16
-N_ROUNDS = 8
+ROUNDS = (8, 32)
 N_ITERATIONS = 16
 IMAGINED_STEPS = 0.05  # for each column: average steps that keep a tiny group well posed
 
@@ -51,7 +51,8 @@ def regression_groups(bank: Bank, data: Batch, n_groups: int) -> Tensor:
     memberships = torch.zeros(N_FITS, n_groups, len(rows), dtype=torch.float64)
     memberships.scatter_(2, torch.randint(len(rows), (N_FITS, n_groups, 2)), 1.0)
     best, values = _fit(sample, memberships)[:2]
-    for _ in range(N_ROUNDS - 1):
+    # A round moves one group into another, so the rounds needed grow with the pairs of groups.
+    for _ in range(min(max(n_groups**2 // 2, ROUNDS[0]), ROUNDS[1]) - 1):
         parents = values.argsort(descending=True)[torch.arange(N_FITS) % (N_FITS // 4)]
         children, new_values, _ = _fit(sample, _disturbed(best[parents]))
         values, kept = torch.cat([values, new_values]).topk(N_FITS)
