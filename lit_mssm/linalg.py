@@ -44,7 +44,7 @@ def cholesky(matrix: Tensor) -> Tensor:
     columns = []
     for index in range(len(matrix)):
         pivot = matrix[index, index]
-        column = matrix[:, index] * torch.where(pivot > 1e-30, pivot.rsqrt(), 0.0)
+        column = matrix[:, index] * ((pivot > 1e-30) * pivot.clamp(min=1e-30).rsqrt())
         if index:
             column[:index] = 0.0
         columns.append(column)

@@ -15,6 +15,7 @@ from lit_mssm.inference import filtering
 from lit_mssm.inference.filtering import find_twist
 from lit_mssm.inference.likelihood import estimate_likelihood
 from lit_mssm.inference.particle_filter import particle_filter
+from lit_mssm.inference.path_gradients import path_gradients
 from lit_mssm.inference.prediction import forecast_values, smooth_states
 from lit_mssm.inference.scores import estimate_scores
 
@@ -133,6 +134,21 @@ def test_scores_are_the_gradient_of_the_exact_mixture_likelihood(series):
     expected = torch.stack([(exact(point + h) - exact(point - h)) / 2e-5 for h in nudges], 1)
     mixture.set_vector(point)
     everyone = torch.ones(8, 2, dtype=torch.bool)
-    scores = estimate_scores(mixture, batch, everyone, torch.ones(8).double(), 256, 30, seed=0)
-    torch.testing.assert_close(scores.halves.mean(0), expected, atol=0.5, rtol=0)
-    assert (scores.halves.mean(0) - expected).norm() < 0.08 * expected.norm()
+    scores = estimate_scores(mixture, batch, everyone, torch.ones(8).double(), 2048, True, seed=0)
+    torch.testing.assert_close(scores.halves.mean(0), expected, atol=0.15, rtol=0)
+    assert (scores.halves.mean(0) - expected).norm() < 0.03 * expected.norm()
+
+
+def test_control_variate_has_mean_zero_where_the_twist_is_not_exact(series):
+    class Bent(NoisyAutoregression):
+        def transition(self, state, step):
+            mean, spread = 2 * self.decay[..., None] * state.sin(), 1 + 0.3 * state.tanh()
+            return torch.distributions.Normal(mean, self.state_noise[..., None] * spread)
+
+    mixture, batch = toy_problem(series, family=Bent)
+    copies = batch[series.lengths.argmax().repeat(2000)].first_steps(6)
+    model, clusters = bound(mixture, copies), torch.zeros(2000, dtype=torch.long)
+    paths = particle_filter(model, copies, 500).paths(1)
+    plain, control = path_gradients(mixture, clusters, copies, paths, paths[0].roll(1, 0))
+    assert (control.mean(0).abs() <= 4 * control.std(0) / 2000**0.5).all()
+    assert control[:, :3].std(0).min() > 0.3 * plain[:, :3].std(0).min()

@@ -67,10 +67,12 @@ class Batch:
 
     def trimmed(self) -> "Batch":
         """Without the padding that no series needs."""
-        kept = slice(int(self.lengths.max()))
-        return replace(
-            self, values=self.values[:, kept], mask=self.mask[:, kept], inputs=self.inputs[:, kept]
-        )
+        return self.first_steps(int(self.lengths.max()))
+
+    def first_steps(self, count: int) -> "Batch":
+        values, mask, inputs = (part[:, :count] for part in (self.values, self.mask, self.inputs))
+        lengths = self.lengths.clamp(max=count)
+        return replace(self, values=values, mask=mask, inputs=inputs, lengths=lengths)
 
     def windows(self, rows: Tensor, starts: Tensor, width: int) -> "Batch":
         """At most `width` steps of each of `rows`, beginning at `starts`."""

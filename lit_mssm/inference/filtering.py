@@ -15,7 +15,7 @@ from lit_mssm.parallel import split_by_cost
 
 TWISTED_PARTICLES = 32
 BOOTSTRAP_PARTICLES = 192
-BYTES_A_CHUNK = 200e6
+BYTES_A_CHUNK = 360e6
 PARTICLES_A_CHUNK = 120_000  # more would leave the processor's cache
 
 
@@ -39,6 +39,7 @@ def default_particles(mixture: Mixture, data: Batch) -> int:
     return TWISTED_PARTICLES if is_twisted(mixture, data) else BOOTSTRAP_PARTICLES
 
 
+@torch.no_grad()
 def find_twist(model: StateSpaceModel, batch: Batch, n_particles: int) -> Twist | None:
     """For Gaussian states, a look-ahead around the path that a small pilot filter finds."""
     if not has_gaussian_states(model, batch):

@@ -23,11 +23,13 @@ from lit_mssm.randomness import derive_seed
 from lit_mssm.settings import RefineSettings
 
 APPROACH_SERIES = 96  # of each cluster
+APPROACH_STEPS = 300  # of each series
+MOST_STEPS = 1_000_000  # over the series of a final step
 SERIES_A_PARAMETER = 8  # and half as many again in the final steps, whose information is reported
-FINAL_SWEEPS = 4
 LONGEST_STEP = 0.7  # in unconstrained units
 CURVATURE_ERROR = 0.3  # the share by which a Newton step may miss
 EM_DAMPING = 0.01
+RETREAT = 0.3  # the share that is kept of a step that lowered the likelihood
 MOST_PARTICLE_GROWTH = 4
 
 
@@ -66,6 +68,9 @@ def newton_step(
     mixture: Mixture, data: Batch, progress: Progress, settings: RefineSettings, seed: int
 ) -> float:
     """Move `mixture` and `progress` on. Returns the mean log-likelihood before the step."""
+    whole, approaching = data, not progress.final
+    if approaching:
+        data = data.first_steps(APPROACH_STEPS)
     survey = _survey(mixture, data, progress, settings, seed)
     progress.n_steps += 1
     scores = estimate_scores(
@@ -74,19 +79,23 @@ def newton_step(
         progress.behind[survey.rows] < NEGLIGIBLE,
         survey.information_weights,
         progress.n_particles,
-        FINAL_SWEEPS if progress.final else 1,
+        progress.final,
         derive_seed(seed, "scores", progress.n_steps),
     )
     real = survey.rows[: survey.n_real]
     likelihood = scores.joint[: survey.n_real].logsumexp(1)
-    if progress.step is not None and _fell(likelihood, progress.last_seen[real]):
+    change = likelihood.clamp(min=-1e12) - progress.last_seen[real]
+    if progress.step is not None and _fell(change, survey.strata[: survey.n_real]):
         _retreat(mixture, progress)
     else:
         _remember(progress, real, scores.joint[: survey.n_real])
         _advance(mixture, progress, survey, scores, settings)
         _adapt_particles(mixture, data, progress, scores, settings)
+    if approaching and progress.final and data.n_steps < whole.n_steps:
+        progress.last_seen, progress.step = progress.last_seen * math.nan, None
     weights = survey.gradient_weights * likelihood.isfinite()
-    return float(weights @ likelihood.nan_to_num(0.0, 0.0, 0.0) / weights.sum())
+    scaled = likelihood.nan_to_num(0.0, 0.0, 0.0) * whole.lengths[real] / data.lengths[real]
+    return float(weights @ scaled / weights.sum())
 
 
 def _survey(
@@ -95,12 +104,9 @@ def _survey(
     if not progress.replicates:
         fewest = max(48, SERIES_A_PARAMETER * int((mixture.slots >= 0).sum(1).max()))
         fewest += fewest // 2 * progress.final
-        everyone = (
-            len(data)
-            if len(data) <= settings.max_series
-            else settings.max_series // mixture.n_clusters
-        )
-        most = max(1, everyone) if progress.final else max(fewest, APPROACH_SERIES)
+        room = min(settings.max_series, int(MOST_STEPS / data.lengths.double().mean()))
+        everyone = len(data) if len(data) <= room else max(fewest, room // mixture.n_clusters)
+        most = everyone if progress.final else max(fewest, APPROACH_SERIES)
         clusters = progress.behind.argmin(1)
         progress.survey = tuple(
             draw_survey(mixture, data, clusters, most, fewest, derive_seed(seed, "survey"))
@@ -109,19 +115,21 @@ def _survey(
     return Survey(*progress.survey)
 
 
-def _fell(now: Tensor, before: Tensor) -> bool:
-    change = (now.clamp(min=-1e12) - before)[before.isfinite()]
+def _fell(change: Tensor, strata: Tensor) -> bool:
+    """By robust averages, since a filter now and then loses one series badly."""
+    strata, change = strata[change.isfinite()], change[change.isfinite()]
+    if any(change[strata == stratum].quantile(0.6) < -8 for stratum in strata.unique()):
+        return True
     if len(change) < 2:
-        return bool((change < -10).any())
-    # A median and a trimmed mean, since a filter now and then loses one series badly.
+        return False
     trimmed = change.clamp(change.quantile(0.03), change.quantile(0.97))
     return float(trimmed.mean()) < -0.3 - 4 * float(trimmed.std()) / len(change) ** 0.5
 
 
 def _retreat(mixture: Mixture, progress: Progress) -> None:
     assert progress.step is not None
-    mixture.set_vector(mixture.vector() - 0.7 * progress.step.to(mixture.logits))
-    progress.step, progress.slope = 0.3 * progress.step, 0.3 * progress.slope
+    mixture.set_vector(mixture.vector() - (1 - RETREAT) * progress.step.to(mixture.logits))
+    progress.step, progress.slope = RETREAT * progress.step, RETREAT * progress.slope
     progress.radius = max(0.02, min(progress.radius, 2 * float(progress.step.abs().max())))
     progress.replicates = []
 
@@ -159,6 +167,8 @@ def _advance(
     damping = EM_DAMPING * distance.sqrt() * scores.complete
     information = information._replace(curvature=information.curvature + damping)
     step, surprised, gain_left = _weighed_step(information, gradient, progress)
+    if surprised and progress.n_steps >= settings.max_epochs:
+        step = RETREAT * step  # no epoch is left to check a long step
     mixture.set_vector(mixture.vector() + step.to(mixture.logits))
     progress.step, progress.slope = step, float(step @ gradient)
     progress.covariance = information.covariance + progress.doubt
@@ -173,12 +183,8 @@ def _advance(
     elif gain_left > 20 * size * expansion:
         progress.replicates = []
     elif pooled and not surprised:
-        share = (
-            (progress.doubt.diagonal() / information.covariance.diagonal().clamp(min=1e-300))
-            .clamp(max=10.0)
-            .mean()
-        )
-        progress.converged = float(share) <= settings.tolerance
+        shares = progress.doubt.diagonal() / information.covariance.diagonal().clamp(min=1e-300)
+        progress.converged = float(shares.clamp(max=10.0).mean()) <= settings.tolerance
 
 
 def _secant_corrected(

@@ -48,7 +48,7 @@ def _try_fresh_initial_state(
         guess = mixture.family.guess_parameters(data[survey.rows[members[:, cluster]]].trimmed())
         rival.set_values(guess, [cluster])
 
-    openings = data.windows(survey.rows, torch.zeros_like(survey.rows), OPENING_STEPS)
+    openings = data.first_steps(OPENING_STEPS)[survey.rows]
     settings = RefineSettings(max_epochs=2 * OPENING_EPOCHS)
     rival_progress = newton.begin(
         rival, openings, torch.where(members, 0.0, -1e9).double(), settings

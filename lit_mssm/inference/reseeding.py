@@ -59,7 +59,7 @@ def _look(mixture: Mixture, data: Batch, bounds: Tensor, margin: float, seed: in
     else:
         n_particles = default_particles(mixture, data)
         scores = estimate_scores(
-            mixture, batch, candidates, weights, n_particles, 1, derive_seed(seed)
+            mixture, batch, candidates, weights, n_particles, False, derive_seed(seed)
         )
     possible = scores.joint.amax(1).isfinite()
     joint = torch.where(candidates, scores.joint, scores.joint.amax(1, keepdim=True) - behind)[

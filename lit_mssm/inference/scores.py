@@ -13,12 +13,14 @@ from torch import Tensor
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.filtering import filter_chunks, find_twist
 from lit_mssm.inference.particle_filter import particle_filter
-from lit_mssm.models.densities import log_joint
+from lit_mssm.inference.path_gradients import path_gradients, step_gradients
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.parallel import map_chunks
 
 N_RIVALS = 2
-STEPS_A_GRADIENT = 250_000
+# Gaussian states have a control variate, and need far fewer paths.
+TWISTED_SWEEPS, TWISTED_DRAWS = 2, 3
+BOOTSTRAP_SWEEPS, BOOTSTRAP_DRAWS = 4, 24
 
 
 class Scores(NamedTuple):
@@ -36,22 +38,20 @@ def estimate_scores(
     candidates: Tensor,
     weights: Tensor,
     n_particles: int,
-    n_sweeps: int,
+    precise: bool,
     seed: int,
 ) -> Scores:
     """Scores of the series under their `candidates`, a mask of (series, cluster).
 
-    With one sweep, the filter run itself is the first half. `weights` apply to `complete`.
+    Unless `precise`, the biased filter run itself is the first half. `weights` apply to `complete`.
     """
     device = mixture.logits.device
 
     def work(rows: Tensor) -> tuple[Tensor, ...]:
-        parts = (
-            data[rows].trimmed().to(device),
-            candidates[rows].to(device),
-            weights[rows].to(device),
+        batch, own = data[rows].trimmed().to(device), candidates[rows].to(device)
+        return rows, *_score_chunk(
+            mixture, batch, own, weights[rows].to(device), n_particles, precise
         )
-        return rows, *_score_chunk(mixture, *parts, n_particles, n_sweeps)
 
     chunks = filter_chunks(mixture, data.lengths, candidates.sum(1), n_particles)
     rows, joint, halves, complete, excess = map_chunks(work, chunks, seed, device)
@@ -67,11 +67,14 @@ def _score_chunk(
     candidates: Tensor,
     weights: Tensor,
     n_particles: int,
-    n_sweeps: int,
+    precise: bool,
 ) -> tuple[Tensor, ...]:
     series, clusters = candidates.nonzero(as_tuple=True)
     batch, model = data[series], mixture.models(clusters[:, None])
     twist = find_twist(model, batch, n_particles)
+    n_sweeps, n_draws = (
+        (TWISTED_SWEEPS, TWISTED_DRAWS) if twist else (BOOTSTRAP_SWEEPS, BOOTSTRAP_DRAWS)
+    )
     run = particle_filter(model, batch, n_particles, twist)
     joint = torch.full(candidates.shape, -math.inf, dtype=torch.float64, device=series.device)
     joint[series, clusters] = run.log_likelihood.double() + mixture.log_weights[clusters]
@@ -79,63 +82,85 @@ def _score_chunk(
 
     # From here on, only the pairs that carry weight.
     kept = (memberships[series, clusters] > 1e-3).nonzero()[:, 0]
-    n_draws = min(32, max(8, n_particles // 8))
-    paths = run.paths(*((n_draws, N_RIVALS) if n_sweeps == 1 else (1, 0)))[:, kept]
+    paths = run.paths(8 if precise else n_draws, N_RIVALS if twist or not precise else 0)[:, kept]
     start_likelihood, series, clusters = run.log_likelihood[kept], series[kept], clusters[kept]
     batch, model = data[series], mixture.models(clusters[:, None])
-    twist = twist and twist.of_series(kept)
+    reference = None
+    if twist is not None:
+        twist = twist.of_series(kept)
+        # The control variate's reference must not be made of the paths that it corrects.
+        reference = paths[1:].mean(0) if precise else twist.center[..., 0].permute(2, 0, 1)
     del run
 
-    gradients = [_gradients(mixture, clusters, batch, paths)] if n_sweeps == 1 else []
-    for _ in range(n_sweeps):
+    sweeps = [] if precise else [paths]
+    for _ in range(n_sweeps if precise else 1):
         run = particle_filter(model, batch, n_particles, twist, retained=paths[0])
         # Conditioning lifts the log-likelihood by as much as its variance.
         paths, excess = run.paths(n_draws, N_RIVALS), run.log_likelihood - start_likelihood
+        sweeps.append(paths)
         del run
-        gradients.append(_gradients(mixture, clusters, batch, paths))
-    by_half = torch.stack([half.mean(0) for half in torch.stack(gradients).tensor_split(2)], 1)
 
-    share, size = memberships[series, clusters], len(mixture.vector())
+    share = memberships[series, clusters]
+    complete, sizes = _complete_information(
+        mixture, clusters, batch, paths[0], share * weights[series]
+    )
+    by_half = _by_half(mixture, clusters, batch, sweeps, reference, sizes)
     slots = mixture.slots[clusters][:, None].expand_as(by_half)
-    by_pair = by_half.new_zeros(len(series), 2, size)
+    by_pair = by_half.new_zeros(len(series), 2, len(complete))
     by_pair.scatter_add_(2, slots.clamp(min=0), by_half * (slots >= 0) * share[:, None, None])
-    halves = by_pair.new_zeros(len(data), 2, size).index_add(0, series, by_pair)
-    prior = mixture.log_weights.exp().double()
-    counted = memberships.sum(1, keepdim=True)
-    halves[:, :, -len(prior) :] = (memberships - counted * prior)[:, None]
+    halves = by_pair.new_zeros(len(data), 2, len(complete)).index_add(0, series, by_pair)
 
-    complete = _complete_information(mixture, clusters, batch, paths[0], share * weights[series])
+    prior = mixture.log_weights.exp().double()
+    halves[:, :, -len(prior) :] = (memberships - memberships.sum(1, keepdim=True) * prior)[:, None]
     complete[-len(prior) :, -len(prior) :] = weights.sum() * (prior.diag() - prior.outer(prior))
     return joint, halves, complete[None], excess
 
 
-@torch.enable_grad()
-def _gradients(
-    mixture: Mixture, clusters: Tensor, batch: Batch, paths: Tensor, by_step: bool = False
+def _by_half(
+    mixture: Mixture,
+    clusters: Tensor,
+    batch: Batch,
+    sweeps: list[Tensor],
+    reference: Tensor | None,
+    sizes: Tensor,
 ) -> Tensor:
-    """Of the mean log p(X, Y) by each pair's own copy of its row: (pair, [time,] entry)."""
-    results = [paths.new_zeros(0, batch.n_steps if by_step else 1, mixture.held.shape[1])]
-    size = max(1, STEPS_A_GRADIENT // (len(paths) * batch.n_steps))
-    for begin in range(0, len(batch), size):
-        part = slice(begin, begin + size)
-        rows = mixture.rows().detach()[clusters[part], None].expand(-1, results[0].shape[1], -1)
-        rows = rows.movedim(-1, 0).contiguous().movedim(0, -1).requires_grad_()
-        model = mixture.family.bind(mixture.constrain(rows, mixture.held[clusters[part], None]))
-        total = log_joint(model, paths[:, part], batch[part]).sum() / len(paths)
-        results.append(torch.autograd.grad(total, rows)[0])
-    gradients = torch.cat(results).nan_to_num(0.0, 0.0, 0.0).double()
-    return gradients if by_step else gradients[:, 0]
+    """The mean gradient over each half of the sweeps: (pair, 2, entry)."""
+    if reference is None:
+        gradients = torch.stack(
+            [path_gradients(mixture, clusters, batch, paths)[0] for paths in sweeps]
+        )
+    else:
+        # All sweeps in one pass, since differentiating the twist is a loop over time.
+        again = torch.arange(len(batch), device=clusters.device).repeat(len(sweeps))
+        paths = torch.cat([paths.movedim(-1, 0) for paths in sweeps], 2).movedim(0, -1)
+        plain, control = path_gradients(
+            mixture, clusters[again], batch[again], paths, reference[again]
+        )
+        # It cancels part of the plain gradient. Far beyond that size, the linearisation has failed.
+        sound = (control.abs() <= 10 * sizes[again] + 1e-3).all(1, keepdim=True)
+        gradients = (plain + torch.where(sound, control, 0.0)).unflatten(
+            0, (len(sweeps), len(batch))
+        )
+    return torch.stack([half.mean(0) for half in gradients.tensor_split(2)], 1)
 
 
 def _complete_information(
     mixture: Mixture, clusters: Tensor, batch: Batch, path: Tensor, weights: Tensor
-) -> Tensor:
-    """Each step's gradient is a martingale difference, so their outer products add up to it."""
+) -> tuple[Tensor, Tensor]:
+    """Also how large each pair's gradient would be by chance, (pair, entry).
+
+    Each step's gradient is a martingale difference, so their outer products add up to it.
+    """
     size = len(mixture.vector())
-    information = weights.new_zeros(size, size)
+    information, sizes = (
+        weights.new_zeros(size, size),
+        weights.new_zeros(len(batch), mixture.slots.shape[1]),
+    )
     for cluster, slots in enumerate(mixture.slots):
         own, free = clusters == cluster, slots >= 0
-        steps = _gradients(mixture, clusters[own], batch[own], path[None, own], by_step=True)
+        steps = step_gradients(mixture, clusters[own], batch[own], path[own])
+        squares = steps.square().sum(1)
+        sizes[own] = squares.maximum(squares.mean(0)).sqrt()
         scaled = (steps[..., free] * weights[own, None, None].sqrt()).flatten(0, 1)
         information[slots[free, None], slots[free]] += scaled.T @ scaled
-    return information
+    return information, sizes

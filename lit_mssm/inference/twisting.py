@@ -43,24 +43,20 @@ class Twist(NamedTuple):
     def tilt(self, law: Gaussian) -> tuple[Tensor, Tensor, Tensor]:
         """The mean and a square root of the covariance of law * psi, and the log of its mass."""
         mean, scale = linalg.leading(law.loc, 1, 2), linalg.leading(law.scale_tril, 2, 2)
-        root, log_shrinkage = _posterior_root(scale, self.curvature)
+        root, factor = posterior_root(scale, self.curvature)
         gap = mean - self.center
         force = self.slope - linalg.matvec(self.curvature, gap)
         shift = linalg.matvec(linalg.transpose(root), force)
         exponent = linalg.dot(force + self.slope, gap) + linalg.dot(shift, shift)
-        return (
-            mean + linalg.matvec(root, shift),
-            root,
-            torch.add(log_shrinkage, exponent, alpha=0.5),
-        )
+        log_mass = torch.add(-linalg.diagonal(factor).log().sum(0), exponent, alpha=0.5)
+        return mean + linalg.matvec(root, shift), root, log_mass
 
 
-def _posterior_root(scale: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
-    """W with W W' = ((S S')^-1 + J)^-1, and log(det W / det S)."""
+def posterior_root(scale: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
+    """W with W W' = ((S S')^-1 + J)^-1, and the lower triangular R with W = S R'^-1."""
     whitened = linalg.matmul(linalg.transpose(scale), linalg.matmul(curvature, scale))
     factor = linalg.cholesky(whitened + linalg.identity_like(whitened))
-    root = linalg.transpose(linalg.solve_lower(factor, linalg.transpose(scale)))
-    return root, -linalg.diagonal(factor).log().sum(0)
+    return linalg.transpose(linalg.solve_lower(factor, linalg.transpose(scale))), factor
 
 
 @unvalidated()
@@ -71,73 +67,89 @@ def has_gaussian_states(model: StateSpaceModel, batch: Batch) -> bool:
 
 
 @unvalidated()
-def build_twist(model: StateSpaceModel, batch: Batch, path: Tensor, look_ahead: bool) -> Twist:
-    """psi around `path`, (series, time, state); of the current observation alone or of all."""
-    center = _by_time(path.movedim(-1, 0))
-    slope, curvature = map(_by_time, _expand_emission(model, batch, path))
+def build_twist(
+    model: StateSpaceModel,
+    batch: Batch,
+    path: Tensor,
+    look_ahead: bool,
+    inflation: float = NOISE_INFLATION,
+) -> Twist:
+    """psi around `path`, (series, time, state); of the current observation alone or of all.
+
+    Where gradients are on, it can be differentiated by the model's parameters.
+    """
+    center, keep_graph = _by_time(path.movedim(-1, 0)), torch.is_grad_enabled()
+    slope, curvature = map(_by_time, _expand_emission(model, batch, path, keep_graph))
     if look_ahead and batch.n_steps > 1:
-        miss, jacobian, scale = map(_by_time, _linearise_transition(model, batch, path))
-        for time in range(batch.n_steps - 1, 0, -1):
-            root, _ = _posterior_root(scale[time - 1], curvature[time])
-            gain = linalg.matmul(curvature[time], root)
-            blurred = curvature[time] - linalg.matmul(gain, linalg.transpose(gain))
-            pull = slope[time] - linalg.matvec(
-                gain, linalg.matvec(linalg.transpose(root), slope[time])
+        parts = _linearise_transition(model, batch, path, keep_graph)
+        misses, jacobians, scales = (_by_time(part).unbind(0) for part in parts)
+        slopes, curvatures = list(slope.unbind(0)), list(curvature.unbind(0))
+        for time in reversed(range(batch.n_steps - 1)):
+            later_slope, later_curvature = slopes[time + 1], curvatures[time + 1]
+            root, _ = posterior_root(scales[time] * inflation, later_curvature)
+            gain = linalg.matmul(later_curvature, root)
+            blurred = later_curvature - linalg.matmul(gain, linalg.transpose(gain))
+            lost = linalg.matvec(gain, linalg.matvec(linalg.transpose(root), later_slope))
+            pull = later_slope - lost - linalg.matvec(blurred, misses[time])
+            back = linalg.transpose(jacobians[time])
+            slopes[time] = slopes[time] + linalg.matvec(back, pull)
+            curvatures[time] = curvatures[time] + linalg.matmul(
+                back, linalg.matmul(blurred, jacobians[time])
             )
-            back = linalg.transpose(jacobian[time - 1])
-            slope[time - 1] += linalg.matvec(back, pull - linalg.matvec(blurred, miss[time - 1]))
-            curvature[time - 1] += linalg.matmul(back, linalg.matmul(blurred, jacobian[time - 1]))
+        slope, curvature = torch.stack(slopes), torch.stack(curvatures)
     # A series whose linearisation broke down falls back on the transition as its proposal.
     usable = (center.sum((0, 1)) + slope.sum((0, 1)) + curvature.sum((0, 1, 2))).isfinite()
-    return Twist(*(torch.where(usable, part, 0.0) for part in (center, slope, curvature)))
+    return Twist(
+        *(torch.where(usable, part, 0.0).contiguous() for part in (center, slope, curvature))
+    )
 
 
 def _by_time(tensor: Tensor) -> Tensor:
     return tensor.movedim(-1, 0).contiguous()[..., None]
 
 
-def _gradients(outputs: Tensor, state: Tensor, create_graph: bool = False) -> Tensor:
+def stepwise_gradients(outputs: Tensor, state: Tensor, keep_graph: bool = False) -> Tensor:
     """d outputs[i] / d state, for outputs that depend on the state at their own step alone."""
     if not outputs.requires_grad:
         return state.new_zeros(len(outputs), *state.shape)
-    rows = [
-        torch.autograd.grad(
-            output.sum(),
-            state,
-            retain_graph=True,
-            create_graph=create_graph,
-            materialize_grads=True,
-        )[0]
-        for output in outputs
-    ]
-    return torch.stack(rows)
+    options = {"retain_graph": True, "create_graph": keep_graph, "materialize_grads": True}
+    return torch.stack(
+        [torch.autograd.grad(output.sum(), state, **options)[0] for output in outputs]
+    )  # type: ignore[arg-type]
 
 
 @torch.enable_grad()
-def _expand_emission(model: StateSpaceModel, batch: Batch, path: Tensor) -> tuple[Tensor, Tensor]:
+def _expand_emission(
+    model: StateSpaceModel, batch: Batch, path: Tensor, keep_graph: bool
+) -> tuple[Tensor, Tensor]:
     """The gradient and the positive part of minus the Hessian of log p(y | x)."""
-    state = path.movedim(-1, 0).contiguous().requires_grad_()
+    state = path.movedim(-1, 0).clone(memory_format=torch.contiguous_format).requires_grad_()
     density = emission_log_density(
         model, state.movedim(0, -1), steps_of(batch), batch.values, batch.mask
     )
-    slope = _gradients(density[None], state, create_graph=True)[0]
-    factor = linalg.cholesky(-_gradients(slope, state))
-    curvature = linalg.matmul(factor, linalg.transpose(factor))
+    slope = stepwise_gradients(density[None], state, keep_graph=True)[0]
+    factor = linalg.cholesky(-stepwise_gradients(slope, state, keep_graph))
     # A slope without curvature would push particles without bound.
-    slope = slope.detach()
-    reach = 10 * linalg.diagonal(curvature).sqrt()
-    return slope.clamp(-reach, reach), curvature
+    reach = 10 * factor.detach().square().sum(1).sqrt()
+    slope = (slope if keep_graph else slope.detach()).clamp(-reach, reach)
+    return slope, linalg.matmul(factor, linalg.transpose(factor))
 
 
 @torch.enable_grad()
 def _linearise_transition(
-    model: StateSpaceModel, batch: Batch, path: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+    model: StateSpaceModel, batch: Batch, path: Tensor, keep_graph: bool
+) -> tuple[Tensor, ...]:
     """By how much each step misses the path's next state, its Jacobian, and its noise."""
-    state = path[:, :-1].movedim(-1, 0).contiguous().requires_grad_()
+    state = (
+        path[:, :-1].movedim(-1, 0).clone(memory_format=torch.contiguous_format).requires_grad_()
+    )
     law = as_gaussian(state_law(model, state.movedim(0, -1), steps_of(batch, slice(1, None))))
     assert law is not None
     mean = law.mean.movedim(-1, 0)
-    jacobian = _gradients(mean, state) * batch.valid[:, 1:]
-    scale = linalg.leading(law.scale_tril.detach(), 2, 2) * NOISE_INFLATION
-    return mean.detach() - path[:, 1:].movedim(-1, 0), jacobian, scale.expand_as(jacobian)
+    jacobian = stepwise_gradients(mean, state, keep_graph) * batch.valid[:, 1:]
+    parts = (
+        mean - path[:, 1:].movedim(-1, 0),
+        jacobian,
+        linalg.leading(law.scale_tril, 2, 2).expand_as(jacobian),
+    )
+    return parts if keep_graph else tuple(part.detach() for part in parts)

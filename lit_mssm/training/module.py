@@ -1,5 +1,6 @@
 """The LightningModule: the mixture, its guide, the ELBO step and the refinement step."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -134,7 +135,8 @@ class MixtureModule(LightningModule):
 
     @torch.no_grad()
     def _refine(self) -> float:
-        settings, bounds = self.settings.refine, self.close_variational_stages()
+        settings = replace(self.settings.refine, max_epochs=self.schedule.lengths[-1])
+        bounds = self.close_variational_stages()
         if self.progress is None:
             self.progress = newton.begin(self.mixture, self.data, bounds.joint, settings)
         with across_ranks(self.trainer.world_size > 1):

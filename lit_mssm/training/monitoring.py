@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
@@ -67,6 +68,7 @@ def _parameters(mixture: Mixture) -> dict[str, float]:
 
 def _log_confusion(logger: TensorBoardLogger, table: Tensor, epoch: int) -> None:
     """True classes down, matched clusters across: as counts, and as a picture of shares."""
+    table = torch.atleast_2d(table)  # torchmetrics squeezes a 1 x 1 result
     lines = ["    " + " ".join(f"{count:6d}" for count in row) for row in table.tolist()]
     logger.experiment.add_text("confusion_matrix", "\n".join(lines), epoch)
     shares = (table / table.sum(1, keepdim=True).clamp(min=1)).cpu().numpy()

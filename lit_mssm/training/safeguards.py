@@ -13,6 +13,7 @@ from lit_mssm.randomness import derive_seed, seeded
 from lit_mssm.training.module import MixtureModule
 
 MOST_INSPECTED = 1500  # series
+LONGEST_INSPECTED = 500  # steps
 NUDGE = 30.0  # nats
 
 
@@ -53,6 +54,7 @@ class Reseeding(Callback):
     def _look(self, module: MixtureModule, epoch: int) -> Move | None:
         with seeded(module.seed, "inspected", epoch):
             data = module.data[torch.randperm(len(module.data))[:MOST_INSPECTED]]
+        data = data.first_steps(LONGEST_INSPECTED)
         bounds = module.bounds_of(data, "inspect", epoch).joint
         with across_ranks(module.trainer.world_size > 1):
             return propose_move(
