@@ -30,12 +30,13 @@ from lit_mssm.results.storage import load_fit
 from lit_mssm.settings import Settings, find_config
 
 
-def new_parser(description: str | None, seeds: str) -> argparse.ArgumentParser:
+def new_parser(description: str | None, seeds: str | None = None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument(
         "--out", type=Path, default=Path("runs/benchmarks"), help="finished fits here are reused"
     )
-    parser.add_argument("--seeds", type=_span, default=seeds, help=f"default: {seeds}")
+    if seeds:
+        parser.add_argument("--seeds", type=_span, default=seeds, help=f"default: {seeds}")
     warnings.simplefilter("ignore")
     return parser
 
