@@ -1,4 +1,4 @@
-"""Cluster public data sets, beside k-means, k-Shape and aeon's KASBA and catch22 clusterers.
+"""Cluster public data sets, beside k-means, k-Shape and aeon's KASBA and k-means on catch22.
 
     python -m benchmarks.real_data DATA_FOLDER
 
@@ -30,12 +30,12 @@ from lit_mssm.models.synthetic import simulate
 SETS = ("Epilepsy", "BasicMotions", "JapaneseVowels", "Bonn", "volatility")
 BONN_SAMPLES = 1024
 SCALED = {"series_scale": True, "state_dim": 12, "moving_average": False}
-OURS = {"default": {}, "scaled": {"model.options": SCALED}}
+OURS = {"default": {}, "scaled": {"model.options": SCALED, "refine.max_epochs": 5}}
 PEERS = {
     "k-means": ("sklearn.cluster", "KMeans", {"n_init": 10}),
     "k-Shape": ("tslearn.clustering", "KShape", {}),
     "KASBA": ("aeon.clustering", "KASBA", {}),
-    "catch22": ("aeon.clustering.feature_based", "Catch22Clusterer", {}),
+    "catch22": ("aeon.transformations.collection.feature_based", "Catch22", {"replace_nans": True}),
 }
 
 
@@ -66,6 +66,7 @@ def our_clusters(config: str, changes: dict[str, Any]) -> Callable[..., tuple[An
     return cluster
 
 
+@cache
 def peer_clusters(name: str) -> Callable[..., tuple[Any, dict]]:
     module, class_name, options = PEERS[name]
     kind = getattr(import_module(module), class_name)
@@ -77,7 +78,9 @@ def peer_clusters(name: str) -> Callable[..., tuple[Any, dict]]:
         else:
             values = values.reshape(len(values), -1) if name == "k-means" else values.swapaxes(1, 2)
         if name == "catch22":
-            return kind(estimator=scaled_k_means(n_clusters, seed)).fit_predict(values), {}
+            return scaled_k_means(n_clusters, seed).fit_predict(
+                kind(**options).fit_transform(values)
+            ), {}
         return kind(n_clusters=n_clusters, random_state=seed, **options).fit_predict(values), {}
 
     # numba compiles on first use, which is not to be timed.

@@ -102,6 +102,17 @@ def _shape_of(law: Any) -> torch.Size:
     return law.batch_shape + law.event_shape
 
 
+def _support_of(law: Distribution) -> constraints.Constraint:
+    """Everything, if the law names no support or one that moves with its parameters."""
+    try:
+        support = law.support
+    except NotImplementedError:
+        return constraints.real
+    if support is None or any(isinstance(bound, Tensor) for bound in vars(support).values()):
+        return constraints.real
+    return support
+
+
 def _fits(shape: torch.Size, wanted: torch.Size) -> bool:
     return len(shape) <= len(wanted) and all(
         size in (1, goal) for size, goal in zip(reversed(shape), reversed(wanted), strict=False)
@@ -119,7 +130,7 @@ def _checked_state(law: Distribution, family: StateSpaceModel, wanted: torch.Siz
     shape, support = _shape_of(law), family.state_support
     if not _fits(shape, wanted) or shape[-1:] != wanted[-1:] or len(law.event_shape) > 1:
         raise _wrong_shape(shape, wanted, f"one entry for each of {family.state_names}")
-    if law.support.is_discrete:
+    if _support_of(law).is_discrete:
         raise _Mistake(f"states must be continuous, and {type(law).__name__} is discrete")
     bijection = state_bijection(support)
     free = torch.tensor([-3.0, 3.0], dtype=family.dtype).view(2, 1, 1, 1)
@@ -154,9 +165,9 @@ def _check_supports(
     law: Distribution, draws: Tensor, allowed: Tensor, declared: constraints.Constraint, name: str
 ) -> None:
     """`draws` must lie in the `declared` support, and what that has `allowed` in the law's."""
-    if not (declared.check(draws).all() and law.support.check(allowed).all()):
+    if not (declared.check(draws).all() and _support_of(law).check(allowed).all()):
         raise _Mistake(
-            f"{type(law).__name__} has the support {law.support}, but {name} is {declared}; "
+            f"{type(law).__name__} has the support {_support_of(law)}, but {name} is {declared}; "
             f"set {name} to the matching one of torch.distributions.constraints"
         )
 
