@@ -40,6 +40,8 @@ training:
   max_reseeds: 0
   start: random
   initial_values:
+    beta: 1.0
+    gamma: 1.0
     log10_state_concentration: 1.0
     log10_obs_concentration: 1.0
     log10_initial_concentration: 1.0

@@ -130,7 +130,7 @@ class Classifier(nn.Module):
     """The paper's network for q(z): a BiLSTM on the hidden sequence, averaged over time."""
 
     # Under one clipped gradient, the stiff path terms would otherwise leave q(z) almost still.
-    GAIN = 5.0
+    GAIN = 2.0
 
     def __init__(self, width: int, n_clusters: int) -> None:
         super().__init__()

@@ -146,7 +146,7 @@ def _advance(
     mixture: Mixture, progress: Progress, survey: Survey, scores: Scores, settings: RefineSettings
 ) -> None:
     progress.replicates.append(scores.halves.mean(0))
-    pooled = len(progress.replicates) > 1
+    pooled, expansion = len(progress.replicates) > 1, float(survey.gradient_weights.mean())
     information = estimate_information(
         torch.stack(progress.replicates) if pooled else scores.halves,
         scores.complete,
@@ -161,7 +161,9 @@ def _advance(
             curvature=information.curvature.lerp(progress.curvature, 0.4)
         )
     progress.curvature = information.curvature
-    information = _secant_corrected(information, gradient, progress)
+    slope = _slope_left(information, gradient, progress.step)
+    climbing = slope > 0.75 * expansion * len(gradient)
+    information = _secant_corrected(information, slope, progress)
     # Far from the maximum the scores misjudge the curvature, so the step leans towards EM's.
     distance = gradient @ torch.linalg.solve(information.curvature, gradient) / len(progress.behind)
     damping = EM_DAMPING * distance.sqrt() * scores.complete
@@ -174,28 +176,30 @@ def _advance(
     progress.covariance = information.covariance + progress.doubt
 
     size = len(gradient)
-    expansion = float(survey.gradient_weights.mean())
     if not progress.final:
         progress.replicates = []
-        if gain_left < 6 * size * expansion or progress.n_steps >= 0.7 * settings.max_epochs:
+        if gain_left < 4 * size * expansion or progress.n_steps >= 0.7 * settings.max_epochs:
             progress.final = True
             progress.doubt += expansion * symmetric_power(information.curvature, -1.0)
     elif gain_left > 20 * size * expansion:
         progress.replicates = []
-    elif pooled and not surprised:
+    elif pooled and not (surprised or climbing) and gain_left < 1.2 * size * expansion:
         shares = progress.doubt.diagonal() / information.covariance.diagonal().clamp(min=1e-300)
         progress.converged = float(shares.clamp(max=10.0).mean()) <= settings.tolerance
 
 
-def _secant_corrected(
-    information: Information, gradient: Tensor, progress: Progress
-) -> Information:
+def _slope_left(information: Information, gradient: Tensor, step: Tensor | None) -> float:
+    """Of the likelihood along the last step, now that it is taken; 0 if within its noise."""
+    if step is None:
+        return 0.0
+    slope = float(step @ gradient)
+    return slope if slope**2 > 9 * float(step @ information.noise @ step) else 0.0
+
+
+def _secant_corrected(information: Information, left: float, progress: Progress) -> Information:
     """Rescale the curvature along the last step, if that step clearly fell short or overshot."""
     step = progress.step
-    if step is None:
-        return information
-    left = float(step @ gradient)
-    if left**2 < 9 * float(step @ information.noise @ step) or progress.slope <= 0:
+    if step is None or not left or progress.slope <= 0:
         return information
     pushed = information.curvature @ step
     expected = float(step @ pushed)

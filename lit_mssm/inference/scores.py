@@ -18,9 +18,14 @@ from lit_mssm.models.mixture import Mixture
 from lit_mssm.parallel import map_chunks
 
 N_RIVALS = 2
-# Gaussian states have a control variate, and need far fewer paths.
-TWISTED_SWEEPS, TWISTED_DRAWS = 2, 3
-BOOTSTRAP_SWEEPS, BOOTSTRAP_DRAWS = 4, 24
+# (Gaussian states, precise): sweeps, and paths a sweep. The former have a control variate, which
+# makes a few paths enough, and even those of the filter run itself nearly unbiased.
+EFFORT = {
+    (True, True): (2, 3),
+    (True, False): (1, 3),
+    (False, True): (4, 24),
+    (False, False): (2, 16),
+}
 
 
 class Scores(NamedTuple):
@@ -43,7 +48,7 @@ def estimate_scores(
 ) -> Scores:
     """Scores of the series under their `candidates`, a mask of (series, cluster).
 
-    Unless `precise`, the biased filter run itself is the first half. `weights` apply to `complete`.
+    `precise` takes about twice as long. `weights` apply to `complete`.
     """
     device = mixture.logits.device
 
@@ -72,9 +77,7 @@ def _score_chunk(
     series, clusters = candidates.nonzero(as_tuple=True)
     batch, model = data[series], mixture.models(clusters[:, None])
     twist = find_twist(model, batch, n_particles)
-    n_sweeps, n_draws = (
-        (TWISTED_SWEEPS, TWISTED_DRAWS) if twist else (BOOTSTRAP_SWEEPS, BOOTSTRAP_DRAWS)
-    )
+    n_sweeps, n_draws = EFFORT[twist is not None, precise]
     run = particle_filter(model, batch, n_particles, twist)
     joint = torch.full(candidates.shape, -math.inf, dtype=torch.float64, device=series.device)
     joint[series, clusters] = run.log_likelihood.double() + mixture.log_weights[clusters]
@@ -82,7 +85,7 @@ def _score_chunk(
 
     # From here on, only the pairs that carry weight.
     kept = (memberships[series, clusters] > 1e-3).nonzero()[:, 0]
-    paths = run.paths(8 if precise else n_draws, N_RIVALS if twist or not precise else 0)[:, kept]
+    paths = run.paths(*((8 if precise else n_draws, N_RIVALS) if twist else (1, 0)))[:, kept]
     start_likelihood, series, clusters = run.log_likelihood[kept], series[kept], clusters[kept]
     batch, model = data[series], mixture.models(clusters[:, None])
     reference = None
@@ -92,8 +95,8 @@ def _score_chunk(
         reference = paths[1:].mean(0) if precise else twist.center[..., 0].permute(2, 0, 1)
     del run
 
-    sweeps = [] if precise else [paths]
-    for _ in range(n_sweeps if precise else 1):
+    sweeps = [paths] if n_sweeps == 1 else []
+    for _ in range(n_sweeps):
         run = particle_filter(model, batch, n_particles, twist, retained=paths[0])
         # Conditioning lifts the log-likelihood by as much as its variance.
         paths, excess = run.paths(n_draws, N_RIVALS), run.log_likelihood - start_likelihood

@@ -15,6 +15,7 @@ from lit_mssm.training.module import MixtureModule
 MOST_INSPECTED = 1500  # series
 LONGEST_INSPECTED = 500  # steps
 NUDGE = 30.0  # nats
+PROMISING = 3.0  # nats
 
 
 class Reseeding(Callback):
@@ -44,6 +45,9 @@ class Reseeding(Callback):
         if not (due or (starved and epoch >= self.last_look + pause)):
             return
         move = self._look(module, epoch)
+        # A dead cluster gets one blind try; after that, only if some split promises a gain.
+        if move is not None and self.moves and move.split.gain < PROMISING:
+            move, epoch = None, schedule.n_epochs
         self.last_look, self.next_look = epoch, move and epoch + pause
         if move is not None:
             _apply(module, move)

@@ -11,7 +11,7 @@ from lit_mssm.models.mixture import Mixture, per_cluster
 from lit_mssm.settings import TrainingSettings
 
 ANCHOR_STRENGTH = 5.0  # log odds of a series' rough group against each other one
-RANDOM_SPREAD = 0.3  # in unconstrained units
+RANDOM_SPREAD = 0.1  # in unconstrained units
 MOST_GUESSED_FROM = 2000
 
 
