@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.exact import exact_filter, is_exact
-from lit_mssm.inference.particle_filter import particle_filter
+from lit_mssm.inference.particle_filter import Particles, particle_filter
 from lit_mssm.inference.twisting import Twist, build_twist, has_gaussian_states
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.mixture import Mixture
@@ -44,12 +44,16 @@ def find_twist(model: StateSpaceModel, batch: Batch, n_particles: int) -> Twist 
     """For Gaussian states, a look-ahead around the path that a small pilot filter finds."""
     if not has_gaussian_states(model, batch):
         return None
+    return build_twist(model, batch, pilot_filter(model, batch, n_particles).paths(8).mean(0), True)
+
+
+@torch.no_grad()
+def pilot_filter(model: StateSpaceModel, batch: Batch, n_particles: int) -> Particles:
+    """For Gaussian states. It does not look ahead, and so is not tied to one mode."""
     guess = model.guess_states(batch)
     if guess is None:
-        pilot = particle_filter(model, batch, 2 * n_particles)
-    else:
-        pilot = particle_filter(model, batch, n_particles, build_twist(model, batch, guess, False))
-    return build_twist(model, batch, pilot.paths(8).mean(0), True)
+        return particle_filter(model, batch, 2 * n_particles)
+    return particle_filter(model, batch, n_particles, build_twist(model, batch, guess, False))
 
 
 def run_filter(

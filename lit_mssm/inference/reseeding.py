@@ -13,7 +13,7 @@ from lit_mssm.inference.filtering import default_particles
 from lit_mssm.inference.grouping import rough_groups
 from lit_mssm.inference.information import symmetric_power
 from lit_mssm.inference.likelihood import NEGLIGIBLE
-from lit_mssm.inference.scores import estimate_scores
+from lit_mssm.inference.scores import Scores, estimate_scores
 from lit_mssm.inference.survey import draw_survey
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.randomness import derive_seed, seeded
@@ -40,20 +40,26 @@ class Move(NamedTuple):
     dead: bool
 
 
-def propose_move(mixture: Mixture, data: Batch, bounds: Tensor, seed: int) -> Move | None:
-    """A move if a cluster is dead, or if dropping one loses less than splitting another gains."""
+class Verdict(NamedTuple):
+    """`rows` surely belong to `clusters`, which are small or which the ELBO denies them."""
+
+    move: Move | None
+    rows: Tensor  # by `Batch.index`
+    clusters: Tensor
+
+
+def inspect_clusters(mixture: Mixture, data: Batch, bounds: Tensor, seed: int) -> Verdict:
+    """Moves a cluster if it is dead, or if dropping it loses less than splitting another gains."""
+    verdict = _look(mixture, data, bounds, 3 * NEGLIGIBLE, seed)
     # A poor guide can make a sound cluster look dead, so a move needs a look at every pair.
-    if _look(mixture, data, bounds, 3 * NEGLIGIBLE, seed) is None:
-        return None
-    return _look(mixture, data, bounds, math.inf, seed)
+    return verdict if verdict.move is None else _look(mixture, data, bounds, math.inf, seed)
 
 
-def _look(mixture: Mixture, data: Batch, bounds: Tensor, margin: float, seed: int) -> Move | None:
+def _look(mixture: Mixture, data: Batch, bounds: Tensor, margin: float, seed: int) -> Verdict:
     """Filters only the clusters whose bound is within `margin` of a series' best."""
     survey = draw_survey(mixture, data, bounds.argmax(1), SERIES_A_CLUSTER, 0, seed)
     behind = (bounds.amax(1, keepdim=True) - bounds)[survey.rows]
-    weights, candidates = survey.gradient_weights, behind < margin
-    batch = survey.batch(data)
+    batch, weights, candidates = survey.batch(data), survey.gradient_weights, behind < margin
     if is_exact(mixture.family):
         scores = exact_scores(mixture, batch, weights)
     else:
@@ -61,39 +67,43 @@ def _look(mixture: Mixture, data: Batch, bounds: Tensor, margin: float, seed: in
         scores = estimate_scores(
             mixture, batch, candidates, weights, n_particles, False, derive_seed(seed)
         )
-    possible = scores.joint.amax(1).isfinite()
-    joint = torch.where(candidates, scores.joint, scores.joint.amax(1, keepdim=True) - behind)[
-        possible
-    ]
-    batch = batch[possible]
-    weights, series_scores = weights[possible], scores.halves.mean(0)[possible]
+    best = scores.joint.amax(1, keepdim=True)
+    possible = best[:, 0].isfinite()
+    joint = torch.where(candidates, scores.joint, best - behind)[possible]
+    scores = scores._replace(joint=joint, halves=scores.halves[:, possible])
+    batch, weights = batch[possible], weights[possible]
 
-    sizes = weights @ joint.softmax(1)
-    shares = mixture.log_weights.detach().cpu().exp()
+    certainty, clusters = joint.softmax(1).max(1)
+    small = weights @ joint.softmax(1) < weights.sum() / (2 * mixture.n_clusters)
+    at_risk = (certainty > 0.99) & (small[clusters] | (clusters != survey.strata[possible]))
+    move = _best_move(mixture, batch, weights, scores, seed)
+    return Verdict(move, batch.index[at_risk], clusters[at_risk])
+
+
+def _best_move(
+    mixture: Mixture, batch: Batch, weights: Tensor, scores: Scores, seed: int
+) -> Move | None:
+    joint, family = scores.joint, mixture.family
+    sizes, shares = weights @ joint.softmax(1), mixture.log_weights.detach().cpu().exp()
     losses = [_loss_without(joint, weights, shares, k) for k in range(mixture.n_clusters)]
-    spare = int(sizes.argmin()) if sizes.min() < DEAD_BELOW else losses.index(min(losses))
-    splits = {}
+    dead = bool(sizes.min() < DEAD_BELOW)
+    spare = int(sizes.argmin()) if dead else losses.index(min(losses))
+    moves = []
     for cluster, slots in enumerate(mixture.slots.cpu()):
         own = (slots >= 0) & (slots != mixture.slots[spare].cpu()) & (slots < len(mixture.dynamics))
         members = joint.argmax(1) == cluster
-        if own.any() and members.sum() >= 2:
-            curvature = scores.complete[slots[own, None], slots[own]] / sizes[cluster]
-            group, family = batch[members], mixture.family
-            with seeded(seed, "hint", cluster):
-                hint = rough_groups(family.signal(group), group, 2, family.regressors(group))
-            split = _best_split(
-                series_scores[members][:, slots[own]], weights[members], curvature, hint
-            )
-            offsets = split.offsets.new_zeros(2, len(slots)).masked_scatter(own, split.offsets)
-            splits[cluster] = split._replace(offsets=offsets)
-    if not splits:
-        return None
-    donor = max(splits, key=lambda cluster: splits[cluster].gain)
-    dead = bool(sizes[spare] < DEAD_BELOW)
-    if dead or 3 * splits[donor].gain > max(losses[spare], 0.0) + 10:
-        members = batch.index[joint.argmax(1) == donor]
-        return Move(spare, donor, splits[donor], members, dead)
-    return None
+        if not own.any() or members.sum() < 2:
+            continue
+        group, pulls = batch[members], scores.halves.mean(0)[members][:, slots[own]]
+        with seeded(seed, "hint", cluster):
+            hint = rough_groups(family.signal(group), group, 2, family.regressors(group))
+        curvature = scores.complete[slots[own, None], slots[own]] / sizes[cluster]
+        split = _best_split(pulls, weights[members], curvature, hint)
+        offsets = split.offsets.new_zeros(2, len(slots)).masked_scatter(own, split.offsets)
+        moves.append(Move(spare, cluster, split._replace(offsets=offsets), group.index, dead))
+    move = max(moves, key=lambda move: move.split.gain, default=None)
+    worthwhile = move and (dead or 3 * move.split.gain > max(losses[spare], 0.0) + 10)
+    return move if worthwhile else None
 
 
 def _loss_without(joint: Tensor, weights: Tensor, shares: Tensor, cluster: int) -> float:

@@ -96,8 +96,10 @@ def _score_chunk(
     del run
 
     sweeps = [paths] if n_sweeps == 1 else []
-    for _ in range(n_sweeps):
-        run = particle_filter(model, batch, n_particles, twist, retained=paths[0])
+    for sweep in range(n_sweeps):
+        # A pilot now and then settles on a wrong mode, and its twist would keep the chain there.
+        proposal = find_twist(model, batch, n_particles) if precise and sweep == 0 else twist
+        run = particle_filter(model, batch, n_particles, proposal, retained=paths[0])
         # Conditioning lifts the log-likelihood by as much as its variance.
         paths, excess = run.paths(n_draws, N_RIVALS), run.log_likelihood - start_likelihood
         sweeps.append(paths)

@@ -32,7 +32,7 @@ class MixtureModule(LightningModule):
     """
 
     log_anchor: Tensor
-    nudge: Tensor  # (series, cluster): nats added to the bounds in q(z), after a re-seeding
+    nudge: Tensor  # (series, cluster): nats added to the bounds in q(z), by `Reseeding`
     classes: Tensor
 
     def __init__(self, source: SeriesDataModule) -> None:

@@ -7,14 +7,14 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from lit_mssm.errors import FitError
-from lit_mssm.inference.reseeding import Move, propose_move
+from lit_mssm.inference.reseeding import Move, Verdict, inspect_clusters
 from lit_mssm.parallel import across_ranks
 from lit_mssm.randomness import derive_seed, seeded
 from lit_mssm.training.module import MixtureModule
 
 MOST_INSPECTED = 1500  # series
 LONGEST_INSPECTED = 500  # steps
-NUDGE = 30.0  # nats
+NUDGE = 1000.0  # nats
 PROMISING = 3.0  # nats
 
 
@@ -44,7 +44,8 @@ class Reseeding(Callback):
         due = self.next_look is not None and epoch >= self.next_look
         if not (due or (starved and epoch >= self.last_look + pause)):
             return
-        move = self._look(module, epoch)
+        move, rows, clusters = self._look(module, epoch)
+        _pin(module, rows, clusters)
         # A dead cluster gets one blind try; after that, only if some split promises a gain.
         if move is not None and self.moves and move.split.gain < PROMISING:
             move, epoch = None, schedule.n_epochs
@@ -55,13 +56,13 @@ class Reseeding(Callback):
                 f"epoch {epoch}: a {'dead' if move.dead else 'redundant'} cluster was re-seeded"
             )
 
-    def _look(self, module: MixtureModule, epoch: int) -> Move | None:
+    def _look(self, module: MixtureModule, epoch: int) -> Verdict:
         with seeded(module.seed, "inspected", epoch):
             data = module.data[torch.randperm(len(module.data))[:MOST_INSPECTED]]
         data = data.first_steps(LONGEST_INSPECTED)
         bounds = module.bounds_of(data, "inspect", epoch).joint
         with across_ranks(module.trainer.world_size > 1):
-            return propose_move(
+            return inspect_clusters(
                 module.mixture, data, bounds, derive_seed(module.seed, "reseed", epoch)
             )
 
@@ -70,6 +71,16 @@ class Reseeding(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update(state_dict)
+
+
+def _pin(module: MixtureModule, rows: Tensor, clusters: Tensor) -> None:
+    """Hold q(z) until refinement, which decides by the likelihood alone.
+
+    A cluster that loses its series to the blunter ELBO stops training its guide, and so never
+    wins them back.
+    """
+    module.nudge[rows] = 0.0
+    module.nudge[rows, clusters] = NUDGE
 
 
 @torch.no_grad()
@@ -83,10 +94,8 @@ def _apply(module: MixtureModule, move: Move) -> None:
         rows
     )
     mixture.logits.copy_(log_weights)
-    # The ELBO is blunter than the filter that found the parts, and would let the larger one absorb
-    # the other. The push lasts until refinement, which decides by the likelihood alone.
-    module.nudge[:, move.spare] = module.nudge[move.members] = 0.0
-    module.nudge[move.members, torch.tensor(pair)[move.split.parts]] = NUDGE
+    module.nudge[:, move.spare] = 0.0
+    _pin(module, move.members, torch.tensor(pair)[move.split.parts])
     sources = torch.arange(mixture.n_clusters, device=rows.device)
     sources[move.spare] = move.donor
     if module.guide is not None:
