@@ -92,6 +92,12 @@ def show_fit(fit: "Fit") -> None:
     from lit_mssm.results.tables import estimates_by_name
 
     summary, rows = fit.summary, estimates_by_name(fit)
+    # A matrix's fixed zeros and ones would crowd out its estimates.
+    rows = {
+        name: row
+        for name, row in rows.items()
+        if "[" not in name or any(estimate.status != "fixed" for estimate in row)
+    }
     cells = [["series", *(str(cluster["size"]) for cluster in summary["clusters"])]]
     cells += [[name, *map(format_estimate, row)] for name, row in list(rows.items())[:MOST_ROWS]]
     for first in range(0, summary["n_clusters"], CLUSTERS_A_TABLE):

@@ -1,8 +1,8 @@
 """A second opinion on the initial state's parameters.
 
-A transition that folds gives a hidden initial state several modes. The ELBO's bias may choose a wrong
-one, and Newton steps crawl on the flat saddle between them. Once the dynamics are nearly right, the
-series' first few steps tell the modes apart.
+A transition that folds gives a hidden initial state several modes. The ELBO's bias may choose a
+wrong one, and Newton steps crawl on the flat saddle between them. Once the dynamics are nearly
+right, the series' first few steps tell the modes apart.
 """
 
 import copy

@@ -55,8 +55,9 @@ def _prior_moments(model: StateSpaceModel, batch: Batch, previous: Tensor) -> tu
     later = as_gaussian(state_law(model, previous.movedim(0, -1), steps_of(batch)))
     assert first is not None and later is not None
     is_first = torch.arange(batch.n_steps, device=previous.device) == 0
-    mean = torch.where(is_first, *(linalg.leading(law.loc, 1, 3) for law in (first, later)))
-    scale = torch.where(is_first, *(linalg.leading(law.scale_tril, 2, 3) for law in (first, later)))
+    mean = linalg.leading(first.loc, 1, 3).where(is_first, linalg.leading(later.loc, 1, 3))
+    scales = [linalg.leading(law.scale_tril, 2, 3) for law in (first, later)]
+    scale = scales[0].where(is_first, scales[1])
     return mean, scale
 
 

@@ -7,6 +7,7 @@ autograd. Any psi leaves the particle filter exact; a good one makes a few parti
 Vector and matrix axes come first here, as in `lit_mssm.linalg`.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -112,10 +113,10 @@ def stepwise_gradients(outputs: Tensor, state: Tensor, keep_graph: bool = False)
     """d outputs[i] / d state, for outputs that depend on the state at their own step alone."""
     if not outputs.requires_grad:
         return state.new_zeros(len(outputs), *state.shape)
-    options = {"retain_graph": True, "create_graph": keep_graph, "materialize_grads": True}
+    gradient = partial(torch.autograd.grad, retain_graph=True, materialize_grads=True)
     return torch.stack(
-        [torch.autograd.grad(output.sum(), state, **options)[0] for output in outputs]
-    )  # type: ignore[arg-type]
+        [gradient(output.sum(), state, create_graph=keep_graph)[0] for output in outputs]
+    )
 
 
 @torch.enable_grad()

@@ -1,5 +1,6 @@
 """Declared parameters, and the map from unconstrained numbers to their natural units."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +27,10 @@ class Parameter:
     def shape(self) -> torch.Size:
         return self.default.shape
 
+    @property
+    def lower_bound(self) -> float:
+        return getattr(self.constraint, "lower_bound", -math.inf)
+
     def is_a(self, constraint: constraints.Constraint) -> bool:
         """By type, because a copied or unpickled constraint is another object."""
         return type(self.constraint) is type(constraint)
@@ -49,7 +54,7 @@ class Parameter:
         if self.is_a(constraints.real):
             return hold(self.loc.to(raw) + self.scale.to(raw) * raw)
         if self.is_a(constraints.nonnegative):
-            return hold(self.constraint.lower_bound + self.scale.to(raw) * softplus(raw, SHARPNESS))
+            return hold(self.lower_bound + self.scale.to(raw) * softplus(raw, SHARPNESS))
         return hold(transform_to(self.constraint)(raw))
 
     def unconstrain(self, value: Tensor, held: Tensor) -> Tensor:
@@ -62,7 +67,7 @@ class Parameter:
         if self.is_a(constraints.real):
             return (value - self.loc.to(value)) / self.scale.to(value)
         if self.is_a(constraints.nonnegative):
-            above = (value - self.constraint.lower_bound) / self.scale.to(value)
+            above = (value - self.lower_bound) / self.scale.to(value)
             return above + (-SHARPNESS * above).expm1().neg().log() / SHARPNESS
         return transform_to(self.constraint).inv(value)
 

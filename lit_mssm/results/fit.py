@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from lit_mssm.data.layout import layout_of
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import FitError
 from lit_mssm.guides.guide import Guide
-from lit_mssm.inference.elbo import Bounds
+from lit_mssm.inference.elbo import IMPOSSIBLE, Bounds
 from lit_mssm.inference.filtering import default_particles
 from lit_mssm.inference.likelihood import Likelihood, estimate_likelihood
 from lit_mssm.inference.newton import Progress
@@ -68,6 +68,9 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
         raise FitError("no series has a finite likelihood under the fitted model")
 
     mixture.cpu().requires_grad_(False)
+    if trained.guide is None:  # an exact family's bound is its likelihood
+        bounds = Bounds(likelihood.joint.clamp(min=IMPOSSIBLE), None)
+        trained = replace(trained, bounds=bounds, variational_vector=mixture.vector())
     variational = copy.deepcopy(mixture)
     variational.set_vector(trained.variational_vector)
     order = _canonical_order(mixture, likelihood.joint.argmax(1))

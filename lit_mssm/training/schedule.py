@@ -21,14 +21,14 @@ class Schedule:
     @classmethod
     def of(cls, settings: Settings, n_series: int) -> "Schedule":
         training = settings.training
-        lengths: tuple[int, ...] = (
+        lengths = (
             training.cyclical_epochs,
             training.decay_epochs,
             training.fine_tune_epochs,
             settings.refine.max_epochs,
         )
-        total = settings.trainer.get("max_epochs")
-        if total is not None and sum(lengths):
+        total: int | None = settings.trainer.get("max_epochs")
+        if total is not None and any(lengths):
             factor, annealing = total / sum(lengths), training.annealing
             training = replace(
                 training,
