@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import signal
 import socket
 import sys
 import tempfile
@@ -98,6 +99,8 @@ def _main(argv: list[str], before: list[Callable], env: dict, streams: str) -> N
         os.dup2(os.open(Path(streams, str(number)), os.O_WRONLY | os.O_CREAT), number)
     os.environ.update({"OMP_NUM_THREADS": "1"} | {name: str(value) for name, value in env.items()})
     torch.set_num_threads(1)
+    # A shell starts background jobs, such as this test run may be, with Ctrl-C ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     for prepare in before:
         prepare()
     sys.exit(main(argv))

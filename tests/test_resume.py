@@ -76,9 +76,10 @@ def test_the_exact_refinement_resumes(tmp_path):
     fit += ("--refine.max_epochs=3", "--out")
     before = [partial(dictate_convergence, False), save_every(0)]
     run(*fit, tmp_path / "unbroken", before=before)
-    kill = at(5, raise_signal, SIGKILL)  # in its second step
+    kill = at(1, raise_signal, SIGKILL)  # in its second step
     run(*fit, tmp_path / "broken", before=[*before, kill], status=-SIGKILL)
-    assert "cyclical" not in run(*fit, tmp_path / "broken", before=before).err
+    assert saved_epochs(tmp_path / "broken") == [0]
+    run(*fit, tmp_path / "broken", before=before)
     assert results(tmp_path / "broken") == results(tmp_path / "unbroken")
 
 

@@ -53,8 +53,6 @@ def exact_step(
     progress.final = progress.final or bool(arrived)
     if progress.converged or progress.n_steps >= settings.max_epochs:
         progress.covariance = _covariance(mixture, sample, joint.softmax(1), seed)
-    else:  # rougher, in case a shortened schedule ends here
-        progress.covariance = torch.cholesky_inverse(torch.linalg.cholesky(with_prior(information)))
     return float(joint.logsumexp(1).mean())
 
 

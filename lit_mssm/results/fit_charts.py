@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.colors import LinearSegmentedColormap, to_rgba
 from matplotlib.ticker import MaxNLocator
 
 from lit_mssm.data.checks import listing
@@ -112,7 +112,7 @@ def confusion_chart(fit: Fit) -> Chart:
 
 
 def _draw_confusion(table: Confusion, axes: Axes) -> None:
-    shades = LinearSegmentedColormap.from_list("", [(color_of(0), 0.05), (color_of(0), 0.7)])
+    shades = LinearSegmentedColormap.from_list("", [to_rgba(color_of(0), a) for a in (0.05, 0.7)])
     axes.imshow(table.shares, cmap=shades, vmin=0, vmax=1, aspect="auto")
     for (row, column), count in np.ndenumerate(table.counts):
         axes.text(column, row, f"{count:,}", ha="center", va="center", fontsize=FONT_SIZE)
