@@ -1,6 +1,6 @@
 """Every setting of a fit. Light to import: the command line's help is built from it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields, is_dataclass
 from pathlib import Path
@@ -208,6 +208,10 @@ class Settings:
 def read_config(path: Path) -> dict[str, Any]:
     try:
         content = yaml.safe_load(path.read_bytes())
+    except yaml.reader.ReaderError as error:
+        raise InputError(
+            f"cannot read the config {path}: byte {error.position} is not text; save it as UTF-8"
+        ) from error
     except (OSError, yaml.YAMLError) as error:
         raise InputError(f"cannot read the config {path}: {error}") from error
     if not isinstance(content, dict):
@@ -243,6 +247,18 @@ def family_defaults(family: str) -> Settings:
     return Settings()
 
 
+# Numbers are checked with their ranges.
+_KINDS: dict[Any, tuple[str, Callable[[Any], bool]]] = {
+    str: ("a name", lambda value: isinstance(value, str)),
+    str | None: ("text", lambda value: isinstance(value, str | None)),
+    bool: ("true or false", lambda value: isinstance(value, bool)),
+    list[int]: (
+        "a list of whole numbers",
+        lambda value: isinstance(value, list | tuple) and all(isinstance(n, int) for n in value),
+    ),
+}
+
+
 def build(kind: type, content: Mapping[str, Any], where: str = "") -> Any:
     """A settings dataclass from nested plain data."""
     if not isinstance(content, Mapping):
@@ -259,8 +275,12 @@ def build(kind: type, content: Mapping[str, Any], where: str = "") -> Any:
                 value = float(value)  # YAML 1.1 reads 1e-3 as text
         if get_origin(hint) is dict and not isinstance(value := value or {}, dict):
             raise InputError(f"{where}{name}: expected names with values, got {value!r}")
+        if hint == str | None and isinstance(value, int | float):
+            value = str(value)  # a column called 2020
+        if hint in _KINDS and not _KINDS[hint][1](value):
+            raise InputError(f"{where}{name} must be {_KINDS[hint][0]}, got {value!r}")
         if hint == list[str]:
-            value = [value] if isinstance(value, str | int) else value or []
+            value = [value] if isinstance(value, str | int | float) else value or []
             value = [str(entry) for entry in value]
         values[name] = build(hint, value, f"{where}{name}.") if is_dataclass(hint) else value  # type: ignore[arg-type]
     return kind(**values)

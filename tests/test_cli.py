@@ -141,6 +141,22 @@ def test_mistakes_get_a_message_and_leave_nothing(options, message, tmp_path, mo
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"model: {family: }", "model.family must be a name"),
+        (b"data: {simulation: {sizes: 30}}", "sizes must be a list of whole numbers"),
+        (b"training: {max_rte: 1e-2}", "unknown setting training.max_rte"),
+        ("# caf\u00e9\nseed_everything: 1".encode("cp1252"), "save it as UTF-8"),
+    ],
+)
+def test_mistakes_in_a_config_name_the_file_and_the_cause(content, message, tmp_path, capsys):
+    (tmp_path / "mine.yaml").write_bytes(content)
+    assert main(["fit", "--config", str(tmp_path / "mine.yaml"), "--print_config"]) == 1
+    error = capsys.readouterr().err
+    assert "mine.yaml" in error and message in error
+
+
 def test_help_loads_no_heavy_library():
     code = "import sys; from lit_mssm.cli import main\ntry: main(['fit', '--help'])\n"
     code += "finally: print('LOADED', {'torch', 'numpy', 'lightning'} & set(sys.modules))"
