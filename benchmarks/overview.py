@@ -1,7 +1,7 @@
 """Draw the README's picture from a fit of conf/sl.yaml.
 
 python -m lit_mssm fit --config sl --out runs/sl
-python benchmarks/overview.py runs/sl
+python -m benchmarks.overview runs/sl
 """
 
 import argparse
