@@ -10,6 +10,7 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.inference.elbo import IMPOSSIBLE, bounds_of_all
 from lit_mssm.inference.exact import is_exact
 from lit_mssm.inference.filtering import filter_chunks, run_filter
+from lit_mssm.inference.particle_filter import MOST_PARTICLES
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.parallel import map_chunks
 from lit_mssm.randomness import derive_seed
@@ -107,5 +108,5 @@ def estimate_likelihood(
         unsure = torch.zeros(len(data), dtype=torch.bool).index_fill(0, worst, True)
         unsure &= spread > DISAGREEMENT
         near = estimate.joint > estimate.joint.amax(1, keepdim=True) - NEGLIGIBLE - spread[:, None]
-        fill(candidates & near & unsure[:, None], min(n_particles * boost, 2**14), stream)
+        fill(candidates & near & unsure[:, None], min(n_particles * boost, MOST_PARTICLES), stream)
     return Likelihood(runs.masked_fill(runs <= IMPOSSIBLE, -math.inf))

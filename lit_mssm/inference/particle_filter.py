@@ -19,7 +19,7 @@ from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.densities import emission_log_density, state_law, steps_of
 from lit_mssm.models.distributions import as_gaussian, unvalidated
 
-MOST_PARTICLES = 2**15  # ancestors are stored in 16 bits
+MOST_PARTICLES = 2**14  # ancestors are stored in 16 bits
 
 
 @dataclass(frozen=True)
