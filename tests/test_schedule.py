@@ -18,12 +18,14 @@ def test_annealing_follows_the_papers_formula():
         assert schedule.alpha(n - 1) == pytest.approx(expected)
 
 
-def test_rate_cycles_as_torchs_scheduler_then_stays_low():
+def test_rate_and_momentum_cycle_as_torchs_scheduler_then_the_rate_stays_low():
     schedule = Schedule.of(PAPER, 900)
     optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)])
-    reference = torch.optim.lr_scheduler.CyclicLR(optimizer, 1e-3, 1e-1, 200, cycle_momentum=False)
+    reference = torch.optim.lr_scheduler.CyclicLR(optimizer, 1e-3, 1e-1, 200)
     for step in range(900):
         assert schedule.rate(*divmod(step, 20)) == pytest.approx(reference.get_last_lr()[0])
+        momentum = optimizer.param_groups[0]["momentum"]
+        assert schedule.momentum(*divmod(step, 20)) == pytest.approx(momentum)
         optimizer.step()
         reference.step()
     assert [schedule.stage(e) for e in (2999, 3000, 3400)] == ["cyclical", "decay", "fine-tune"]

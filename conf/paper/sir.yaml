@@ -33,6 +33,8 @@ training:
   min_rate: 0.001
   max_rate: 0.1
   cycle_epochs: 20
+  max_momentum: 0.9
+  min_momentum: 0.8
   decay_rate: 0.001
   final_rate: 0.001
   gradient_clip: 1.0

@@ -35,6 +35,8 @@ training:
   min_rate: 0.001
   max_rate: 0.1
   cycle_epochs: 20
+  max_momentum: 0.9
+  min_momentum: 0.8
   decay_rate: 0.001
   final_rate: 0.001
   gradient_clip: 1.0
@@ -42,6 +44,8 @@ training:
   max_reseeds: 0
   start: random
   initial_values:
+    a2: 0.1
+    b1: 1.0
     state_noise: [[1.0, 0.0], [0.0, 1.0]]
     obs_noise: 1.0
     initial_mean: [0.0, 0.0]

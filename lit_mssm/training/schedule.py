@@ -64,14 +64,24 @@ class Schedule:
     def rate(self, epoch: int, step: int) -> float:
         """Triangular cycles, then a straight decay, then constant."""
         training, stage = self.training, self.stage(epoch)
-        position = epoch - self.first_epoch(stage) + step / self.steps_per_epoch
         if stage == "cyclical":
-            height = 1 - abs(2 * (position / training.cycle_epochs % 1) - 1)
+            height = self._height(epoch, step)
             return training.min_rate + height * (training.max_rate - training.min_rate)
         if stage == "decay":
+            position = epoch - self.first_epoch(stage) + step / self.steps_per_epoch
             left = 1 - position / self.lengths[1]
             return training.final_rate + left * (training.decay_rate - training.final_rate)
         return training.final_rate
+
+    def momentum(self, epoch: int, step: int) -> float:
+        """SGD's, which falls as the rate rises."""
+        lowest, highest = self.training.min_momentum, self.training.max_momentum
+        return highest - self._height(epoch, step) * (highest - lowest)
+
+    def _height(self, epoch: int, step: int) -> float:
+        """From 0 at the ends of a cycle to 1 in its middle."""
+        cycles = (epoch + step / self.steps_per_epoch) / self.training.cycle_epochs
+        return 1 - abs(2 * (cycles % 1) - 1)
 
 
 def _steps(training: TrainingSettings, n_series: int) -> int:

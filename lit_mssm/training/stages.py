@@ -24,6 +24,8 @@ class CyclicalThenDecayingRate(Callback):
         for optimizer in trainer.optimizers:
             for group in optimizer.param_groups:
                 group["lr"] = module.rate * group.get("factor", 1.0)
+                if "momentum" in group:
+                    group["momentum"] = module.schedule.momentum(trainer.current_epoch, step)
 
 
 class FineTune(Callback):

@@ -1,15 +1,15 @@
-"""Every setting of a fit. Light to import: the command line's help is built from it."""
+"""Every setting of a fit, in groups. The command line's help is built from these docstrings."""
 
-from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, Literal, Self, get_args, get_origin, get_type_hints
+from typing import Any, Literal, Self
 
 import yaml
 
 from lit_mssm.data.options import ReadOptions
-from lit_mssm.errors import InputError
+from lit_mssm.settings.checks import build, check_ranges
+from lit_mssm.settings.configs import read_config, shipped_configs
 
 
 @dataclass
@@ -86,6 +86,8 @@ class TrainingSettings:
         min_rate: The bottom of the cycle.
         max_rate: The top of the cycle.
         cycle_epochs: Length of one cycle.
+        max_momentum: SGD's momentum at the bottom of the cycle.
+        min_momentum: SGD's momentum at the top of the cycle.
         decay_rate: The rate at which the second stage begins.
         final_rate: The rate at which it ends, and that of fine-tuning.
         gradient_clip: Bound on the gradient's norm.
@@ -106,6 +108,8 @@ class TrainingSettings:
     min_rate: float = 0.008
     max_rate: float = 0.025
     cycle_epochs: int = 6
+    max_momentum: float = 0.0
+    min_momentum: float = 0.0
     decay_rate: float = 0.014
     final_rate: float = 0.001
     gradient_clip: float = 1.0
@@ -190,7 +194,7 @@ class Settings:
     def from_dict(cls, content: Mapping[str, Any]) -> Self:
         """Plain data only: nothing named in `content` is imported."""
         settings = build(cls, content)
-        _check_ranges(settings)
+        check_ranges(settings)
         return settings
 
     @classmethod
@@ -205,39 +209,6 @@ class Settings:
         return self.from_dict(_merged(asdict(self), changes))
 
 
-def read_config(path: Path) -> dict[str, Any]:
-    try:
-        content = yaml.safe_load(path.read_bytes())
-    except yaml.reader.ReaderError as error:
-        raise InputError(
-            f"cannot read the config {path}: byte {error.position} is not text; save it as UTF-8"
-        ) from error
-    except (OSError, yaml.YAMLError) as error:
-        raise InputError(f"cannot read the config {path}: {error}") from error
-    if not isinstance(content, dict):
-        raise InputError(f"the config {path} holds no settings")
-    return content
-
-
-def shipped_configs() -> dict[str, Path]:
-    """The configs that come with the package, by name ("sl", "paper/sir")."""
-    package = Path(__file__).parent
-    folder = package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
-    paths = sorted(folder.rglob("*.yaml"))
-    return {path.relative_to(folder).with_suffix("").as_posix(): path for path in paths}
-
-
-def find_config(name: str) -> Path:
-    """A config file, or a shipped config by name or by its path in the repository."""
-    if Path(name).is_file():
-        return Path(name)
-    shipped = shipped_configs()
-    path = shipped.get(name.removeprefix("conf/").removesuffix(".yaml"))
-    if path is None:
-        raise InputError(f"no config file {name}; the shipped ones are {', '.join(shipped)}")
-    return path
-
-
 def family_defaults(family: str) -> Settings:
     """The settings of the shipped config for this family, without its simulation."""
     for name, path in shipped_configs().items():
@@ -247,45 +218,6 @@ def family_defaults(family: str) -> Settings:
     return Settings()
 
 
-# Numbers are checked with their ranges.
-_KINDS: dict[Any, tuple[str, Callable[[Any], bool]]] = {
-    str: ("a name", lambda value: isinstance(value, str)),
-    str | None: ("text", lambda value: isinstance(value, str | None)),
-    bool: ("true or false", lambda value: isinstance(value, bool)),
-    list[int]: (
-        "a list of whole numbers",
-        lambda value: isinstance(value, list | tuple) and all(isinstance(n, int) for n in value),
-    ),
-}
-
-
-def build(kind: type, content: Mapping[str, Any], where: str = "") -> Any:
-    """A settings dataclass from nested plain data."""
-    if not isinstance(content, Mapping):
-        raise InputError(f"{where.rstrip('.')}: expected a group of settings, got {content!r}")
-    hints, values = get_type_hints(kind), {}
-    for name, value in content.items():
-        if name not in {item.name for item in fields(kind)}:
-            raise InputError(f"unknown setting {where}{name}; known here: {', '.join(hints)}")
-        hint: Any = hints[name]
-        if get_origin(hint) is Literal and value not in get_args(hint):
-            raise InputError(f"{where}{name} must be one of {get_args(hint)}, got {value!r}")
-        if hint is float and isinstance(value, str):
-            with suppress(ValueError):
-                value = float(value)  # YAML 1.1 reads 1e-3 as text
-        if get_origin(hint) is dict and not isinstance(value := value or {}, dict):
-            raise InputError(f"{where}{name}: expected names with values, got {value!r}")
-        if hint == str | None and isinstance(value, int | float):
-            value = str(value)  # a column called 2020
-        if hint in _KINDS and not _KINDS[hint][1](value):
-            raise InputError(f"{where}{name} must be {_KINDS[hint][0]}, got {value!r}")
-        if hint == list[str]:
-            value = [value] if isinstance(value, str | int | float) else value or []
-            value = [str(entry) for entry in value]
-        values[name] = build(hint, value, f"{where}{name}.") if is_dataclass(hint) else value  # type: ignore[arg-type]
-    return kind(**values)
-
-
 def _merged(base: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     for key, value in changes.items():
         key, _, rest = key.partition(".")
@@ -293,58 +225,3 @@ def _merged(base: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
         nested = isinstance(value, Mapping) and isinstance(base.get(key), dict)
         base[key] = _merged(base[key], value) if nested else value
     return base
-
-
-# (lowest, highest) of each number that is not simply "at least 0"
-_RANGES: dict[str, tuple[float, float]] = {
-    "seed_everything": (0, 2**63),
-    "model.n_clusters": (1, 100),
-    "guide.width": (2, 1024),
-    "guide.residual_blocks": (1, 64),
-    "guide.lipschitz": (0.01, 0.99),
-    "training.steps_per_epoch": (1, 1e9),
-    "training.batch_size": (1, 1e9),
-    "training.window": (2, 1e9),
-    "training.n_samples": (1, 1e4),
-    "training.cycle_epochs": (1, 1e9),
-    "training.decay_rate": (1e-12, 1e9),
-    "training.final_rate": (1e-12, 1e9),
-    "training.gradient_clip": (1e-12, 1e30),
-    "refine.particles": (4, 4096),
-    "refine.max_series": (10, 1e9),
-    "data.simulation.length": (1, 1e9),
-    "data.simulation.min_length": (1, 1e9),
-    "data.simulation.missing": (0, 0.99),
-    "data.simulation.n_channels": (1, 1e3),
-    "trainer.max_epochs": (1, 1e9),
-}
-
-
-def _check_ranges(settings: Settings) -> None:
-    groups = {
-        "": settings,
-        "model.": settings.model,
-        "guide.": settings.guide,
-        "training.": settings.training,
-        "training.annealing.": settings.training.annealing,
-        "refine.": settings.refine,
-        "data.simulation.": settings.data.simulation,
-    }
-    numbers = {
-        prefix + name: (getattr(group, name), hint is float)
-        for prefix, group in groups.items()
-        for name, hint in get_type_hints(type(group)).items()
-        if hint in (int, float) or (hint == int | None and getattr(group, name) is not None)
-    }
-    if settings.trainer.get("max_epochs") is not None:
-        numbers["trainer.max_epochs"] = settings.trainer["max_epochs"], False
-    for name, (value, fractional) in numbers.items():
-        lowest, highest = _RANGES.get(name, (0, 1e30))
-        if not (
-            isinstance(value, int | float if fractional else int) and lowest <= value <= highest
-        ):
-            kind = "a number" if fractional else "a whole number"
-            limit = f" to {highest:g}" if highest < 1e9 else " up"
-            raise InputError(f"{name} must be {kind} from {lowest:g}{limit}, got {value!r}")
-    if settings.training.annealing.start > settings.training.annealing.end:
-        raise InputError("training.annealing.start must not come after training.annealing.end")
