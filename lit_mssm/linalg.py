@@ -5,16 +5,25 @@ operation then runs along the long batch axes, which is many times faster than L
 blocks. Arguments need the same number of batch axes; their sizes broadcast.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
-    columns, entries = matrix.unbind(1), vector.unbind(0)
+    return _sum_of_products(matrix.unbind(1), vector.unbind(0))
+
+
+def _sum_of_products(columns: Sequence[Tensor], entries: Sequence[Tensor]) -> Tensor:
     total = columns[0] * entries[0]
     for column, entry in zip(columns[1:], entries[1:], strict=True):
-        total = torch.addcmul(total, column, entry)
+        total.addcmul_(column, entry)
     return total
+
+
+def add_matvec(total: Tensor, matrix: Tensor, vector: Tensor, factor: float = 1.0) -> Tensor:
+    return torch.add(total, matvec(matrix, vector), alpha=factor)
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
@@ -22,7 +31,7 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
-    return matvec(left.unsqueeze(0), right)[0]
+    return _sum_of_products(left.unbind(0), right.unbind(0))
 
 
 def transpose(matrix: Tensor) -> Tensor:
@@ -64,7 +73,15 @@ def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
     return torch.stack(solved)
 
 
+def posterior_root(scale: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
+    """W with W W' = ((S S')^-1 + J)^-1, and the lower triangular R with W = S R'^-1."""
+    whitened = matmul(transpose(scale), matmul(curvature, scale))
+    factor = cholesky(whitened + identity_like(whitened))
+    return transpose(solve_lower(factor, transpose(scale))), factor
+
+
 def leading(tensor: Tensor, n_axes: int, n_batch_axes: int) -> Tensor:
     """Bring the last `n_axes` axes to the front and pad the rest to `n_batch_axes`."""
-    tensor = tensor[(None,) * (n_axes + n_batch_axes - tensor.ndim)]
+    if tensor.ndim < n_axes + n_batch_axes:
+        tensor = tensor[(None,) * (n_axes + n_batch_axes - tensor.ndim)]
     return tensor.movedim(tuple(range(-n_axes, 0)), tuple(range(n_axes))).contiguous()

@@ -7,6 +7,7 @@ from torch.distributions import Dirichlet, MultivariateNormal
 
 from lit_mssm import linalg
 from lit_mssm.models import Gaussian
+from lit_mssm.models.distributions import log_density
 from lit_mssm.models.proportions import CensoredBeta, LogDirichlet, LogGamma, sample_log_gamma
 from lit_mssm.models.supports import LogStickBreaking
 
@@ -14,6 +15,15 @@ from lit_mssm.models.supports import LogStickBreaking
 @pytest.fixture(autouse=True)
 def seed():
     torch.manual_seed(0)
+
+
+@pytest.mark.parametrize("scale_shape", [(), (3, 1), (3, 4)])
+def test_quick_normal_density_and_its_gradient_match_torch(scale_shape):
+    scale = torch.rand(scale_shape, dtype=torch.float64).add(0.1).requires_grad_()
+    law, value = torch.distributions.Normal(torch.randn(3, 4).double(), scale), torch.randn(2, 3, 1)
+    densities = [log_density(law, value), law.log_prob(value)]
+    torch.testing.assert_close(*densities)
+    torch.testing.assert_close(*(torch.autograd.grad(d.sum(), scale) for d in densities))
 
 
 def double(*values):

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from lit_mssm import linalg
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.twisting import Twist, posterior_root, stepwise_gradients
+from lit_mssm.inference.twisting import Twist, stepwise_gradients
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.densities import state_law, steps_of
 from lit_mssm.models.distributions import as_gaussian, unvalidated
@@ -33,7 +33,7 @@ def control_variate(
     previous = states.roll(1, -1).requires_grad_()
     mean, scale = _prior_moments(model, batch, previous)
     center, slope, curvature = (part.transpose(0, -1)[0].unsqueeze(-3) for part in twist)
-    root, factor = posterior_root(scale, curvature)
+    root, factor = linalg.posterior_root(scale, curvature)
     force = slope - linalg.matvec(curvature, mean - center)
     mean = mean + linalg.matvec(linalg.matmul(root, linalg.transpose(root)), force)
     with torch.no_grad():

@@ -14,6 +14,7 @@ from lit_mssm.inference.resampling import (
     select,
     systematic_draw,
 )
+from lit_mssm.inference.tilting import tilts_of
 from lit_mssm.inference.twisting import Twist
 from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.densities import emission_log_density, state_law, steps_of
@@ -110,6 +111,8 @@ def particle_filter(
     if not batch.mask.is_meta:
         shortest, complete = int(batch.lengths.min()), batch.mask.all(2).all(0).tolist()
 
+    tilts = [] if twist is None else tilts_of(model, batch, twist)
+
     # Nothing allocated in the loop outlives a step: that would fragment the heap, and touching
     # fresh memory costs more than the arithmetic.
     n_kept = batch.n_steps if history else 1
@@ -126,8 +129,7 @@ def particle_filter(
             before = None if previous is None else previous.movedim(0, -1)
             gaussian = as_gaussian(state_law(model, before, step))
             assert gaussian is not None
-            psi = twist.at(time)
-            mean, root, log_mass = psi.tilt(gaussian)
+            mean, root, log_mass = tilts[time](gaussian)
             logs = logs + log_mass
 
         sums, log_mean = cumulative_weights(logs)
@@ -140,7 +142,7 @@ def particle_filter(
         if twist is not None:
             noise = torch.randn(len(mean), *shape, dtype=mean.dtype, device=mean.device)
             root = root if root.shape[-1] == 1 else select(root, parent)
-            state = select(mean, parent) + linalg.matvec(root, noise)
+            state = linalg.add_matvec(select(mean, parent), root, noise)
         elif previous is None:
             state = state_law(model, None, step).expand(shape).sample().movedim(-1, 0)
         else:
@@ -154,7 +156,7 @@ def particle_filter(
         mask = None if complete[time] else masks[time]
         logs = emission_log_density(model, state.movedim(0, -1), step, values[time], mask)
         if twist is not None:
-            logs = logs - psi.log_value(state)
+            logs = logs - twist.at(time).log_value(state)
         kept = time % n_kept
         states[kept], parents[kept], log_weights[kept] = state, parent, logs
 

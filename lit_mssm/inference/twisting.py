@@ -15,6 +15,8 @@ from torch import Tensor
 
 from lit_mssm import linalg
 from lit_mssm.data.batch import Batch
+from lit_mssm.inference.look_ahead import Links, information_ahead
+from lit_mssm.linalg import posterior_root
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.densities import emission_log_density, state_law, steps_of
 from lit_mssm.models.distributions import Gaussian, as_gaussian, unvalidated
@@ -38,26 +40,18 @@ class Twist(NamedTuple):
 
     def log_value(self, state: Tensor) -> Tensor:
         gap = state - self.center
-        pull = torch.add(self.slope, linalg.matvec(self.curvature, gap), alpha=-0.5)
-        return linalg.dot(pull, gap)
+        return linalg.dot(linalg.add_matvec(self.slope, self.curvature, gap, -0.5), gap)
 
     def tilt(self, law: Gaussian) -> tuple[Tensor, Tensor, Tensor]:
         """The mean and a square root of the covariance of law * psi, and the log of its mass."""
         mean, scale = linalg.leading(law.loc, 1, 2), linalg.leading(law.scale_tril, 2, 2)
         root, factor = posterior_root(scale, self.curvature)
         gap = mean - self.center
-        force = self.slope - linalg.matvec(self.curvature, gap)
+        force = linalg.add_matvec(self.slope, self.curvature, gap, -1.0)
         shift = linalg.matvec(linalg.transpose(root), force)
         exponent = linalg.dot(force + self.slope, gap) + linalg.dot(shift, shift)
         log_mass = torch.add(-linalg.diagonal(factor).log().sum(0), exponent, alpha=0.5)
-        return mean + linalg.matvec(root, shift), root, log_mass
-
-
-def posterior_root(scale: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
-    """W with W W' = ((S S')^-1 + J)^-1, and the lower triangular R with W = S R'^-1."""
-    whitened = linalg.matmul(linalg.transpose(scale), linalg.matmul(curvature, scale))
-    factor = linalg.cholesky(whitened + linalg.identity_like(whitened))
-    return linalg.transpose(linalg.solve_lower(factor, linalg.transpose(scale))), factor
+        return linalg.add_matvec(mean, root, shift), root, log_mass
 
 
 @unvalidated()
@@ -79,25 +73,16 @@ def build_twist(
 
     Where gradients are on, it can be differentiated by the model's parameters.
     """
-    center, keep_graph = _by_time(path.movedim(-1, 0)), torch.is_grad_enabled()
-    slope, curvature = map(_by_time, _expand_emission(model, batch, path, keep_graph))
+    keep_graph = torch.is_grad_enabled()
+    slope, curvature = map(_series_last, _expand_emission(model, batch, path, keep_graph))
     if look_ahead and batch.n_steps > 1:
         parts = _linearise_transition(model, batch, path, keep_graph)
-        misses, jacobians, scales = (_by_time(part).unbind(0) for part in parts)
-        slopes, curvatures = list(slope.unbind(0)), list(curvature.unbind(0))
-        for time in reversed(range(batch.n_steps - 1)):
-            later_slope, later_curvature = slopes[time + 1], curvatures[time + 1]
-            root, _ = posterior_root(scales[time] * inflation, later_curvature)
-            gain = linalg.matmul(later_curvature, root)
-            blurred = later_curvature - linalg.matmul(gain, linalg.transpose(gain))
-            lost = linalg.matvec(gain, linalg.matvec(linalg.transpose(root), later_slope))
-            pull = later_slope - lost - linalg.matvec(blurred, misses[time])
-            back = linalg.transpose(jacobians[time])
-            slopes[time] = slopes[time] + linalg.matvec(back, pull)
-            curvatures[time] = curvatures[time] + linalg.matmul(
-                back, linalg.matmul(blurred, jacobians[time])
-            )
-        slope, curvature = torch.stack(slopes), torch.stack(curvatures)
+        miss, jacobian, scale = map(_series_last, parts)
+        links = Links(slope, curvature, miss, jacobian, scale * inflation)
+        slope, curvature = information_ahead(links)
+    center, slope, curvature = (
+        part.movedim(-2, 0)[..., None] for part in (path.permute(2, 1, 0), slope, curvature)
+    )
     # A series whose linearisation broke down falls back on the transition as its proposal.
     usable = (center.sum((0, 1)) + slope.sum((0, 1)) + curvature.sum((0, 1, 2))).isfinite()
     return Twist(
@@ -105,8 +90,8 @@ def build_twist(
     )
 
 
-def _by_time(tensor: Tensor) -> Tensor:
-    return tensor.movedim(-1, 0).contiguous()[..., None]
+def _series_last(tensor: Tensor) -> Tensor:
+    return tensor.mT.contiguous()
 
 
 def stepwise_gradients(outputs: Tensor, state: Tensor, keep_graph: bool = False) -> Tensor:

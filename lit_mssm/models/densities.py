@@ -6,7 +6,7 @@ from torch.distributions import Distribution, Independent
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.distributions import unvalidated
+from lit_mssm.models.distributions import log_density, unvalidated
 
 
 def steps_of(batch: Batch, when: slice = slice(None)) -> Step:
@@ -32,7 +32,8 @@ def emission_log_density(
 ) -> Tensor:
     """Summed over the observed channels; a mask of None means all."""
     law, has_channels = emission_law(model, state, step)
-    density = law.log_prob(values) if has_channels else law.log_prob(values[..., 0])[..., None]
+    density = log_density(law, values if has_channels else values[..., 0])
+    density = density if has_channels else density[..., None]
     if mask is not None:
         density = torch.where(mask, density, 0.0)
     return density.squeeze(-1) if density.shape[-1] == 1 else density.sum(-1)

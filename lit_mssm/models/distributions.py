@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, constraints
@@ -36,7 +37,7 @@ class Gaussian(Distribution):
 
     def __init__(self, loc: Tensor, scale_tril: Tensor) -> None:
         self.loc, self.scale_tril = loc, scale_tril
-        batch_shape = torch.broadcast_tensors(loc[..., 0], scale_tril[..., 0, 0])[0].shape
+        batch_shape = torch.Size(np.broadcast_shapes(loc.shape[:-1], scale_tril.shape[:-2]))
         super().__init__(batch_shape, loc.shape[-1:], validate_args=False)
 
     @property
@@ -72,6 +73,15 @@ def as_gaussian(distribution: Distribution) -> Gaussian | None:
     return None
 
 
+def log_density(distribution: Distribution, value: Tensor) -> Tensor:
+    """`log_prob`. torch's Normal would take its scale's logarithm anew for every particle."""
+    if type(distribution) is not Normal:
+        return distribution.log_prob(value)
+    scale = _unbroadcast(distribution.scale, 0)
+    white = (value - distribution.loc) / scale
+    return torch.addcmul(-math.log(2 * math.pi) / 2 - scale.log(), white, white, value=-0.5)
+
+
 def _unbroadcast(tensor: Tensor, n_event_axes: int) -> Tensor:
-    strides = tensor.stride()[:-n_event_axes]
+    strides = tensor.stride()[: tensor.ndim - n_event_axes]
     return tensor[tuple(slice(1) if stride == 0 else slice(None) for stride in strides)]
