@@ -1,11 +1,11 @@
 """Exact inference for linear Gaussian families."""
 
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.errors import InputError
+from lit_mssm.inference.guesses import adopt_guesses
 from lit_mssm.inference.kalman_ascent import climb, joint_of_all
 from lit_mssm.inference.kalman_batches import Bank, pair_log_likelihood
 from lit_mssm.inference.kalman_information import known_cluster_information
@@ -52,7 +52,8 @@ def exact_start(mixture: Mixture, data: Batch) -> Tensor:
     groups = regression_groups(Bank.of(mixture.family, mixture.values()), data, mixture.n_clusters)
     order = torch.randperm(len(data))
     members = [order[groups[order] == group][:MOST_MEMBERS] for group in range(mixture.n_clusters)]
-    clusters = _adopt_guesses(mixture, [data[rows].trimmed() for rows in members])[groups]
+    samples = [data[rows].trimmed() for rows in members]
+    clusters = adopt_guesses(mixture, samples, _unlikeliness)[groups]
 
     rows = torch.cat(members)
     sample = data[rows].trimmed()
@@ -64,23 +65,6 @@ def exact_start(mixture: Mixture, data: Batch) -> Tensor:
     return clusters
 
 
-def _adopt_guesses(mixture: Mixture, groups: list[Batch]) -> Tensor:
-    """Return each group's cluster. It matters where values are fixed cluster by cluster."""
-    guesses = [mixture.family.guess_parameters(group) for group in groups]
-    mixture.check_names(guesses[0], f"{type(mixture.family).__name__}.guess_parameters")
-    clusters = torch.arange(len(groups))
-    if not torch.allclose(mixture.held, mixture.held[:1], rtol=0, atol=0, equal_nan=True):
-        fits = []
-        for guess, group in zip(guesses, groups, strict=True):
-            mixture.set_values(guess)
-            fits.append(joint_of_all(mixture, group).sum(0))
-        clusters = torch.as_tensor(linear_sum_assignment(torch.stack(fits), maximize=True)[1])
-    ordered = [guesses[group] for group in clusters.argsort()]
-    shapes = {name: mixture.declared[name].shape for name in guesses[0]}
-    mixture.set_values(
-        {
-            name: torch.stack([torch.as_tensor(g[name]).double().expand(shape) for g in ordered])
-            for name, shape in shapes.items()
-        }
-    )
-    return clusters
+def _unlikeliness(mixture: Mixture, guess: Tensor, group: Batch) -> Tensor:
+    mixture.set_values(mixture.unflatten(guess))
+    return -joint_of_all(mixture, group).sum(0)

@@ -29,6 +29,11 @@ class Likelihood:
 
     runs: Tensor
 
+    @classmethod
+    def of(cls, runs: Tensor) -> "Likelihood":
+        """From values in which `IMPOSSIBLE` stands for minus infinity."""
+        return cls(runs.masked_fill(runs <= IMPOSSIBLE, -math.inf))
+
     @property
     def joint(self) -> Tensor:
         return self.runs.logsumexp(0) - math.log(len(self.runs))
@@ -83,8 +88,7 @@ def estimate_likelihood(
     A precise estimate has two runs of twice the particles, and still more where they disagree.
     """
     if is_exact(mixture.family):
-        exact = bounds_of_all(mixture, None, data, seed).joint
-        return Likelihood(exact.masked_fill(exact <= IMPOSSIBLE, -math.inf)[None])
+        return Likelihood.of(bounds_of_all(mixture, None, data, seed).joint[None])
     n_particles *= 2 if precise else 1
     runs = bounds.repeat(2 if precise else 1, 1, 1)
 
@@ -109,4 +113,4 @@ def estimate_likelihood(
         unsure &= spread > DISAGREEMENT
         near = estimate.joint > estimate.joint.amax(1, keepdim=True) - NEGLIGIBLE - spread[:, None]
         fill(candidates & near & unsure[:, None], min(n_particles * boost, MOST_PARTICLES), stream)
-    return Likelihood(runs.masked_fill(runs <= IMPOSSIBLE, -math.inf))
+    return Likelihood.of(runs)

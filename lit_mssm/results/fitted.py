@@ -60,8 +60,8 @@ class FittedMixture:
         bounds = bounds_of_all(
             self.variational if self.guide else self.mixture, self.guide, data, self._seed("elbo")
         )
-        if guide_only:
-            likelihood = Likelihood(bounds.joint[None])
+        if guide_only or self.guide is None:  # an exact family's bound is its likelihood
+            likelihood = Likelihood.of(bounds.joint[None])
         else:
             likelihood = estimate_likelihood(
                 self.mixture, data, bounds.joint, self.n_particles, self._seed("score"), precise
