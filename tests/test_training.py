@@ -13,6 +13,7 @@ from lit_mssm import fitting
 from lit_mssm.data.arrays import as_series
 from lit_mssm.errors import FitError
 from lit_mssm.fitting import fit_mixture
+from lit_mssm.inference import newton
 from lit_mssm.inference.elbo import bounds_of_all
 from lit_mssm.models import parameter
 from lit_mssm.models.validation import checked_batch
@@ -158,6 +159,34 @@ def test_refinement_finds_the_exact_maximum_and_its_errors():
     assert "gain" not in cluster["std_errors"]
     assert summary["bic"] == pytest.approx(4 * math.log(300) - 600 * summary["log_likelihood"])
     assert summary["bic_paper"] == pytest.approx(summary["elbo"] - 2 * math.log(300))
+
+
+def test_sgd_is_given_the_cycles_momentum(monkeypatch):
+    seen = []
+
+    class Record(Callback):
+        def on_train_batch_end(self, trainer, module, *_):
+            seen.append(trainer.optimizers[0].param_groups[0]["momentum"])
+
+    watch(monkeypatch, Record())
+    cycle = {"optimizer": "sgd", "max_momentum": 0.9, "min_momentum": 0.8, "cycle_epochs": 4}
+    brief = {"training.steps_per_epoch": 1, "training.max_reseeds": 0}
+    fit([8], 10, changes=NO_REFINEMENT | {f"training.{k}": v for k, v in cycle.items()} | brief)
+    assert seen[:5] == pytest.approx([0.9, 0.85, 0.8, 0.85, 0.9])
+
+
+@pytest.mark.parametrize(
+    ("gains", "n_steps", "hopeless"),
+    [
+        ([800, 800, 800], 1, False),
+        ([800, 700, 900, 800], 10, True),
+        ([800, 700, 900, 800], 100, False),
+        ([800, 400, 200, 100], 10, False),
+        ([800, 400, 200, 100], 1, True),
+    ],
+)
+def test_refinement_gives_up_only_if_its_pace_cannot_reach_the_goal(gains, n_steps, hopeless):
+    assert newton._out_of_reach([*map(float, gains)], 30.0, n_steps) == hopeless
 
 
 def test_unidentified_parameters_are_flagged():

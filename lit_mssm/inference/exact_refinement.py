@@ -12,7 +12,7 @@ from lit_mssm.inference.kalman_ascent import (
 )
 from lit_mssm.inference.kalman_information import known_cluster_information, pair_scores
 from lit_mssm.inference.likelihood import NEGLIGIBLE
-from lit_mssm.inference.newton import Progress
+from lit_mssm.inference.progress import Progress
 from lit_mssm.inference.scores import Scores
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.randomness import derive_seed, seeded

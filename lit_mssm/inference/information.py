@@ -21,6 +21,7 @@ class Information(NamedTuple):
     curvature: Tensor  # for steps: never smaller than its noise
     covariance: Tensor  # of the estimates: a direction lost in noise counts as unidentified
     noise: Tensor  # the Monte Carlo covariance of one replicate's total gradient
+    dispersion: float = 0.0  # the scores' variance over `complete`: above 1 only if the model errs
 
 
 class _Spectrum(NamedTuple):
@@ -61,7 +62,10 @@ def estimate_information(
     inflation = (survey.expansion @ mean.square() / mean.square().sum(0)).nan_to_num(1.0).sqrt()
     inflation[-n_weights:] = 1.0
     noise = errors.flatten(0, 1).T @ (errors * survey.expansion[:, None]).flatten(0, 1)
-    return Information(curvature + prior, covariance * inflation.outer(inflation), noise)
+    dispersion = float((shares - SIGNIFICANT * doubt).max())
+    return Information(
+        curvature + prior, covariance * inflation.outer(inflation), noise, dispersion
+    )
 
 
 def _spectrum(products: Tensor, metric: Tensor, errors: Tensor) -> _Spectrum:

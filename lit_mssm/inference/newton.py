@@ -1,22 +1,20 @@
 """Climb the true mixture likelihood by Newton steps on Monte Carlo scores.
 
-The steps begin on a subsample and end on all series. Each noisy gradient is a measurement of where
-the maximum lies, and a Kalman update weighs it against the earlier ones. Its covariance, `doubt`,
-is the Monte Carlo error of the estimates: it decides when to stop and is added to their errors.
+The steps begin on a subsample and end on all series.
 """
 
 import math
-from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.filtering import default_particles
-from lit_mssm.inference.information import Information, estimate_information, symmetric_power
+from lit_mssm.inference.information import estimate_information, symmetric_power
 from lit_mssm.inference.likelihood import NEGLIGIBLE
+from lit_mssm.inference.progress import Progress
 from lit_mssm.inference.scores import Scores, estimate_scores
+from lit_mssm.inference.step_rule import secant_corrected, slope_left, weighed_step
 from lit_mssm.inference.survey import Survey, draw_survey
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.randomness import derive_seed
@@ -26,32 +24,12 @@ APPROACH_SERIES = 96  # of each cluster
 APPROACH_STEPS = 300  # of each series
 MOST_STEPS = 1_000_000  # over the series of a final step
 SERIES_A_PARAMETER = 8  # and half as many again in the final steps, whose information is reported
-LONGEST_STEP = 0.7  # in unconstrained units
-CURVATURE_ERROR = 0.3  # the share by which a Newton step may miss
 EM_DAMPING = 0.01
 RETREAT = 0.3  # the share that is kept of a step that lowered the likelihood
 MOST_PARTICLE_GROWTH = 4
-
-
-@dataclass
-class Progress:
-    """All that one step hands to the next. Tensors and plain values only, for checkpoints."""
-
-    behind: Tensor  # (series, cluster): nats below the series' best cluster, when last known
-    last_seen: Tensor  # (series,): the log-likelihood, when last known
-    doubt: Tensor
-    n_particles: int
-    n_steps: int = 0
-    final: bool = False
-    converged: bool = False
-    radius: float = LONGEST_STEP
-    covariance: Tensor | None = None
-    curvature: Tensor | None = None
-    step: Tensor | None = None
-    slope: float = 0.0  # of the likelihood along `step`, before it was taken
-    survey: tuple[Any, ...] | None = None
-    memory: dict[str, Any] = field(default_factory=dict)  # of the exact refinement
-    replicates: list[Tensor] = field(default_factory=list)  # scores of `survey` near this point
+MISFIT = 3.0  # see `Information.dispersion`
+CRAWLING_STEPS = 4  # in a row, from which the pace is judged
+SLOWEST_PACE = 0.05  # always granted, so that enough epochs never stall
 
 
 def begin(mixture: Mixture, data: Batch, bounds: Tensor, settings: RefineSettings) -> Progress:
@@ -90,7 +68,8 @@ def newton_step(
     else:
         _remember(progress, real, scores.joint[: survey.n_real])
         _advance(mixture, progress, survey, scores, settings)
-        _adapt_particles(mixture, data, progress, scores, settings)
+        if not progress.gains:  # where a misfit slows the climb, particles would not speed it
+            _adapt_particles(mixture, data, progress, scores, settings)
     if approaching and progress.final and data.n_steps < whole.n_steps:
         progress.last_seen, progress.step = progress.last_seen * math.nan, None
     weights = survey.gradient_weights * likelihood.isfinite()
@@ -161,14 +140,14 @@ def _advance(
             curvature=information.curvature.lerp(progress.curvature, 0.4)
         )
     progress.curvature = information.curvature
-    slope = _slope_left(information, gradient, progress.step)
+    slope = slope_left(information, gradient, progress.step)
     climbing = slope > 0.75 * expansion * len(gradient)
-    information = _secant_corrected(information, slope, progress)
+    information = secant_corrected(information, slope, progress)
     # Far from the maximum the scores misjudge the curvature, so the step leans towards EM's.
     distance = gradient @ torch.linalg.solve(information.curvature, gradient) / len(progress.behind)
     damping = EM_DAMPING * distance.sqrt() * scores.complete
     information = information._replace(curvature=information.curvature + damping)
-    step, surprised, gain_left = _weighed_step(information, gradient, progress)
+    step, surprised, gain_left = weighed_step(information, gradient, progress)
     if surprised and progress.n_steps >= settings.max_epochs:
         step = RETREAT * step  # no epoch is left to check a long step
     mixture.set_vector(mixture.vector() + step.to(mixture.logits))
@@ -176,6 +155,12 @@ def _advance(
     progress.covariance = information.covariance + progress.doubt
 
     size = len(gradient)
+    near_enough = 1.2 * size * expansion
+    crawling = progress.final and surprised and information.dispersion > MISFIT
+    progress.gains = [*progress.gains, gain_left][-CRAWLING_STEPS:] if crawling else []
+    progress.stalled = _out_of_reach(
+        progress.gains, near_enough, settings.max_epochs - progress.n_steps
+    )
     if not progress.final:
         progress.replicates = []
         if gain_left < 4 * size * expansion or progress.n_steps >= 0.7 * settings.max_epochs:
@@ -183,62 +168,18 @@ def _advance(
             progress.doubt += expansion * symmetric_power(information.curvature, -1.0)
     elif gain_left > 20 * size * expansion:
         progress.replicates = []
-    elif pooled and not (surprised or climbing) and gain_left < 1.2 * size * expansion:
+    elif pooled and not (surprised or climbing) and gain_left < near_enough:
         shares = progress.doubt.diagonal() / information.covariance.diagonal().clamp(min=1e-300)
         progress.converged = float(shares.clamp(max=10.0).mean()) <= settings.tolerance
 
 
-def _slope_left(information: Information, gradient: Tensor, step: Tensor | None) -> float:
-    """Of the likelihood along the last step, now that it is taken; 0 if within its noise."""
-    if step is None:
-        return 0.0
-    slope = float(step @ gradient)
-    return slope if slope**2 > 9 * float(step @ information.noise @ step) else 0.0
-
-
-def _secant_corrected(information: Information, left: float, progress: Progress) -> Information:
-    """Rescale the curvature along the last step, if that step clearly fell short or overshot."""
-    step = progress.step
-    if step is None or not left or progress.slope <= 0:
-        return information
-    pushed = information.curvature @ step
-    expected = float(step @ pushed)
-    ratio = min(3.0, max(0.5, (progress.slope - left) / expected))
-    return information._replace(
-        curvature=information.curvature + (ratio - 1) * pushed.outer(pushed) / expected
-    )
-
-
-def _weighed_step(
-    information: Information, gradient: Tensor, progress: Progress
-) -> tuple[Tensor, bool, float]:
-    """The step, whether the gradient was too large for the doubt, and twice the gain expected."""
-    size = len(gradient)
-    eye = torch.eye(size, dtype=gradient.dtype)
-    # In these coordinates the curvature is the identity and a unit is a standard error.
-    root, whiten = (symmetric_power(information.curvature, power) for power in (0.5, -0.5))
-    pull, doubt = whiten @ gradient, root @ progress.doubt @ root
-    noise = whiten @ information.noise @ whiten + 1e-6 * eye
-    surprise = float(pull @ torch.linalg.solve(doubt + noise, pull))
-    surprised = surprise > size + 4 * math.sqrt(2 * size)
-    if surprised:
-        doubt = doubt * surprise / size + pull.outer(pull) / 4
-    gain = torch.linalg.solve(doubt + noise, doubt).T
-    move = gain @ pull
-    gain_left = float(move @ move)
-
-    # Levenberg's damping shortens the flat directions first.
-    step, damping = whiten @ move, 0.25
-    while float(step.abs().max()) > progress.radius:
-        step = torch.linalg.solve(information.curvature + damping * eye, root @ move)
-        damping *= 2
-    taken = root @ step
-    slip = taken.outer(taken) + taken.square().mean() * eye
-    doubt = doubt - gain @ doubt + CURVATURE_ERROR**2 * slip + (move - taken).outer(move - taken)
-    values, vectors = torch.linalg.eigh(whiten @ doubt @ whiten)
-    progress.doubt = (vectors * values.clamp(0.0, 1.0)) @ vectors.T
-    progress.radius = min(LONGEST_STEP, 1.5 * progress.radius)
-    return step, surprised, gain_left
+def _out_of_reach(gains: list[float], goal: float, n_steps: int) -> bool:
+    """Whether `gains`, falling at their pace so far, stay above `goal` for `n_steps` more."""
+    if len(gains) < CRAWLING_STEPS:
+        return False
+    earlier, later = torch.tensor(gains).log().view(2, -1).mean(1).tolist()
+    pace = max(earlier - later, 0.0) / (CRAWLING_STEPS / 2) + SLOWEST_PACE
+    return later - pace * n_steps > math.log(goal)
 
 
 def _adapt_particles(

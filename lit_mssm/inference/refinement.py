@@ -5,7 +5,8 @@ from lit_mssm.inference.exact import is_exact
 from lit_mssm.inference.exact_refinement import exact_step
 from lit_mssm.inference.filtering import is_twisted
 from lit_mssm.inference.initial_state import try_fresh_initial_state
-from lit_mssm.inference.newton import Progress, newton_step
+from lit_mssm.inference.newton import newton_step
+from lit_mssm.inference.progress import Progress
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.randomness import derive_seed
 from lit_mssm.settings import RefineSettings

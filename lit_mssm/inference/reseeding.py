@@ -1,6 +1,5 @@
 """Find a cluster that the mixture can spare, and a cluster that hides two."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -12,15 +11,16 @@ from lit_mssm.inference.exact_refinement import exact_scores
 from lit_mssm.inference.filtering import default_particles
 from lit_mssm.inference.grouping import rough_groups
 from lit_mssm.inference.information import symmetric_power
-from lit_mssm.inference.likelihood import NEGLIGIBLE
+from lit_mssm.inference.likelihood import NEGLIGIBLE, filter_pairs
 from lit_mssm.inference.scores import Scores, estimate_scores
-from lit_mssm.inference.survey import draw_survey
+from lit_mssm.inference.survey import Survey, draw_survey
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.randomness import derive_seed, seeded
 
 SERIES_A_CLUSTER = 128
 LONGEST_OFFSET = 0.5  # in unconstrained units
 DEAD_BELOW = 0.5  # series
+SCREENED_STEPS = 64
 
 
 class Split(NamedTuple):
@@ -50,20 +50,39 @@ class Verdict(NamedTuple):
 
 def inspect_clusters(mixture: Mixture, data: Batch, bounds: Tensor, seed: int) -> Verdict:
     """Moves a cluster if it is dead, or if dropping it loses less than splitting another gains."""
-    verdict = _look(mixture, data, bounds, 3 * NEGLIGIBLE, seed)
-    # A poor guide can make a sound cluster look dead, so a move needs a look at every pair.
-    return verdict if verdict.move is None else _look(mixture, data, bounds, math.inf, seed)
-
-
-def _look(mixture: Mixture, data: Batch, bounds: Tensor, margin: float, seed: int) -> Verdict:
-    """Filters only the clusters whose bound is within `margin` of a series' best."""
     survey = draw_survey(mixture, data, bounds.argmax(1), SERIES_A_CLUSTER, 0, seed)
-    behind = (bounds.amax(1, keepdim=True) - bounds)[survey.rows]
-    batch, weights, candidates = survey.batch(data), survey.gradient_weights, behind < margin
+    batch, behind = survey.batch(data), (bounds.amax(1, keepdim=True) - bounds)[survey.rows]
+    candidates = behind < 3 * NEGLIGIBLE
+    verdict = _look(mixture, batch, survey, behind, candidates, seed)
+    if verdict.move is None or candidates.all():
+        return verdict
+    # A poor guide can make a sound cluster look dead, so a move needs a glance at every pair.
+    overlooked = _screen(mixture, batch, seed) & ~candidates
+    if not overlooked.any():
+        return verdict
+    return _look(mixture, batch, survey, behind, candidates | overlooked, seed)
+
+
+def _screen(mixture: Mixture, batch: Batch, seed: int) -> Tensor:
+    """(series, cluster): the pairs that the series' first steps do not rule out."""
+    opening = batch.first_steps(SCREENED_STEPS)
+    pairs = torch.ones(len(batch), mixture.n_clusters, dtype=torch.bool)
+    joint = filter_pairs(
+        mixture, opening, pairs, default_particles(mixture, batch), derive_seed(seed, "screen")
+    ).view(pairs.shape)
+    joint = joint - mixture.log_weights.detach().cpu()  # a starved cluster's weight is tiny
+    return joint > joint.amax(1, keepdim=True) - NEGLIGIBLE
+
+
+def _look(
+    mixture: Mixture, batch: Batch, survey: Survey, behind: Tensor, candidates: Tensor, seed: int
+) -> Verdict:
+    """Filters the `candidates`; the other clusters are taken to be as far `behind` as they seem."""
+    weights = survey.gradient_weights
     if is_exact(mixture.family):
         scores = exact_scores(mixture, batch, weights)
     else:
-        n_particles = default_particles(mixture, data)
+        n_particles = default_particles(mixture, batch)
         scores = estimate_scores(
             mixture, batch, candidates, weights, n_particles, False, derive_seed(seed)
         )

@@ -14,6 +14,8 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.inference.filtering import filter_chunks, find_twist
 from lit_mssm.inference.particle_filter import particle_filter
 from lit_mssm.inference.path_gradients import path_gradients, step_gradients
+from lit_mssm.inference.twisting import Twist
+from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.parallel import map_chunks
 
@@ -95,19 +97,16 @@ def _score_chunk(
         reference = paths[1:].mean(0) if precise else twist.center[..., 0].permute(2, 0, 1)
     del run
 
-    sweeps = [paths] if n_sweeps == 1 else []
-    for sweep in range(n_sweeps):
+    twists = [twist] * n_sweeps
+    if precise:
         # A pilot now and then settles on a wrong mode, and its twist would keep the chain there.
-        proposal = find_twist(model, batch, n_particles) if precise and sweep == 0 else twist
-        run = particle_filter(model, batch, n_particles, proposal, retained=paths[0])
-        # Conditioning lifts the log-likelihood by as much as its variance.
-        paths, excess = run.paths(n_draws, N_RIVALS), run.log_likelihood - start_likelihood
-        sweeps.append(paths)
-        del run
+        twists[0] = find_twist(model, batch, n_particles)
+    sweeps, end_likelihood = _chain(model, batch, paths[0], twists, n_particles, n_draws)
+    sweeps = [paths, *sweeps] if n_sweeps == 1 else sweeps
 
     share = memberships[series, clusters]
     complete, sizes = _complete_information(
-        mixture, clusters, batch, paths[0], share * weights[series]
+        mixture, clusters, batch, sweeps[-1][0], share * weights[series]
     )
     by_half = _by_half(mixture, clusters, batch, sweeps, reference, sizes)
     slots = mixture.slots[clusters][:, None].expand_as(by_half)
@@ -118,7 +117,26 @@ def _score_chunk(
     prior = mixture.log_weights.exp().double()
     halves[:, :, -len(prior) :] = (memberships - memberships.sum(1, keepdim=True) * prior)[:, None]
     complete[-len(prior) :, -len(prior) :] = weights.sum() * (prior.diag() - prior.outer(prior))
-    return joint, halves, complete[None], excess
+    # Conditioning lifts the log-likelihood by as much as its variance.
+    return joint, halves, complete[None], end_likelihood - start_likelihood
+
+
+def _chain(
+    model: StateSpaceModel,
+    batch: Batch,
+    path: Tensor,
+    twists: list[Twist | None],
+    n_particles: int,
+    n_draws: int,
+) -> tuple[list[Tensor], Tensor]:
+    """Particle Gibbs from `path`, a sweep a twist: each one's paths, and the last's likelihood."""
+    sweeps = []
+    for twist in twists:
+        run = particle_filter(model, batch, n_particles, twist, retained=path)
+        sweeps.append(run.paths(n_draws, N_RIVALS))
+        path, log_likelihood = sweeps[-1][0], run.log_likelihood
+        del run  # or two runs' particles would be held at once
+    return sweeps, log_likelihood
 
 
 def _by_half(

@@ -18,7 +18,7 @@ from lit_mssm.guides.guide import Guide
 from lit_mssm.inference.elbo import IMPOSSIBLE, Bounds
 from lit_mssm.inference.filtering import default_particles
 from lit_mssm.inference.likelihood import Likelihood, estimate_likelihood
-from lit_mssm.inference.newton import Progress
+from lit_mssm.inference.progress import Progress
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.registry import family_name
 from lit_mssm.randomness import derive_seed
@@ -152,6 +152,12 @@ def _warnings(summary: dict[str, Any], assignment: Assignment, trained: Trained)
     if trained.progress is None:
         found.append(
             "Refinement is off, so the estimates carry the ELBO's bias and have no errors."
+        )
+    elif trained.progress.stalled:
+        found.append(
+            f"Refinement stalled after {summary['refinement_steps']} steps, so the estimates and "
+            "their errors are provisional. The series of some cluster differ more than its model "
+            "allows: try more clusters or another family, or raise refine.max_epochs to go on."
         )
     elif not summary["converged"]:
         found.append(

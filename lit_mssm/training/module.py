@@ -12,6 +12,7 @@ from torch.optim import SGD, Optimizer
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference import newton
 from lit_mssm.inference.elbo import Bounds, bounds_of_all, build_guide, cluster_bounds
+from lit_mssm.inference.progress import Progress
 from lit_mssm.inference.refinement import refine
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.parallel import across_ranks
@@ -64,7 +65,7 @@ class MixtureModule(LightningModule):
         self.alpha, self.rate = 0.0, 0.0
         self.variational_vector: Tensor | None = None
         self.final_bounds: Bounds | None = None
-        self.progress: newton.Progress | None = None
+        self.progress: Progress | None = None
 
     @property
     def stage(self) -> Stage:
@@ -147,7 +148,7 @@ class MixtureModule(LightningModule):
         return value
 
     def on_train_epoch_end(self) -> None:
-        if self.progress is not None and self.progress.converged:
+        if self.progress is not None and self.progress.finished:
             self.trainer.should_stop = True
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -161,6 +162,6 @@ class MixtureModule(LightningModule):
         saved = checkpoint["refinement"]
         self.variational_vector = saved["variational_vector"]
         self.final_bounds = saved["final_bounds"] and Bounds(*saved["final_bounds"])
-        self.progress = saved["progress"] and newton.Progress(**saved["progress"])
-        if self.progress is not None and self.progress.converged:
+        self.progress = saved["progress"] and Progress(**saved["progress"])
+        if self.progress is not None and self.progress.finished:
             self.trainer.should_stop = True
