@@ -79,10 +79,10 @@ def prepare_process() -> Iterator[None]:
     would hand each large tensor back to the system only to fault it in for the next step.
     """
     if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
+        trim_threshold, most_mappings = -1, -4
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(trim_threshold, 2**28)
-        mallopt(mmap_threshold, 2**25)
+        mallopt(trim_threshold, 2**30)
+        mallopt(most_mappings, 0)
     os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
     # A KeyboardInterrupt in the middle of an import may be swallowed, or end in an abort.
     interruptible = (

@@ -16,6 +16,7 @@ from lit_mssm.parallel import split_by_cost
 TWISTED_PARTICLES = 32
 BOOTSTRAP_PARTICLES = 192
 BYTES_A_CHUNK = 360e6
+LONG_SERIES = 800  # steps
 PARTICLES_A_CHUNK = 120_000  # more would leave the processor's cache
 
 
@@ -62,16 +63,24 @@ def run_filter(
     """Filter each series under a model whose parameters are (series, 1, ...)."""
     if is_exact(model):
         return exact_filter(model, batch)
-    twist = find_twist(model, batch, n_particles)
+    twist = find_twist(model, batch, _pilot_particles(n_particles))
     return particle_filter(model, batch, n_particles, twist, history)
 
 
+def _pilot_particles(n_particles: int) -> int:
+    """A pilot needs only to find the path, not to weigh it."""
+    return max(n_particles // 2, min(n_particles, TWISTED_PARTICLES))
+
+
 def filter_chunks(
-    mixture: Mixture, lengths: Tensor, n_runs: Tensor, n_particles: int
+    mixture: Mixture, lengths: Tensor, n_runs: Tensor, n_particles: int, history: bool = True
 ) -> list[Tensor]:
     """Positions in `lengths`, in chunks whose filters fit in memory; each takes `n_runs` runs."""
-    family = mixture.family
-    step_bytes = (n_particles + 32) * ((family.state_dim + 1) * family.dtype.itemsize + 2)
+    family, longest = mixture.family, float(lengths.max())
+    n_stored = n_particles if history else _pilot_particles(n_particles)
+    step_bytes = (n_stored + 32) * ((family.state_dim + 1) * family.dtype.itemsize + 2)
     step_bytes += 4 * family.dtype.itemsize * (family.state_dim**2 + 8 * family.data.n_channels)
-    budget = min(BYTES_A_CHUNK / step_bytes, PARTICLES_A_CHUNK / n_particles * float(lengths.max()))
+    # Each chunk pays for a loop over time, so long series get more room.
+    room = BYTES_A_CHUNK * min(max(longest / LONG_SERIES, 1.0), 3.0)
+    budget = min(room / step_bytes, PARTICLES_A_CHUNK / n_particles * longest)
     return split_by_cost(torch.arange(len(lengths)), n_runs, lengths, budget)

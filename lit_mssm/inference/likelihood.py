@@ -75,7 +75,8 @@ def filter_pairs(
         run = run_filter(mixture.models(chosen[:, None]), batch, n_particles, history=False)
         return pairs, run.log_likelihood.double() + mixture.log_weights[chosen]
 
-    chunks = filter_chunks(mixture, data.lengths[series], torch.ones_like(series), n_particles)
+    lengths = data.lengths[series]
+    chunks = filter_chunks(mixture, lengths, torch.ones_like(series), n_particles, history=False)
     pairs, values = map_chunks(work, chunks, seed, device)
     return values[pairs.argsort()]
 

@@ -148,19 +148,17 @@ def _advance(
     damping = EM_DAMPING * distance.sqrt() * scores.complete
     information = information._replace(curvature=information.curvature + damping)
     step, surprised, gain_left = weighed_step(information, gradient, progress)
-    if surprised and progress.n_steps >= settings.max_epochs:
-        step = RETREAT * step  # no epoch is left to check a long step
+    size, n_left = len(gradient), settings.max_epochs - progress.n_steps
+    near_enough = 1.2 * size * expansion
+    crawling = progress.final and surprised and information.dispersion > MISFIT
+    progress.gains = [*progress.gains, gain_left][-CRAWLING_STEPS:] if crawling else []
+    progress.stalled = _out_of_reach(progress.gains, near_enough, n_left)
+    if surprised and (progress.stalled or n_left <= 0):
+        step = RETREAT * step  # no epoch will check a long step
     mixture.set_vector(mixture.vector() + step.to(mixture.logits))
     progress.step, progress.slope = step, float(step @ gradient)
     progress.covariance = information.covariance + progress.doubt
 
-    size = len(gradient)
-    near_enough = 1.2 * size * expansion
-    crawling = progress.final and surprised and information.dispersion > MISFIT
-    progress.gains = [*progress.gains, gain_left][-CRAWLING_STEPS:] if crawling else []
-    progress.stalled = _out_of_reach(
-        progress.gains, near_enough, settings.max_epochs - progress.n_steps
-    )
     if not progress.final:
         progress.replicates = []
         if gain_left < 4 * size * expansion or progress.n_steps >= 0.7 * settings.max_epochs:
