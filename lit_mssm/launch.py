@@ -71,18 +71,22 @@ def leave_ranks(status: int) -> None:
         distributed.destroy_process_group()
 
 
-@contextmanager
-def prepare_process() -> Iterator[None]:
-    """Wrap a command's heavy imports, and tune the process. Not for a host program's process.
-
-    The garbage collector would walk the libraries' million objects again and again, and glibc
-    would hand each large tensor back to the system only to fault it in for the next step.
-    """
+def keep_freed_memory() -> None:
+    """glibc would hand each large tensor back to the system, only to fault it in again."""
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, most_mappings = -1, -4
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(trim_threshold, 2**30)
         mallopt(most_mappings, 0)
+
+
+@contextmanager
+def prepare_process() -> Iterator[None]:
+    """Wrap a command's heavy imports, and tune the process. Not for a host program's process.
+
+    The garbage collector would walk the libraries' million objects again and again.
+    """
+    keep_freed_memory()
     os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
     # A KeyboardInterrupt in the middle of an import may be swallowed, or end in an abort.
     interruptible = (

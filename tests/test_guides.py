@@ -21,7 +21,7 @@ GUIDES = [
     GuideSettings(flow="none", assignment="network"),
     GuideSettings(flow="both", residual_blocks=3),
     GuideSettings(encoder="bilstm", flow="residual", assignment="network"),
-    GuideSettings(encoder="bilstm"),
+    GuideSettings(encoder="bilstm", state_unit=0.7),
 ]
 every_guide = pytest.mark.parametrize("settings", GUIDES, ids=lambda s: f"{s.encoder}-{s.flow}")
 both_families = pytest.mark.parametrize("name", ["stuart_landau", "sir"])
@@ -81,6 +81,18 @@ def test_clusters_can_swap_their_guides(settings):
     guide.take_clusters(torch.tensor([1, 0]))
     assert not torch.allclose(before[:, 0], before[:, 1])
     torch.testing.assert_close(guide(batch, noise).states, before.flip(1))
+
+
+def test_normalised_classifier_scores_a_series_alone_as_in_training():
+    settings = GuideSettings(assignment="network", normalise_classifier=True)
+    _, guide, batch = problem("stuart_landau", settings, range(5, 45))
+    noise = guide.draw_noise(1, batch).double()
+    for _ in range(150):
+        in_training = guide(batch, noise).logits
+    with torch.no_grad():
+        together, alone = guide(batch, noise).logits, guide(batch[:2], noise[:, :, :2]).logits
+    torch.testing.assert_close(alone, together[:2])
+    assert (together - in_training).std() < 0.05 * in_training.std(0).min()
 
 
 @pytest.mark.parametrize("length", [1, 2, 7, 16])

@@ -20,7 +20,10 @@ guide:
   width: 32
   residual_blocks: 4
   lipschitz: 0.9
-  use_state_guess: false
+  state_unit: 1.0
+  # These two are ours. Without them the clusters do not part; see docs/paper.md.
+  use_state_guess: true
+  normalise_classifier: true
 training:
   cyclical_epochs: 1500
   decay_epochs: 200

@@ -23,6 +23,7 @@ guide:
   residual_blocks: 4
   lipschitz: 0.9
   use_state_guess: false
+  normalise_classifier: true  # ours; see docs/paper.md
 training:
   cyclical_epochs: 3000
   decay_epochs: 400

@@ -127,18 +127,28 @@ class _BiLSTMHead(nn.Module):
 
 
 class Classifier(nn.Module):
-    """The paper's network for q(z): a BiLSTM on the hidden sequence, averaged over time."""
+    """The paper's network for q(z): a BiLSTM on the hidden sequence, averaged over time.
+
+    Those averages differ little between series. Unless they are normalised, gradient steps move
+    all series to one cluster far faster than they move some to each.
+    """
 
     # Under one clipped gradient, the stiff path terms would otherwise leave q(z) almost still.
     GAIN = 2.0
 
-    def __init__(self, width: int, n_clusters: int) -> None:
+    def __init__(self, width: int, n_clusters: int, normalise: bool = False) -> None:
         super().__init__()
         self.reader = BiLSTM(width, width)
+        self.norm = nn.BatchNorm1d(width, affine=False) if normalise else None
         self.read_out = ClusterLinear(n_clusters, width, 1)
         nn.init.normal_(self.read_out.per_cluster["weight"], std=width**-0.5 / self.GAIN)
 
     def forward(self, hidden: Tensor, valid: Tensor) -> Tensor:
         """Logits, (series, cluster)."""
-        total = (self.reader(hidden, valid) * valid[..., None]).sum(1, keepdim=True)
-        return self.GAIN * self.read_out(total / valid.sum(1)[:, None, None])[0, :, :, 0].T
+        total = (self.reader(hidden, valid) * valid[..., None]).sum(1)
+        features = total / valid.sum(1, keepdim=True)
+        if self.norm is not None:
+            # Outside a training step, a series' logits must not depend on the series beside it.
+            self.norm.train(torch.is_grad_enabled() and len(features) > 1)
+            features = self.norm(features) / features.shape[1] ** 0.5
+        return self.GAIN * self.read_out(features[:, None])[0, :, :, 0].T

@@ -62,7 +62,9 @@ class Guide(nn.Module):
             else None
         )
         self.classifier = (
-            Classifier(width, n_clusters) if settings.assignment == "network" else None
+            Classifier(width, n_clusters, settings.normalise_classifier)
+            if settings.assignment == "network"
+            else None
         )
 
     @torch.no_grad()
@@ -72,6 +74,8 @@ class Guide(nn.Module):
         guess = self._guess(batch)
         if guess is not None:
             self.state_center, self.state_spread = _moments(guess[batch.valid])
+        if self.settings.state_unit is not None:
+            self.state_spread.fill_(self.settings.state_unit)
 
     def draw_noise(self, n_samples: int, batch: Batch) -> Tensor:
         """(state, sample, series, time). Clusters share it, which steadies their comparison.

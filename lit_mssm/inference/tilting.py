@@ -50,5 +50,5 @@ def tilts_of(model: StateSpaceModel, batch: Batch, twist: Twist) -> list[Tilt]:
         mass.root,
         (mass.shift.square() / 2 - linalg.diagonal(mass.factor).log()).sum(0),
     )
-    _, *later = map(_Prepared._make, zip(*(part.unbind(-3) for part in prepared), strict=True))
-    return [twist.at(0).tilt, *later]
+    steps = zip(*(part.unbind(-3)[1:] for part in prepared), strict=True)
+    return [twist.at(0).tilt, *map(_Prepared._make, steps)]

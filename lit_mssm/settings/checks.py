@@ -33,7 +33,7 @@ def build(kind: type, content: Mapping[str, Any], where: str = "") -> Any:
         hint: Any = hints[name]
         if get_origin(hint) is Literal and value not in get_args(hint):
             raise InputError(f"{where}{name} must be one of {get_args(hint)}, got {value!r}")
-        if hint is float and isinstance(value, str):
+        if hint in (float, float | None) and isinstance(value, str):
             with suppress(ValueError):
                 value = float(value)  # YAML 1.1 reads 1e-3 as text
         if get_origin(hint) is dict and not isinstance(value := value or {}, dict):
@@ -56,6 +56,7 @@ _RANGES: dict[str, tuple[float, float]] = {
     "guide.width": (2, 1024),
     "guide.residual_blocks": (1, 64),
     "guide.lipschitz": (0.01, 0.99),
+    "guide.state_unit": (1e-30, 1e30),
     "training.steps_per_epoch": (1, 1e9),
     "training.batch_size": (1, 1e9),
     "training.window": (2, 1e9),
@@ -98,5 +99,5 @@ def _numbers(group: Any, where: str = "") -> Iterator[tuple[str, tuple[Any, bool
         value = getattr(group, name)
         if is_dataclass(hint):
             yield from _numbers(value, f"{where}{name}.")
-        elif hint in (int, float) or (hint == int | None and value is not None):
-            yield where + name, (value, hint is float)
+        elif hint in (int, float) or (hint in (int | None, float | None) and value is not None):
+            yield where + name, (value, hint in (float, float | None))

@@ -43,6 +43,9 @@ class GuideSettings:
         residual_blocks: Blocks of the residual flow.
         lipschitz: Bound on each layer's norm in a residual block.
         use_state_guess: Centre the guide on the family's rough path.
+        state_unit: The scale of the state's unconstrained coordinates. null takes it from the
+            rough path, or is 1 without one.
+        normalise_classifier: Batch-normalise the features of the softmax network.
     """
 
     encoder: Literal["conv", "bilstm"] = "conv"
@@ -52,6 +55,8 @@ class GuideSettings:
     residual_blocks: int = 4
     lipschitz: float = 0.9
     use_state_guess: bool = True
+    state_unit: float | None = None
+    normalise_classifier: bool = False
 
 
 @dataclass
