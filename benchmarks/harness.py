@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import time
+import timeit
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -91,6 +92,11 @@ def timed_command(*arguments: object) -> dict[str, float]:
         "cpu": usage.ru_utime + usage.ru_stime,
         "gigabytes": usage.ru_maxrss / 1e6,
     }
+
+
+def median_seconds(work: Callable[[], object]) -> float:
+    """Of 15 calls, after one to warm up."""
+    return float(np.median(timeit.repeat(work, number=1, repeat=16)[1:]))
 
 
 def flags(changes: dict[str, Any]) -> list[str]:
