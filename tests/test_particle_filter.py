@@ -13,7 +13,7 @@ from toy import (
 
 from lit_mssm.inference import filtering
 from lit_mssm.inference.filtering import find_twist
-from lit_mssm.inference.likelihood import estimate_likelihood
+from lit_mssm.inference.likelihood import UNEQUAL_BIAS, Likelihood, estimate_likelihood
 from lit_mssm.inference.particle_filter import particle_filter
 from lit_mssm.inference.path_gradients import path_gradients
 from lit_mssm.inference.prediction import forecast_values, smooth_states
@@ -117,6 +117,21 @@ def test_degenerate_filter_is_noticed():
     mixture, batch = toy_problem(values, family=HeavyTailed)
     likelihood = estimate_likelihood(mixture, batch, torch.zeros(2, 1).double(), 32, seed=0)
     assert likelihood.degenerate.tolist() == [False, True]
+
+
+def test_long_series_may_have_a_noisier_likelihood_without_a_warning():
+    runs = torch.tensor([[[0.0], [0.0]], [[8.0], [8.0]]])
+    assert Likelihood(runs, leeway=torch.tensor([1.0, 2.0])).degenerate.tolist() == [True, False]
+    mixture, batch = toy_problem([np.zeros(100), np.zeros(1024)])
+    found = estimate_likelihood(mixture, batch, torch.zeros(2, 1).double(), 4, 0, precise=False)
+    assert found.leeway.tolist() == [1, 2]
+
+
+def test_error_of_a_comparison_does_not_vanish_with_more_series():
+    few, many = (Likelihood(0.5 * torch.randn(2, n, 1)) for n in (100, 1_000_000))
+    assert few.comparison_error == pytest.approx(few.error, rel=0.2)
+    # For small Gaussian errors the jackknife's correction is a quarter of their variance.
+    assert many.comparison_error == pytest.approx(UNEQUAL_BIAS * 0.5**2 / 4, rel=0.1)
 
 
 def test_scores_are_the_gradient_of_the_exact_mixture_likelihood(series):

@@ -41,11 +41,14 @@ def default_particles(mixture: Mixture, data: Batch) -> int:
 
 
 @torch.no_grad()
-def find_twist(model: StateSpaceModel, batch: Batch, n_particles: int) -> Twist | None:
+def find_twist(
+    model: StateSpaceModel, batch: Batch, n_particles: int, n_rivals: int = 0
+) -> Twist | None:
     """For Gaussian states, a look-ahead around the path that a small pilot filter finds."""
     if not has_gaussian_states(model, batch):
         return None
-    return build_twist(model, batch, pilot_filter(model, batch, n_particles).paths(8).mean(0), True)
+    reference = pilot_filter(model, batch, n_particles).paths(8, n_rivals).mean(0)
+    return build_twist(model, batch, reference, True)
 
 
 @torch.no_grad()
@@ -63,7 +66,9 @@ def run_filter(
     """Filter each series under a model whose parameters are (series, 1, ...)."""
     if is_exact(model):
         return exact_filter(model, batch)
-    twist = find_twist(model, batch, _pilot_particles(n_particles))
+    # Where precision is wanted, a smoother path to linearise about is worth more than particles.
+    n_rivals = 2 if n_particles > TWISTED_PARTICLES else 0
+    twist = find_twist(model, batch, _pilot_particles(n_particles), n_rivals)
     return particle_filter(model, batch, n_particles, twist, history)
 
 

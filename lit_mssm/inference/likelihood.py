@@ -18,6 +18,8 @@ from lit_mssm.randomness import derive_seed
 NEGLIGIBLE = 20.0  # nats below the best cluster
 DISAGREEMENT = 2.0  # nats between two runs that call for more particles
 DEGENERATE = 5.0
+UNEQUAL_BIAS = 0.25  # of the jackknife's correction; measured on duplicated oscillators
+USUAL_LENGTH = 256  # beyond it both limits grow as a sound filter's noise does, by the square root
 
 
 @dataclass(frozen=True)
@@ -28,11 +30,12 @@ class Likelihood:
     """
 
     runs: Tensor
+    leeway: Tensor | float = 1.0  # for each series, a factor on how far its runs may differ
 
     @classmethod
-    def of(cls, runs: Tensor) -> "Likelihood":
+    def of(cls, runs: Tensor, leeway: Tensor | float = 1.0) -> "Likelihood":
         """From values in which `IMPOSSIBLE` stands for minus infinity."""
-        return cls(runs.masked_fill(runs <= IMPOSSIBLE, -math.inf))
+        return cls(runs.masked_fill(runs <= IMPOSSIBLE, -math.inf), leeway)
 
     @property
     def joint(self) -> Tensor:
@@ -41,8 +44,12 @@ class Likelihood:
     @property
     def per_series(self) -> Tensor:
         """log p(Y). The logarithm of an unbiased estimate is too low; a jackknife corrects that."""
+        return self.joint.logsumexp(1) + self._correction
+
+    @property
+    def _correction(self) -> Tensor:
         pooled, single = self.joint.logsumexp(1), self.runs.logsumexp(2).mean(0)
-        return pooled + (pooled - single).nan_to_num(0.0).clamp(max=0.5)
+        return (pooled - single).nan_to_num(0.0).clamp(max=0.5)
 
     @property
     def spread(self) -> Tensor:
@@ -56,8 +63,17 @@ class Likelihood:
         return float(self.spread.norm()) / 2 / len(self.spread)
 
     @property
+    def comparison_error(self) -> float:
+        """`error`, with an allowance for bias, which more series do not average away.
+
+        The jackknife leaves less of it where two clusters are alike and so filter a series twice.
+        Without the allowance, that alone would win a redundant cluster its place in a large set.
+        """
+        return math.hypot(self.error, UNEQUAL_BIAS * float(self._correction.mean()))
+
+    @property
     def degenerate(self) -> Tensor:
-        return self.spread > DEGENERATE
+        return self.spread > DEGENERATE * self.leeway
 
 
 def filter_pairs(
@@ -92,6 +108,7 @@ def estimate_likelihood(
         return Likelihood.of(bounds_of_all(mixture, None, data, seed).joint[None])
     n_particles *= 2 if precise else 1
     runs = bounds.repeat(2 if precise else 1, 1, 1)
+    leeway = (data.lengths / USUAL_LENGTH).clamp(min=1.0).sqrt()
 
     def fill(wanted: Tensor, particles: int, stream: int) -> None:
         wanted = wanted.expand_as(runs)
@@ -109,9 +126,9 @@ def estimate_likelihood(
         estimate = Likelihood(runs)
         # At most about as much work again: hopeless data would otherwise take 16 times as long.
         spread = estimate.spread
-        worst = spread.argsort(descending=True)[: max(8, len(data) // (2 * boost))]
+        worst = (spread / leeway).argsort(descending=True)[: max(8, len(data) // (2 * boost))]
         unsure = torch.zeros(len(data), dtype=torch.bool).index_fill(0, worst, True)
-        unsure &= spread > DISAGREEMENT
+        unsure &= spread > DISAGREEMENT * leeway
         near = estimate.joint > estimate.joint.amax(1, keepdim=True) - NEGLIGIBLE - spread[:, None]
         fill(candidates & near & unsure[:, None], min(n_particles * boost, MOST_PARTICLES), stream)
-    return Likelihood.of(runs)
+    return Likelihood.of(runs, leeway)

@@ -26,7 +26,7 @@ class _Prepared(NamedTuple):
     root: Tensor
     log_mass: Tensor  # of a law about `center`
 
-    def __call__(self, law: Gaussian) -> tuple[Tensor, Tensor, Tensor]:
+    def tilt(self, law: Gaussian) -> tuple[Tensor, Tensor, Tensor]:
         gap = linalg.leading(law.loc, 1, 2) - self.center
         mean, pull = linalg.add_matvec(self.offset, self.matrix, gap).chunk(2)
         return mean, self.root, linalg.dot(pull, gap) + self.log_mass
@@ -51,4 +51,4 @@ def tilts_of(model: StateSpaceModel, batch: Batch, twist: Twist) -> list[Tilt]:
         (mass.shift.square() / 2 - linalg.diagonal(mass.factor).log()).sum(0),
     )
     steps = zip(*(part.unbind(-3)[1:] for part in prepared), strict=True)
-    return [twist.at(0).tilt, *map(_Prepared._make, steps)]
+    return [twist.at(0).tilt, *(_Prepared(*step).tilt for step in steps)]

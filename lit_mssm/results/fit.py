@@ -79,7 +79,7 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
     variational.reorder(order)
     if trained.guide is not None:
         trained.guide.cpu().requires_grad_(False).take_clusters(order)
-    likelihood = Likelihood(likelihood.runs[..., order])
+    likelihood = replace(likelihood, runs=likelihood.runs[..., order])
 
     typical = typical_fit(likelihood, mixture, data)
     model = FittedMixture(
@@ -133,7 +133,7 @@ def _summary(
         "log_likelihood": log_likelihood,
         "log_likelihood_error": likelihood.error,
         "bic": bic(log_likelihood, mixture.n_parameters, n_series),
-        "bic_error": 2 * n_series * likelihood.error,
+        "bic_error": 2 * n_series * likelihood.comparison_error,
         # The paper counts all M weights among the parameters, and then takes one off.
         "bic_paper": elbo - mixture.n_parameters * math.log(n_series) / 2,
         "ari": None
