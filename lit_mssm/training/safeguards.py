@@ -46,9 +46,11 @@ class Reseeding(Callback):
             return
         move, rows, clusters = self._look(module, epoch)
         _pin(module, rows, clusters)
-        # A dead cluster gets one blind try; after that, only if some split promises a gain.
+        # A dead cluster gets one blind try; after that, only if some split promises a gain. Close
+        # clusters show that promise only once the noises are learned, so one late look remains.
         if move is not None and self.moves and move.split.gain < PROMISING:
-            move, epoch = None, schedule.n_epochs
+            late = schedule.lengths[0] - 1 - pause
+            move, epoch = None, late - pause if epoch < late else schedule.n_epochs
         self.last_look, self.next_look = epoch, move and epoch + pause
         if move is not None:
             _apply(module, move)
