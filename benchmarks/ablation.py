@@ -17,7 +17,7 @@ NOISES = ("state_noise[0,0]", "state_noise[1,1]", "obs_noise")
 
 
 def main() -> None:
-    arguments = new_parser(__doc__, seeds="0-1").parse_args()
+    arguments = new_parser(__doc__, seeds="0-2").parse_args()
 
     def rows() -> Iterator[list[object]]:
         for name, changes in VARIANTS.items():
