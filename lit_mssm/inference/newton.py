@@ -51,13 +51,15 @@ def newton_step(
         data = data.first_steps(APPROACH_STEPS)
     survey = _survey(mixture, data, progress, settings, seed)
     progress.n_steps += 1
+    # After an approach on a small part of each series, one more rough step is due, on the whole.
+    bridging = progress.final and progress.step is None and data.n_steps > 4 * APPROACH_STEPS
     scores = estimate_scores(
         mixture,
         survey.batch(data),
         progress.behind[survey.rows] < NEGLIGIBLE,
         survey.information_weights,
         progress.n_particles,
-        progress.final,
+        progress.final and not bridging,
         derive_seed(seed, "scores", progress.n_steps),
     )
     real = survey.rows[: survey.n_real]
@@ -70,6 +72,8 @@ def newton_step(
         _advance(mixture, progress, survey, scores, settings)
         if not progress.gains:  # where a misfit slows the climb, particles would not speed it
             _adapt_particles(mixture, data, progress, scores, settings)
+    if bridging:
+        progress.replicates = []
     if approaching and progress.final and data.n_steps < whole.n_steps:
         progress.last_seen, progress.step = progress.last_seen * math.nan, None
     weights = survey.gradient_weights * likelihood.isfinite()
