@@ -75,7 +75,7 @@ def as_gaussian(distribution: Distribution) -> Gaussian | None:
 
 def log_density(distribution: Distribution, value: Tensor) -> Tensor:
     """`log_prob`. torch's Normal would take its scale's logarithm anew for every particle."""
-    if type(distribution) is not Normal:
+    if type(distribution) is not Normal or "log_prob" in vars(distribution):
         return distribution.log_prob(value)
     scale = _unbroadcast(distribution.scale, 0)
     white = (value - distribution.loc) / scale

@@ -124,6 +124,10 @@ class MixtureModule(LightningModule):
             self.contingency.update(memberships.argmax(1), self.classes[rows])
 
     def bounds_of(self, data: Batch, *stream: int | str) -> Bounds:
+        if self.guide is not None and self.trainer.world_size > 1:
+            # Running statistics differ between ranks, and only the first rank's are saved.
+            for buffer in self.guide.buffers():
+                torch.distributed.broadcast(buffer, 0)
         with across_ranks(self.trainer.world_size > 1):
             return bounds_of_all(self.mixture, self.guide, data, derive_seed(self.seed, *stream))
 
