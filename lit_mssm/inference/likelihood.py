@@ -18,8 +18,8 @@ from lit_mssm.randomness import derive_seed
 NEGLIGIBLE = 20.0  # nats below the best cluster
 DISAGREEMENT = 2.0  # nats between two runs that call for more particles
 DEGENERATE = 5.0
-UNEQUAL_BIAS = 0.25  # of the jackknife's correction; measured on duplicated oscillators
 USUAL_LENGTH = 256  # beyond it both limits grow as a sound filter's noise does, by the square root
+UNEQUAL_BIAS = 0.25  # of the jackknife's correction; measured on duplicated oscillators
 
 
 @dataclass(frozen=True)
