@@ -44,12 +44,12 @@ def blur(slope: Tensor, curvature: Tensor, scale: Tensor) -> Blurred:
     return Blurred(slope, curvature, root, factor, gain, shift)
 
 
-def information_ahead(links: Links, halvings: int = HALVINGS) -> tuple[Tensor, Tensor]:
+def information_ahead(links: Links) -> tuple[Tensor, Tensor]:
     """The slope and curvature of all that is seen from each step on. Short parts are padded."""
     n_steps = links.slope.shape[-2]
-    padded = n_steps + -n_steps % 2**halvings
+    padded = n_steps + -n_steps % 2**HALVINGS
     links = Links(*(_pad(part, 0, padded - part.shape[-2]) for part in links))
-    slope, curvature = _by_halving(links, halvings)
+    slope, curvature = _by_halving(links, HALVINGS)
     return slope[..., :n_steps, :], curvature[..., :n_steps, :]
 
 

@@ -34,11 +34,11 @@ def control_variate(
     mean, scale = _prior_moments(model, batch, previous)
     center, slope, curvature = (part.transpose(0, -1)[0].unsqueeze(-3) for part in twist)
     root, factor = linalg.posterior_root(scale, curvature)
-    force = slope - linalg.matvec(curvature, mean - center)
-    mean = mean + linalg.matvec(linalg.matmul(root, linalg.transpose(root)), force)
+    force = linalg.add_matvec(slope, curvature, mean - center, -1.0)
+    mean = linalg.add_matvec(mean, linalg.matmul(root, linalg.transpose(root)), force)
     with torch.no_grad():
         noise = linalg.matvec(linalg.transpose(factor), linalg.solve_lower(scale, states - mean))
-    moved = (mean + linalg.matvec(root, noise)) * batch.valid
+    moved = linalg.add_matvec(mean, root, noise) * batch.valid
     log_det = (linalg.diagonal(scale) / linalg.diagonal(factor)).log().sum(0) * batch.valid
     log_det = log_det.expand_as(moved[0])
 

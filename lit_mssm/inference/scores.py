@@ -94,7 +94,7 @@ def _score_chunk(
     if twist is not None:
         twist = twist.of_series(kept)
         # The control variate's reference must not be made of the paths that it corrects.
-        reference = paths[1:].mean(0) if precise else twist.center[..., 0].permute(2, 0, 1)
+        reference = paths[1:].mean(0) if precise else twist.path
     del run
 
     twists = [twist] * n_sweeps

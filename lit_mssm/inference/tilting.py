@@ -34,7 +34,7 @@ class _Prepared(NamedTuple):
 
 def tilts_of(model: StateSpaceModel, batch: Batch, twist: Twist) -> list[Tilt]:
     """One a step. If the noise is the same in every state and step, all are prepared at once."""
-    law = as_gaussian(state_law(model, twist.center[..., 0].permute(2, 0, 1), steps_of(batch)))
+    law = as_gaussian(state_law(model, twist.path, steps_of(batch)))
     assert law is not None
     scale = linalg.leading(law.scale_tril, 2, 2)
     if scale.shape[-1] > 1:

@@ -32,6 +32,11 @@ class Twist(NamedTuple):
     slope: Tensor  # h: (time, state, series, 1)
     curvature: Tensor  # J: (time, state, state, series, 1)
 
+    @property
+    def path(self) -> Tensor:
+        """m, as (series, time, state)."""
+        return self.center[..., 0].permute(2, 0, 1)
+
     def at(self, time: int) -> "Twist":
         return Twist(self.center[time], self.slope[time], self.curvature[time])
 
