@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 
 from benchmarks.harness import median_seconds, print_table, settings_for
-from lit_mssm.inference.elbo import cluster_bounds
+from lit_mssm.inference.variational.elbo import cluster_bounds
 from lit_mssm.training.datamodule import SeriesDataModule
 from lit_mssm.training.module import MixtureModule
 

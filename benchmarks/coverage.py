@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.harness import against_truth, cached_fit, new_parser, print_table, settings_for
-from lit_mssm.models.synthetic import simulate
+from lit_mssm.families.synthetic import simulate
 
 HORIZON = 10
 CASES = {"sl": ([50, 50, 50], 100), "sir": ([50, 50], 30)}  # sizes, and steps fitted

@@ -17,17 +17,17 @@ import torch
 
 from lit_mssm.agreement import adjusted_rand_index, contingency, matched_columns
 from lit_mssm.data.series import SeriesSet
-from lit_mssm.files import read_json, write_json
-from lit_mssm.inference.filtering import default_particles
+from lit_mssm.families.synthetic import true_mixture
 from lit_mssm.inference.likelihood import estimate_likelihood
-from lit_mssm.launch import prepare_process
+from lit_mssm.inference.smc.filtering import default_particles
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.models.synthetic import true_mixture
 from lit_mssm.models.validation import checked_batch
 from lit_mssm.results.estimates import list_estimates
 from lit_mssm.results.fit import Fit
 from lit_mssm.results.folder import is_finished
 from lit_mssm.results.storage import load_fit
+from lit_mssm.runtime.files import read_json, write_json
+from lit_mssm.runtime.launch import prepare_process
 from lit_mssm.settings import Settings, find_config
 
 

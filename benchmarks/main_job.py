@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import authors_file, cached, flags, new_parser, print_table, timed_command
-from lit_mssm.files import read_json
+from lit_mssm.runtime.files import read_json
 
 
 def run_command(

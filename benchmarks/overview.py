@@ -13,11 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lit_mssm.agreement import contingency, matched_columns
-from lit_mssm.files import write_bytes
-from lit_mssm.results.colors import GREY, color_of
+from lit_mssm.report.colors import GREY, color_of
 from lit_mssm.results.fit import Fit
 from lit_mssm.results.storage import load_fit
 from lit_mssm.results.tables import estimates_by_name
+from lit_mssm.runtime.files import write_bytes
 
 N_SERIES, N_STEPS = 9, 120
 PARAMETERS = ("a2", "b1", "b2")

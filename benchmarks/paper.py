@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from benchmarks.choosing import CASES, fit_case
 from benchmarks.harness import against_truth, new_parser, print_table
 from lit_mssm.agreement import contingency, matched_columns
-from lit_mssm.files import atomic_writer
-from lit_mssm.models.synthetic import simulate
+from lit_mssm.families.synthetic import simulate
 from lit_mssm.results.fit import Fit
+from lit_mssm.runtime.files import atomic_writer
 
 SHOWN_STEPS = 80
 

@@ -20,12 +20,12 @@ import numpy as np
 
 from benchmarks.harness import cached, new_parser, print_table, settings_for
 from lit_mssm.agreement import adjusted_rand_index, contingency
-from lit_mssm.data.arrays import as_series
-from lit_mssm.data.options import ReadOptions
-from lit_mssm.data.read import read_series
 from lit_mssm.data.series import SeriesSet
-from lit_mssm.launch import prepare_process
-from lit_mssm.models.synthetic import simulate
+from lit_mssm.families.synthetic import simulate
+from lit_mssm.io.arrays import as_series
+from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.read import read_series
+from lit_mssm.runtime.launch import prepare_process
 
 SETS = ("Epilepsy", "BasicMotions", "JapaneseVowels", "Bonn", "volatility")
 BONN_SAMPLES = 1024

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.harness import cached, cached_fit, new_parser, print_table, settings_for, truth_ari
 from lit_mssm.errors import InputError
-from lit_mssm.models.synthetic import simulate
+from lit_mssm.families.synthetic import simulate
 from lit_mssm.settings import Settings
 
 LENGTHS = {"sl": (64, 128, 400), "sir": (30, 60, 100)}

@@ -10,8 +10,8 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.harness import cached, flags, new_parser, print_table, settings_for, timed_command
-from lit_mssm.files import read_json
-from lit_mssm.launch import prepare_process
+from lit_mssm.runtime.files import read_json
+from lit_mssm.runtime.launch import prepare_process
 from lit_mssm.training.schedule import Schedule
 
 Row = list[object]

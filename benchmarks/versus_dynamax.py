@@ -13,12 +13,12 @@ from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_param
 
 from benchmarks.harness import median_seconds, print_table
 from lit_mssm.data.batch import Batch
+from lit_mssm.families.linear import Linear
+from lit_mssm.families.synthetic import draw_series
 from lit_mssm.inference.exact import exact_log_likelihood
-from lit_mssm.launch import keep_freed_memory
 from lit_mssm.models.contract import DataProfile
-from lit_mssm.models.linear import Linear
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.models.synthetic import draw_series
+from lit_mssm.runtime.launch import keep_freed_memory
 
 N_SERIES, N_STEPS = 1000, 256
 SHAPES = ((2, 1), (4, 2), (8, 4))  # states, channels

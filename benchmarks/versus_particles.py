@@ -15,11 +15,11 @@ from particles import distributions
 from particles.state_space_models import Bootstrap, StateSpaceModel
 
 from benchmarks.harness import print_table, settings_for
-from lit_mssm.inference.filtering import TWISTED_PARTICLES, filter_chunks, run_filter
-from lit_mssm.inference.particle_filter import particle_filter
-from lit_mssm.launch import keep_freed_memory
-from lit_mssm.models.synthetic import simulate, true_mixture
+from lit_mssm.families.synthetic import simulate, true_mixture
+from lit_mssm.inference.smc.filtering import TWISTED_PARTICLES, filter_chunks, run_filter
+from lit_mssm.inference.smc.particle_filter import particle_filter
 from lit_mssm.models.validation import checked_batch
+from lit_mssm.runtime.launch import keep_freed_memory
 
 
 class Oscillator(StateSpaceModel):

@@ -11,7 +11,7 @@ from lit_mssm.errors import FitError, FitWarning, InputError, LitMssmError
 if TYPE_CHECKING:
     from lit_mssm.estimator import StateSpaceMixture
     from lit_mssm.models import StateSpaceModel
-    from lit_mssm.results import plots
+    from lit_mssm.report import plots
 
 __all__ = [
     "FitError",
@@ -23,7 +23,7 @@ __all__ = [
     "plots",
 ]
 
-_HOMES = {"StateSpaceMixture": "estimator", "StateSpaceModel": "models", "plots": "results.plots"}
+_HOMES = {"StateSpaceMixture": "estimator", "StateSpaceModel": "models", "plots": "report.plots"}
 
 
 def __getattr__(name: str) -> Any:

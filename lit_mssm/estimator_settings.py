@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lit_mssm.errors import InputError
-from lit_mssm.models.registry import BUILT_IN, Family, family_name, find_family
+from lit_mssm.families.registry import BUILT_IN, Family, family_name, find_family
 from lit_mssm.settings import (
     Settings,
     SimulationSettings,

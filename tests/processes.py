@@ -26,7 +26,7 @@ _server.set_forkserver_preload(
     [
         "lit_mssm.sweep.running",
         "lit_mssm.cli.sweep",
-        "lit_mssm.results.selection_plot",
+        "lit_mssm.report.selection_plot",
         "torch._decomp.decompositions_for_jvp",
         "torch.utils.tensorboard",
     ]

@@ -8,7 +8,7 @@ import sys
 from processes import at, plain_report, wait_until
 
 from lit_mssm.cli import main
-from lit_mssm.launch import prepare_process
+from lit_mssm.runtime.launch import prepare_process
 
 
 def warn_of_time_limit(job):

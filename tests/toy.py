@@ -5,10 +5,10 @@ import torch
 from scipy.stats import multivariate_normal
 from torch.distributions import Normal, constraints
 
-from lit_mssm.data.arrays import as_series
+from lit_mssm.families.synthetic import simulate
+from lit_mssm.io.arrays import as_series
 from lit_mssm.models import DataProfile, StateSpaceModel, parameter
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.models.synthetic import simulate
 from lit_mssm.models.validation import checked_batch
 from lit_mssm.settings import Settings
 

@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Sequence
 
 from lit_mssm.errors import Interrupted, LitMssmError
-from lit_mssm.launch import follow_launcher, is_first_rank, leave_ranks, lost_contact
+from lit_mssm.runtime.launch import follow_launcher, is_first_rank, leave_ranks, lost_contact
 
 VERBS = {
     "fit": "Fit one mixture and write a run folder.",

@@ -9,7 +9,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from lit_mssm.cli.arguments import add_reading, add_run, reading_from
 from lit_mssm.errors import InputError
-from lit_mssm.launch import external_ranks, is_first_rank, prepare_process
+from lit_mssm.runtime.launch import external_ranks, is_first_rank, prepare_process
 
 if TYPE_CHECKING:
     import numpy as np
@@ -49,10 +49,10 @@ def open_job(arguments: Namespace) -> Iterator[Job]:
         raise InputError(f"--out would overwrite the data, {options.path}")
     with prepare_process():
         from lit_mssm.cli.display import say
-        from lit_mssm.data.describe import describe
-        from lit_mssm.data.layout import read_like_fit
-        from lit_mssm.parallel import across_ranks
+        from lit_mssm.io.describe import describe
+        from lit_mssm.io.layout import read_like_fit
         from lit_mssm.results.storage import load_fit, load_model
+        from lit_mssm.runtime.parallel import across_ranks
 
     if options.path:
         model = load_model(arguments.run, arguments.family)
@@ -80,7 +80,7 @@ def write_bands(
 ) -> None:
     """One row for each series, step and coordinate. Forecasts begin at `first_steps`."""
     from lit_mssm.cli.display import say
-    from lit_mssm.data.write import write_table
+    from lit_mssm.io.write import write_table
     from lit_mssm.results.tables import band_columns
 
     if is_first_rank():

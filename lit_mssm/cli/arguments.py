@@ -7,8 +7,8 @@ from typing import Any, NoReturn, get_type_hints
 
 from jsonargparse import ArgumentParser, Namespace
 
-from lit_mssm.data.options import ReadOptions
 from lit_mssm.errors import InputError
+from lit_mssm.io.options import ReadOptions
 from lit_mssm.settings import (
     Settings,
     build,

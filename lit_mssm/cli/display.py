@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from lit_mssm.launch import is_first_rank
+from lit_mssm.runtime.launch import is_first_rank
 
 if TYPE_CHECKING:
     from lit_mssm.results.fit import Fit

@@ -10,7 +10,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from lit_mssm.cli.arguments import add_settings, settings_from
 from lit_mssm.errors import AlreadyFinished, InputError, Interrupted
-from lit_mssm.launch import external_ranks, is_first_rank, prepare_process, started_by_srun
+from lit_mssm.runtime.launch import external_ranks, is_first_rank, prepare_process, started_by_srun
 from lit_mssm.settings import Settings
 
 # Lightning starts the other ranks with the same command, and they must use the same folder.
@@ -36,8 +36,8 @@ def run(arguments: Namespace) -> None:
 def _fit(settings: Settings, folder: Path, overwrite: bool) -> None:
     with prepare_process():
         from lit_mssm.cli.display import progress_bar, say, show_fit
-        from lit_mssm.data.describe import describe
         from lit_mssm.fitting import fit_mixture
+        from lit_mssm.io.describe import describe
         from lit_mssm.results.storage import load_fit
 
     try:

@@ -16,7 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     with open_job(arguments) as (model, series, memberships):
         bands = model.forecast(series, arguments.horizon, arguments.level, memberships=memberships)
-    from lit_mssm.data.checks import observed_lengths
+    from lit_mssm.io.checks import observed_lengths
 
     write_bands(
         arguments.out, series, bands, observed_lengths(series.values), "channel", series.channels

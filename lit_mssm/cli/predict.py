@@ -5,7 +5,7 @@ from pathlib import Path
 from jsonargparse import ArgumentParser, Namespace
 
 from lit_mssm.cli.applying import add_job_arguments, open_job
-from lit_mssm.launch import is_first_rank
+from lit_mssm.runtime.launch import is_first_rank
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -6,7 +6,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from lit_mssm.cli.arguments import add_family
 from lit_mssm.errors import InputError
-from lit_mssm.launch import prepare_process
+from lit_mssm.runtime.launch import prepare_process
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -24,8 +24,8 @@ def run(arguments: Namespace) -> None:
         raise InputError(f"--out must name an .html file, got {out}")
     with prepare_process():
         from lit_mssm.cli.display import say
+        from lit_mssm.report.page import write_report
         from lit_mssm.results.chosen import load_chosen
-        from lit_mssm.results.report import write_report
 
     fit, selection = load_chosen(folder, arguments.family)
     write_report(fit, out, selection)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from jsonargparse import ArgumentParser, Namespace
 
 from lit_mssm.cli.arguments import add_family
-from lit_mssm.launch import prepare_process
+from lit_mssm.runtime.launch import prepare_process
 from lit_mssm.sweep.grid import Plan
 
 

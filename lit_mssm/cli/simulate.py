@@ -6,7 +6,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from lit_mssm.cli.arguments import add_run, add_settings, settings_from
 from lit_mssm.errors import InputError
-from lit_mssm.launch import prepare_process
+from lit_mssm.runtime.launch import prepare_process
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -27,9 +27,9 @@ def run(arguments: Namespace) -> None:
         raise InputError("with a config, set --data.simulation.sizes and --data.simulation.length")
     with prepare_process():
         from lit_mssm.cli.display import say
-        from lit_mssm.data.describe import describe
-        from lit_mssm.data.write import write_series
-        from lit_mssm.models.synthetic import simulate
+        from lit_mssm.families.synthetic import simulate
+        from lit_mssm.io.describe import describe
+        from lit_mssm.io.write import write_series
         from lit_mssm.results.storage import load_fit
 
     if arguments.run:

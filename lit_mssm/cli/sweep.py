@@ -11,7 +11,7 @@ from lit_mssm.cli.arguments import add_settings, settings_from
 from lit_mssm.cli.fit import output_folder
 from lit_mssm.cli.select import add_criterion, choose_and_show
 from lit_mssm.errors import FitError, FitWarning, InputError, Interrupted
-from lit_mssm.launch import external_ranks, prepare_process
+from lit_mssm.runtime.launch import external_ranks, prepare_process
 from lit_mssm.settings import Settings
 from lit_mssm.sweep.grid import Cell, grid, parse_range
 
@@ -133,7 +133,7 @@ class _Tally:
 
     def start(self, series: "SeriesSet", missing: list[Cell], slots: list["Slot"]) -> None:
         from lit_mssm.cli.display import say
-        from lit_mssm.data.describe import describe
+        from lit_mssm.io.describe import describe
 
         self.shares |= dict.fromkeys((cell.name for cell in missing), 0.0)
         self.n_done = len(self.shares) - len(missing)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lit_mssm.data.options import ReadOptions
+from lit_mssm.io.options import ReadOptions
 
 
 @dataclass(frozen=True)

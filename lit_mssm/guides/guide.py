@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.distributions.supports import state_bijection
 from lit_mssm.guides.autoregressive import autoregressive_flow, n_coefficients
 from lit_mssm.guides.encoders import BiLSTMEncoder, Classifier, ConvEncoder
 from lit_mssm.guides.residual import ResidualFlow
 from lit_mssm.models.contract import StateSpaceModel
-from lit_mssm.models.supports import state_bijection
 from lit_mssm.settings import GuideSettings
 
 INITIAL_SCALE = 0.1  # of the posterior, in standard units

@@ -5,15 +5,15 @@ from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.errors import InputError
-from lit_mssm.inference.guesses import adopt_guesses
-from lit_mssm.inference.kalman_ascent import climb, joint_of_all
-from lit_mssm.inference.kalman_batches import Bank, pair_log_likelihood
-from lit_mssm.inference.kalman_information import known_cluster_information
-from lit_mssm.inference.kalman_paths import KalmanFiltered
-from lit_mssm.inference.regression_mixture import regression_groups
+from lit_mssm.inference.kalman.batches import Bank, pair_log_likelihood
+from lit_mssm.inference.kalman.information import known_cluster_information
+from lit_mssm.inference.kalman.paths import KalmanFiltered
+from lit_mssm.initialize.guesses import adopt_guesses
+from lit_mssm.initialize.regression_mixture import regression_groups
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.linear_gaussian import LinearGaussian
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.optimize.kalman_ascent import climb, joint_of_all
 
 MOST_PARAMETERS = 6000  # their covariance is a dense matrix
 MOST_MEMBERS = 300  # of each cluster, to start from

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.elbo import IMPOSSIBLE, bounds_of_all
 from lit_mssm.inference.exact import is_exact
-from lit_mssm.inference.filtering import filter_chunks, run_filter
-from lit_mssm.inference.particle_filter import MOST_PARTICLES
+from lit_mssm.inference.smc.filtering import filter_chunks, run_filter
+from lit_mssm.inference.smc.particle_filter import MOST_PARTICLES
+from lit_mssm.inference.variational.elbo import IMPOSSIBLE, bounds_of_all
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.parallel import map_chunks
-from lit_mssm.randomness import derive_seed
+from lit_mssm.runtime.parallel import map_chunks
+from lit_mssm.runtime.randomness import derive_seed
 
 NEGLIGIBLE = 20.0  # nats below the best cluster
 DISAGREEMENT = 2.0  # nats between two runs that call for more particles

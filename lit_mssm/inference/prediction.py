@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.filtering import filter_chunks, run_filter
-from lit_mssm.inference.resampling import systematic_draw
+from lit_mssm.inference.smc.filtering import filter_chunks, run_filter
+from lit_mssm.inference.smc.resampling import systematic_draw
 from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.simulation import draw_paths
-from lit_mssm.parallel import map_chunks
+from lit_mssm.runtime.parallel import map_chunks
 
 SMOOTHING_DRAWS = 256
 SMOOTHING_RIVALS = 3

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, constraints
 
+from lit_mssm.distributions.gaussian import unvalidated
+from lit_mssm.distributions.supports import state_bijection
 from lit_mssm.errors import InputError
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.distributions import unvalidated
 from lit_mssm.models.linear_gaussian import SYSTEM_AXES, LinearGaussian, System
-from lit_mssm.models.supports import state_bijection
-from lit_mssm.randomness import seeded
+from lit_mssm.runtime.randomness import seeded
 
 AXES = (
     "Parameters and states have leading axes that broadcast: take a coordinate as state[..., 0], "

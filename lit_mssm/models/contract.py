@@ -13,8 +13,8 @@ from torch.distributions import Distribution, constraints
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.data.series import SeriesSet
+from lit_mssm.distributions.supports import unbounded
 from lit_mssm.models.parameters import Parameter
-from lit_mssm.models.supports import unbounded
 
 
 class Step(NamedTuple):

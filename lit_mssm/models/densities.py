@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.distributions.gaussian import log_density, unvalidated
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.distributions import log_density, unvalidated
 
 
 def steps_of(batch: Batch, when: slice = slice(None)) -> Step:

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.errors import InputError
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.distributions import unvalidated
 from lit_mssm.models.parameters import Parameter
 
 

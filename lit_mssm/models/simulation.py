@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.densities import sample_emission, state_law
-from lit_mssm.models.distributions import unvalidated
 
 
 @torch.no_grad()

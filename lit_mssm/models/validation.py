@@ -5,9 +5,9 @@ import torch
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.data.series import SeriesSet
+from lit_mssm.distributions.supports import describe_support
 from lit_mssm.errors import InputError
 from lit_mssm.models.contract import StateSpaceModel
-from lit_mssm.models.supports import describe_support
 
 
 def checked_batch(family: StateSpaceModel, series: SeriesSet) -> Batch:

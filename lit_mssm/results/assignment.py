@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.data.write import write_table
 from lit_mssm.inference.likelihood import Likelihood
+from lit_mssm.io.write import write_table
 from lit_mssm.models.mixture import Mixture
 
 OUTLIER_BELOW = -5.0

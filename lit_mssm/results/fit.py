@@ -11,20 +11,20 @@ from torch import Tensor
 
 from lit_mssm.agreement import adjusted_rand_index, contingency
 from lit_mssm.data.batch import Batch
-from lit_mssm.data.layout import layout_of
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import FitError
+from lit_mssm.families.registry import family_name
 from lit_mssm.guides.guide import Guide
-from lit_mssm.inference.elbo import IMPOSSIBLE, Bounds
-from lit_mssm.inference.filtering import default_particles
 from lit_mssm.inference.likelihood import Likelihood, estimate_likelihood
-from lit_mssm.inference.progress import Progress
+from lit_mssm.inference.smc.filtering import default_particles
+from lit_mssm.inference.variational.elbo import IMPOSSIBLE, Bounds
+from lit_mssm.io.layout import layout_of
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.models.registry import family_name
-from lit_mssm.randomness import derive_seed
+from lit_mssm.optimize.progress import Progress
 from lit_mssm.results.assignment import Assignment, assignment_of, typical_fit
 from lit_mssm.results.estimates import cluster_summaries, standard_errors
 from lit_mssm.results.fitted import FittedMixture
+from lit_mssm.runtime.randomness import derive_seed
 from lit_mssm.settings import Settings
 
 FORMAT_VERSION = 1

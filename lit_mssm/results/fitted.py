@@ -10,19 +10,19 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.data.checks import observed_lengths
-from lit_mssm.data.layout import conform
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import FitWarning, InputError
+from lit_mssm.families.synthetic import check_size, draw_series
 from lit_mssm.guides.guide import Guide
-from lit_mssm.inference.elbo import bounds_of_all
 from lit_mssm.inference.likelihood import Likelihood, estimate_likelihood
 from lit_mssm.inference.prediction import Bands, forecast_values, smooth_states
+from lit_mssm.inference.variational.elbo import bounds_of_all
+from lit_mssm.io.checks import observed_lengths
+from lit_mssm.io.layout import conform
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.models.synthetic import check_size, draw_series
 from lit_mssm.models.validation import checked_batch
-from lit_mssm.randomness import derive_seed, seeded
 from lit_mssm.results.assignment import Assignment, assignment_of, name_some
+from lit_mssm.runtime.randomness import derive_seed, seeded
 from lit_mssm.settings import Settings
 
 MOST_HORIZON = 10_000

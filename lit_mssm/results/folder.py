@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import AlreadyFinished, InputError
-from lit_mssm.files import remove, write_text
+from lit_mssm.runtime.files import remove, write_text
 from lit_mssm.settings import Settings
 
 CONFIG, SUMMARY, FINGERPRINT, LOCK = "config.yaml", "summary.json", "data.sha256", ".lock"

@@ -14,16 +14,16 @@ import torch
 
 from lit_mssm.data.series import SeriesSet, TimeGrid
 from lit_mssm.errors import InputError
-from lit_mssm.files import atomic_writer, read_json, write_json, write_text
-from lit_mssm.inference.elbo import build_guide
+from lit_mssm.families.registry import BUILT_IN, Family, build_family
+from lit_mssm.inference.variational.elbo import build_guide
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.models.registry import BUILT_IN, Family, build_family
+from lit_mssm.report.page import write_report
 from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.fit import FORMAT_VERSION, Fit
 from lit_mssm.results.fitted import FittedMixture
 from lit_mssm.results.folder import CONFIG, REPORT, SUMMARY
-from lit_mssm.results.report import write_report
+from lit_mssm.runtime.files import atomic_writer, read_json, write_json, write_text
 from lit_mssm.settings import Settings
 
 MODEL, SERIES, HISTORY = "model.npz", "series.npz", "history.json"

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lit_mssm.agreement import matched_columns
-from lit_mssm.data.layout import time_labels
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.inference.prediction import Bands
+from lit_mssm.io.layout import time_labels
 from lit_mssm.results.estimates import Estimate, list_estimates
 from lit_mssm.results.fit import Fit
 

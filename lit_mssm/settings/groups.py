@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 
 import yaml
 
-from lit_mssm.data.options import ReadOptions
+from lit_mssm.io.options import ReadOptions
 from lit_mssm.settings.checks import build, check_ranges
 from lit_mssm.settings.configs import read_config, shipped_configs
 

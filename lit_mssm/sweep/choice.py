@@ -7,14 +7,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from lit_mssm.data.write import write_table
 from lit_mssm.errors import FitWarning, InputError
-from lit_mssm.files import atomic_folder, read_json, remove, write_bytes, write_json
-from lit_mssm.models.registry import BUILT_IN, Family
+from lit_mssm.families.registry import BUILT_IN, Family
+from lit_mssm.io.write import write_table
+from lit_mssm.report.page import write_report
 from lit_mssm.results.folder import BEST, FAILURE, REPORT, SELECTION, SUMMARY, is_finished, locked
-from lit_mssm.results.report import write_report
 from lit_mssm.results.selection import Candidate, check_criterion, choose
 from lit_mssm.results.storage import load_clusters, load_fit
+from lit_mssm.runtime.files import atomic_folder, read_json, remove, write_bytes, write_json
 from lit_mssm.sweep.grid import Cell, Plan
 
 TABLE, PLOT = "selection.csv", "selection.png"
@@ -96,7 +96,7 @@ def _is_saved(folder: Path, selection: dict[str, Any], reported: bool) -> bool:
 
 def _save(folder: Path, selection: dict[str, Any], reported: bool, family: Family | None) -> None:
     """selection.json goes first and comes back last, so it never describes other files."""
-    from lit_mssm.results.selection_plot import plot_selection  # a second to import
+    from lit_mssm.report.selection_plot import plot_selection  # a second to import
 
     run = folder / selection["best"]
     fit = load_fit(run, family) if reported else None

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import yaml
 
 from lit_mssm.errors import InputError
-from lit_mssm.files import write_text
+from lit_mssm.runtime.files import write_text
 from lit_mssm.settings import Settings, read_config
 
 PLAN = "sweep.yaml"

@@ -13,7 +13,6 @@ from threadpoolctl import threadpool_limits
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import AlreadyFinished, InputError, LitMssmError
-from lit_mssm.files import write_text
 from lit_mssm.fitting import fit_mixture
 from lit_mssm.results.folder import (
     BEST,
@@ -26,6 +25,7 @@ from lit_mssm.results.folder import (
     is_finished,
     locked,
 )
+from lit_mssm.runtime.files import write_text
 from lit_mssm.settings import Settings
 from lit_mssm.sweep.choice import EDITING, clear_choice
 from lit_mssm.sweep.grid import PLAN, Cell, Plan

@@ -14,7 +14,7 @@ from multiprocessing.process import BaseProcess
 from typing import Any, Literal, NamedTuple
 
 from lit_mssm.errors import Interrupted, LitMssmError
-from lit_mssm.signals import STOP_SIGNALS, deferred_stop
+from lit_mssm.runtime.signals import STOP_SIGNALS, deferred_stop
 
 Job = Callable[[int, Callable[[float], None]], Any]
 """Takes its slot's number, and a function to call with the share that is done."""

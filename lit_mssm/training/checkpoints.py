@@ -15,8 +15,8 @@ from lightning.pytorch.plugins import CheckpointIO
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 
 from lit_mssm.errors import FitWarning, Interrupted
-from lit_mssm.files import write_bytes
-from lit_mssm.signals import StopRequest
+from lit_mssm.runtime.files import write_bytes
+from lit_mssm.runtime.signals import StopRequest
 
 SECONDS_BETWEEN = 2.0
 N_KEPT = 2

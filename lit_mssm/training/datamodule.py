@@ -6,14 +6,14 @@ import torch
 from lightning.pytorch import LightningDataModule
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.data.read import read_series
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
+from lit_mssm.families.registry import Family, build_family
+from lit_mssm.families.synthetic import simulate
+from lit_mssm.io.read import read_series
 from lit_mssm.models.contract import DataProfile
-from lit_mssm.models.registry import Family, build_family
-from lit_mssm.models.synthetic import simulate
 from lit_mssm.models.validation import checked_batch
-from lit_mssm.randomness import derive_seed
+from lit_mssm.runtime.randomness import derive_seed
 from lit_mssm.settings import Settings
 from lit_mssm.training.schedule import Schedule
 

@@ -10,18 +10,18 @@ from torch import Tensor
 from torch.optim import SGD, Optimizer
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference import newton
-from lit_mssm.inference.elbo import Bounds, bounds_of_all, build_guide, cluster_bounds
-from lit_mssm.inference.progress import Progress
-from lit_mssm.inference.refinement import refine
+from lit_mssm.inference.variational.elbo import Bounds, bounds_of_all, build_guide, cluster_bounds
+from lit_mssm.initialize.starting import start_mixture
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.parallel import across_ranks
-from lit_mssm.randomness import derive_seed, seeded
+from lit_mssm.optimize import newton
+from lit_mssm.optimize.progress import Progress
+from lit_mssm.optimize.refinement import refine
+from lit_mssm.runtime.parallel import across_ranks
+from lit_mssm.runtime.randomness import derive_seed, seeded
 from lit_mssm.training.datamodule import SeriesDataModule
 from lit_mssm.training.metrics import Contingency, SeriesMeans
 from lit_mssm.training.optimizers import build_optimizers
 from lit_mssm.training.schedule import Stage
-from lit_mssm.training.starting import start_mixture
 
 MOST_CLASSES = 1000
 

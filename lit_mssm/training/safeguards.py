@@ -7,9 +7,9 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from lit_mssm.errors import FitError
-from lit_mssm.inference.reseeding import Move, Verdict, inspect_clusters
-from lit_mssm.parallel import across_ranks
-from lit_mssm.randomness import derive_seed, seeded
+from lit_mssm.initialize.reseeding import Move, Verdict, inspect_clusters
+from lit_mssm.runtime.parallel import across_ranks
+from lit_mssm.runtime.randomness import derive_seed, seeded
 from lit_mssm.training.module import MixtureModule
 
 MOST_INSPECTED = 1500  # series

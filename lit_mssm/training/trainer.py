@@ -18,8 +18,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 
 from lit_mssm.errors import FitWarning, InputError, Interrupted
-from lit_mssm.launch import LAUNCHER_VARIABLE, external_ranks, started_by_srun
-from lit_mssm.signals import deferred_stop
+from lit_mssm.runtime.launch import LAUNCHER_VARIABLE, external_ranks, started_by_srun
+from lit_mssm.runtime.signals import deferred_stop
 from lit_mssm.training.checkpoints import SaveAndStop, WholeFileIO
 
 # These would break the stages, or the promise that a resumed run equals an unbroken one.

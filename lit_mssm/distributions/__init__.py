@@ -1,0 +1,1 @@
+"""The distributions and supports that torch lacks."""

@@ -1,0 +1,117 @@
+"""Distributions of proportions that stay exact when a share is far below the smallest float."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Gamma, constraints
+
+from lit_mssm.distributions.supports import log_simplex
+
+
+def sample_log_gamma(shape: Tensor) -> Tensor:
+    """The logarithm of Gamma(shape, 1) draws, which themselves underflow for small shapes.
+
+    Gamma(a) is Gamma(a + 1) * U^(1 / a). One round of Marsaglia and Tsang's rejection method runs
+    on all entries at once, three times as fast as torch's sampler, which redraws the few rejected.
+    """
+    flat = shape.flatten().float().clamp(min=1e-30)
+    offset = flat + 2 / 3
+    t = (offset * 9).rsqrt_().mul_(torch.randn_like(flat)).clamp_(min=-0.9999)
+    log_cube = (t + 1).log_().mul_(3)
+    # The draw is offset (1 + t)^3. For large shapes the acceptance needs its series, -3 t^4 / 4.
+    deficit = torch.addcmul(log_cube, t, (1.5 - t).mul_(t).sub_(3))
+    deficit = torch.where(offset > 1e3, t.square().square_().mul_(-0.75), deficit)
+    # Given acceptance, U / acceptance is uniform again.
+    log_uniform = (1 - torch.rand_like(flat)).log_().addcmul_(offset, deficit, value=-1)
+    log_boosted = log_cube.add_(offset.log_())
+    if not shape.is_meta:
+        rejected = (log_uniform > 0).nonzero()[:, 0]
+        redrawn = Gamma(flat[rejected] + 1, 1.0, validate_args=False).sample()
+        log_boosted[rejected] = redrawn.log()
+        log_uniform[rejected] = (1 - torch.rand_like(redrawn)).log_()
+    return log_boosted.addcdiv_(log_uniform, flat).view(shape.shape).to(shape.dtype)
+
+
+class LogDirichlet(Distribution):
+    """The logarithms of Dirichlet proportions. The density is that of the proportions."""
+
+    arg_constraints: dict[str, Any] = {}
+    support = log_simplex
+
+    def __init__(self, concentration: Tensor) -> None:
+        self.concentration = concentration
+        super().__init__(concentration.shape[:-1], concentration.shape[-1:], validate_args=False)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "LogDirichlet":
+        return LogDirichlet(self.concentration.expand(*batch_shape, -1))
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        shapes = self.concentration.detach().expand(self._extended_shape(sample_shape))
+        return sample_log_gamma(shapes.movedim(-1, 0)).log_softmax(0).movedim(0, -1)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        shapes = self.concentration
+        return ((shapes - 1) * value - shapes.lgamma()).sum(-1) + shapes.sum(-1).lgamma()
+
+
+class LogGamma(Distribution):
+    """The logarithm of a Gamma(shape, 1) variable."""
+
+    arg_constraints: dict[str, Any] = {}
+    support = constraints.real
+
+    def __init__(self, shape: Tensor) -> None:
+        self.shape = shape
+        super().__init__(shape.shape, validate_args=False)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "LogGamma":
+        return LogGamma(self.shape.expand(batch_shape))
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return sample_log_gamma(self.shape.detach().expand(self._extended_shape(sample_shape)))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.shape * value - value.exp() - self.shape.lgamma()
+
+
+class CensoredBeta(Distribution):
+    """A Beta variable, by its log mean and concentration, that is not resolved below `limit`.
+
+    A value under the limit, such as an exact 0, scores the probability of lying under it. A value
+    above 1 - limit scores the density at 1 - limit.
+    """
+
+    arg_constraints: dict[str, Any] = {}
+    support = constraints.unit_interval
+
+    def __init__(self, log_mean: Tensor, concentration: Tensor, limit: float) -> None:
+        self.log_a = log_mean + concentration.log()
+        self.a = self.log_a.exp()
+        self.b = (concentration - self.a).clamp(min=1e-6)
+        self.concentration, self.limit = concentration, limit
+        super().__init__(self.a.shape, validate_args=False)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        shape = self._extended_shape(sample_shape)
+        a, b = (sample_log_gamma(side.detach().expand(shape)) for side in (self.a, self.b))
+        return (a - b).sigmoid()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        # The margin keeps values clipped at the limit in single precision on the density's side.
+        censored = value < self.limit * (1 - 1e-6)
+        y = value.clamp(self.limit, 1 - self.limit)
+        kernel = self.a * y.log() + self.b * (-y).log1p() + self.concentration.lgamma()
+        kernel = kernel - (self.a + 1).lgamma() - self.b.lgamma()
+        density = kernel + self.log_a - (y * (1 - y)).log()
+        # The incomplete beta function's power series, good while concentration * limit < 3.
+        reach = (self.concentration * self.limit).clamp(max=3.0)
+        series = torch.ones_like(reach)
+        for order in range(self._n_terms(censored), 0, -1):
+            series = 1 + series * reach / (self.a + order)
+        return torch.where(censored, kernel + series.log(), density)
+
+    def _n_terms(self, censored: Tensor) -> int:
+        if censored.is_meta or not censored.any():
+            return 0
+        return 2 if float(self.concentration.detach().max()) * self.limit < 0.1 else 8

@@ -1,0 +1,1 @@
+"""The built-in families, one short file each, and their registry."""

@@ -1,0 +1,91 @@
+"""Draws of the states given whole series, by a simulation smoother."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.distributions import Gamma
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.inference.kalman.batches import NUMBERS_A_RUN, Bank, pair_log_likelihood
+from lit_mssm.inference.kalman.recursions import Run, kalman_filter, smooth, totals
+from lit_mssm.inference.kalman.scans import scan_
+from lit_mssm.models.linear_gaussian import scale_shape
+
+
+@dataclass(frozen=True)
+class KalmanFiltered:
+    """Series i of `batch` under model i of `bank`. It meets `filtering.Filtered`."""
+
+    bank: Bank
+    batch: Batch
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        rows = torch.arange(len(self.batch), device=self.batch.lengths.device)
+        return pair_log_likelihood(self.bank, self.batch, rows, rows)
+
+    @torch.no_grad()
+    def last_states(self, n_draws: int) -> Tensor:
+        """(series, draw, state)."""
+        draws = []
+        for rows, run, scale in self._runs(n_draws):
+            last = self.batch.lengths[rows] - 1, torch.arange(len(rows), device=rows.device)
+            covariance = run.gains.covariance[last]
+            cross = run.gains.loading[last] @ covariance
+            mean = run.means[last] + cross.mT @ run.errors[last]
+            noise = _shocks(_root(covariance - cross.mT @ cross), 1, n_draws)[0]
+            draws.append(_with_scale(mean, noise, scale).mT)
+        return torch.cat(draws)
+
+    @torch.no_grad()
+    def paths(self, n_draws: int, n_rivals: int = 0) -> Tensor:
+        """(draw, series, time, state). The draws are independent, so they need no rivals."""
+        system, draws = self.bank.system, []
+        for rows, run, scale in self._runs(n_draws):
+            # The smoother's error has one law for all values, so simulate it. Simulating
+            # prediction errors in place of states stays finite under explosive dynamics.
+            gains, n_steps = run.gains, len(run.means)
+            noise = gains.whiten @ _shocks(system.obs_noise[rows].diag_embed(), n_steps, n_draws)
+            misses = _shocks(system.state_noise[rows], n_steps, n_draws)
+            misses[0] = _shocks(system.initial_scale[rows], 1, n_draws)[0]
+            misses[1:] -= (gains.gain @ noise)[:-1]
+            scan_(gains.closed_loop, misses)
+            valid = self.batch.valid[rows, :n_steps].T[..., None, None]
+            errors = (gains.loading @ misses + noise) * valid
+            path = _with_scale(smooth(run)[0], smooth(Run(gains, -misses, errors))[0], scale)
+            steps = torch.arange(self.batch.n_steps, device=rows.device).clamp(max=n_steps - 1)
+            draws.append(path[steps].permute(3, 1, 0, 2))
+        return torch.cat(draws, 1)
+
+    def _runs(self, n_draws: int) -> Iterator[tuple[Tensor, Run, Tensor | None]]:
+        """Chunks of series, each with draws of its scale if it has one: (series, 1, draw)."""
+        bank, batch = self.bank, self.batch
+        size = max(1, NUMBERS_A_RUN // (batch.n_steps * bank.size**2))
+        for rows in torch.arange(len(batch), device=batch.lengths.device).split(size):
+            observed = bank.observed(batch, rows[:, None])
+            run, scale = kalman_filter(bank.take(rows), observed), None
+            if bank.system.scale_spread is not None:
+                shape = scale_shape(bank.system.scale_spread[rows, None])
+                count, squares = batch.mask[rows].sum((1, 2))[:, None], totals(run, observed.valid)
+                precision = Gamma(shape + count / 2, shape + squares[0] / 2, validate_args=False)
+                scale = precision.sample((n_draws,)).rsqrt().permute(1, 2, 0)
+            yield rows, run, scale
+
+
+def _shocks(root: Tensor, n_steps: int, n_draws: int) -> Tensor:
+    return root @ root.new_empty(n_steps, len(root), root.shape[-1], n_draws).normal_()
+
+
+def _root(covariance: Tensor) -> Tensor:
+    """A square root of a covariance that may be singular and mix very different units."""
+    size = covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-300).sqrt()[..., None]
+    values, vectors = torch.linalg.eigh((covariance / size / size.mT).nan_to_num().clamp(-1, 1))
+    return size * vectors * values.clamp(min=0).sqrt()[:, None]
+
+
+def _with_scale(mean: Tensor, noise: Tensor, scale: Tensor | None) -> Tensor:
+    if scale is None:
+        return mean + noise
+    return torch.cat([mean + scale * noise, scale.expand_as(noise[..., :1, :])], -2)

@@ -1,0 +1,77 @@
+"""The evidence lower bound of a mixture of state space models."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.guides.guide import Guide
+from lit_mssm.inference.exact import exact_log_likelihood, is_exact
+from lit_mssm.models.contract import StateSpaceModel
+from lit_mssm.models.densities import log_joint
+from lit_mssm.models.mixture import Mixture
+from lit_mssm.runtime.parallel import map_chunks, split_by_cost
+from lit_mssm.settings import GuideSettings
+
+IMPOSSIBLE = -1e30
+STEPS_A_CHUNK = 60_000
+
+
+class Bounds(NamedTuple):
+    """Each cluster's bound on log p(Y, z), and the assignment network's logits if there is one."""
+
+    joint: Tensor  # (series, cluster)
+    logits: Tensor | None
+
+    def log_memberships(self, alpha: float = 0.0, log_anchor: Tensor | float = 0.0) -> Tensor:
+        """log q(z): the network's, or else the one that maximises `objective`."""
+        if self.logits is not None:
+            return self.logits.to(self.joint).log_softmax(1)
+        return ((self.joint.detach() + alpha * log_anchor) / (1 + alpha)).log_softmax(1)
+
+    def objective(
+        self, log_q: Tensor, alpha: float = 0.0, log_anchor: Tensor | float = 0.0
+    ) -> Tensor:
+        """Each series' ELBO - alpha KL(q(z) | anchor).
+
+        With a uniform anchor, the second term is the paper's alpha H(q(z)).
+        """
+        return (log_q.exp() * (self.joint - log_q - alpha * (log_q - log_anchor))).sum(1)
+
+
+def build_guide(family: StateSpaceModel, n_clusters: int, settings: GuideSettings) -> Guide | None:
+    """A family with an exact posterior needs no guide, and its bound is its likelihood."""
+    return None if is_exact(family) else Guide(family, n_clusters, settings)
+
+
+def cluster_bounds(
+    mixture: Mixture, guide: Guide | None, batch: Batch, noise: Tensor | None
+) -> Bounds:
+    if guide is None:
+        return Bounds(exact_log_likelihood(mixture, batch) + mixture.log_weights, None)
+    proposal = guide(batch, noise)
+    model = mixture.family.bind({n: v[:, None, None] for n, v in mixture.values().items()})
+    bounds = (log_joint(model, proposal.states, batch).sum(-1) - proposal.log_density).mean(0)
+    return Bounds(bounds.T + mixture.log_weights, proposal.logits)
+
+
+@torch.no_grad()
+def bounds_of_all(
+    mixture: Mixture, guide: Guide | None, data: Batch, seed: int, n_samples: int = 1
+) -> Bounds:
+    """The bounds of whole series, in chunks."""
+    device = mixture.logits.device
+
+    def work(rows: Tensor) -> tuple[Tensor, ...]:
+        batch = data[rows].trimmed().to(device)
+        noise = None if guide is None else guide.draw_noise(n_samples, batch)
+        joint, logits = cluster_bounds(mixture, guide, batch, noise)
+        return rows, joint.double(), joint[:, :0] if logits is None else logits
+
+    widths = torch.full((len(data),), mixture.n_clusters * n_samples)
+    chunks = split_by_cost(torch.arange(len(data)), widths, data.lengths, STEPS_A_CHUNK)
+    rows, joint, logits = map_chunks(work, chunks, seed, device)
+    order = rows.argsort()
+    joint = joint[order].nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE).clamp(min=IMPOSSIBLE)
+    return Bounds(joint, logits[order] if logits.numel() else None)

@@ -1,0 +1,1 @@
+"""The first grouping, starting values and re-seeding."""

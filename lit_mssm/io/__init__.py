@@ -1,0 +1,1 @@
+"""Readers and writers: cells, dates, headers and layouts."""

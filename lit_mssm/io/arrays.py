@@ -1,0 +1,139 @@
+"""Series from objects in memory: arrays, lists of arrays and data frames."""
+
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lit_mssm.data.series import SeriesSet
+from lit_mssm.errors import InputError
+from lit_mssm.io.checks import check_size, observed_lengths, validated
+from lit_mssm.io.options import ReadOptions
+
+INPUT_PREFIX = "input_"
+
+
+def as_series(data: Any, inputs: Any = None, options: ReadOptions | None = None) -> SeriesSet:
+    """Check `data` and copy it into a `SeriesSet`.
+
+    `data` is an array shaped (series, time) or (series, time, channel), a list of arrays shaped
+    (time,) or (time, channel), or a data frame whose columns `options` names. NaN is missing.
+    """
+    options = options or ReadOptions()
+    if isinstance(data, SeriesSet):
+        if inputs is not None:
+            raise InputError("a SeriesSet carries its own inputs; do not pass others")
+        return data
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(data, pandas.DataFrame):
+        from lit_mssm.io.tables import from_frame
+
+        if inputs is not None:
+            raise InputError("name a data frame's input columns with ReadOptions(inputs=[...])")
+        return from_frame(data, options)
+    values = as_block(data, "the data", options.missing)
+    if inputs is None:
+        return from_blocks(values)
+    input_block = as_block(inputs, "the inputs", options.missing)
+    if isinstance(data, list | tuple) and isinstance(inputs, list | tuple):
+        for row, (own, given) in enumerate(zip(data, inputs, strict=False)):
+            if len(own) != len(given):
+                raise InputError(f"series {row} has {len(own)} steps, and its inputs {len(given)}")
+    return from_blocks(values, input_block)
+
+
+def from_blocks(
+    values: NDArray[np.float64],
+    inputs: NDArray[np.float64] | None = None,
+    lengths: NDArray[np.int64] | None = None,
+    **fields: Any,
+) -> SeriesSet:
+    """Checked series from (series, time, column) blocks, with default names where none is given."""
+    if inputs is None:
+        inputs = np.empty((*values.shape[:2], 0))
+    if inputs.shape[:2] != values.shape[:2]:
+        raise InputError(
+            f"the values are {values.shape[0]} series of {values.shape[1]} steps, "
+            f"but the inputs are {inputs.shape[0]} series of {inputs.shape[1]} steps"
+        )
+    if 0 in values.shape:
+        raise InputError("there are no values")
+    defaults: dict[str, Any] = {
+        "ids": [str(row) for row in range(len(values))],
+        "channels": numbered("y", values.shape[2]),
+        "input_names": [f"{INPUT_PREFIX}{column}" for column in range(inputs.shape[2])],
+    }
+    given = {name: value for name, value in fields.items() if value is not None}
+    lengths = observed_lengths(values) if lengths is None else lengths
+    return validated(SeriesSet(values, lengths, inputs, **(defaults | given)))
+
+
+def numbered(name: str, count: int) -> list[str]:
+    return [name] if count == 1 else [f"{name}_{column}" for column in range(count)]
+
+
+def as_block(data: Any, what: str, missing: Sequence[str] = ()) -> NDArray[np.float64]:
+    """A new (series, time, column) array, padded with NaN."""
+    ragged = isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1
+    if ragged or isinstance(data, list | tuple):
+        block = padded([_floats(item, f"series {row} of {what}") for row, item in enumerate(data)])
+    else:
+        shape = np.shape(data)
+        if len(shape) not in (2, 3):
+            raise InputError(
+                f"{what} must be shaped (series, time) or (series, time, channel), "
+                f"not {tuple(shape)}"
+            )
+        check_size(shape[0], shape[1], shape[2] if len(shape) == 3 else 1)
+        block = np.atleast_3d(_floats(data, what))
+    return blank_marks(block, missing)
+
+
+def padded(
+    items: Sequence[NDArray[np.float64]], ids: Sequence[str] | None = None
+) -> NDArray[np.float64]:
+    """Stack (time,) or (time, column) arrays of unequal lengths."""
+    if not items:
+        raise InputError("there are no series")
+    names = ids or range(len(items))
+    width = items[0].shape[1] if items[0].ndim == 2 else 1
+    for name, item in zip(names, items, strict=True):
+        if item.ndim not in (1, 2):
+            raise InputError(
+                f"series {name!r} must be shaped (time,) or (time, channel), not {item.shape}"
+            )
+        if (own := item.shape[1] if item.ndim == 2 else 1) != width:
+            raise InputError(f"series {name!r} has {own} channels, and {names[0]!r} has {width}")
+    longest = max(map(len, items))
+    check_size(len(items), longest, width)
+    block = np.full((len(items), longest, width), np.nan)
+    for row, item in enumerate(items):
+        block[row, : len(item)] = item.reshape(len(item), width)
+    return block
+
+
+def blank_marks(numbers: NDArray[np.float64], missing: Sequence[str]) -> NDArray[np.float64]:
+    """Set numeric marks such as -999 to NaN, in place."""
+    for mark in missing:
+        with suppress(ValueError, OverflowError), np.errstate(over="ignore"):
+            value = float(mark)
+            numbers[numbers == value] = np.nan
+            # A file of single-precision numbers holds -999.9 only roughly.
+            if np.isfinite(single := np.float32(value)) and not value.is_integer():
+                numbers[numbers == float(single)] = np.nan
+    return numbers
+
+
+def _floats(data: Any, what: str) -> NDArray[np.float64]:
+    if hasattr(data, "detach"):
+        data = data.detach().cpu()
+    try:
+        array = np.ma.asarray(data) if np.ma.isMaskedArray(data) else np.asarray(data)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"its type is {array.dtype}")
+        return np.asarray(np.ma.filled(array.astype(np.float64, order="C"), np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must hold real numbers: {error}") from error

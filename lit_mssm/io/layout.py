@@ -1,0 +1,136 @@
+"""What a fit remembers of its data, so that new series are read and arranged the same way."""
+
+import math
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lit_mssm.data.series import SeriesSet, TimeGrid
+from lit_mssm.errors import InputError
+from lit_mssm.io.arrays import INPUT_PREFIX
+from lit_mssm.io.checks import NameNotFound, counted, listing, naming
+from lit_mssm.io.clock import DAY, elapsed, step_name, time_labels, times_at
+from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.read import format_of, read_series
+
+__all__ = ["conform", "layout_of", "read_like_fit", "reading_defaults", "time_labels"]
+
+_COLUMNS = ("values", "id", "time", "inputs", "layout")
+# Encoding, delimiter, header row and sheet belong to one file, and are detected afresh.
+_HABITS = ("step", "date_order", "decimal")
+
+
+def layout_of(series: SeriesSet) -> dict[str, Any]:
+    """Plain data to save with a fit."""
+    grid, source, reading = series.grid, series.source, None
+    if source:
+        reading = asdict(source)
+        reading["format"] = _format(reading.pop("path"))
+    return {
+        "channels": list(series.channels),
+        "inputs": list(series.input_names),
+        "named": series.named,
+        "grid": grid and {"origin": grid.origin, "step": grid.step, "unit": grid.unit},
+        "reading": reading,
+    }
+
+
+def reading_defaults(options: ReadOptions, layout: dict[str, Any]) -> ReadOptions:
+    """`options`, with what it leaves open taken from the fit. The fit's label is not required."""
+    saved = layout.get("reading")
+    if not saved:
+        return options
+    kind = _format(options.path)
+    carried = list(_HABITS) if kind in ("table", "folder") else []
+    if kind == saved["format"] and options.layout in (None, saved["layout"]):
+        carried += _COLUMNS
+    defaults = {name: saved[name] for name in carried if not getattr(options, name)}
+    label = [saved["label"]] if saved["label"] else []
+    return replace(
+        options,
+        missing=options.missing or saved["missing"],
+        ignore=[*options.ignore, *saved["ignore"], *label],
+        **defaults,
+    )
+
+
+def read_like_fit(options: ReadOptions, layout: dict[str, Any]) -> SeriesSet:
+    """Read new series with the fit's settings and conform them to its layout."""
+    defaults = reading_defaults(options, layout)
+    try:
+        series = read_series(defaults)
+    except NameNotFound as absent:
+        # The file is arranged otherwise than the fit's, which is fine if it explains itself.
+        own = replace(defaults, **{name: getattr(options, name) for name in _COLUMNS})
+        try:
+            return conform(read_series(own), layout)
+        except InputError:
+            raise absent from None
+    with naming(options.path):
+        return conform(series, layout)
+
+
+def conform(series: SeriesSet, layout: dict[str, Any]) -> SeriesSet:
+    """Put channels and inputs in the fit's order, and the series on the fit's clock."""
+    by_name = series.named and layout.get("named", False)
+    channels = _positions(series.channels, layout["channels"], by_name, "channel", "values")
+    inputs = _positions(series.input_names, layout["inputs"], by_name, "input", "inputs")
+    return replace(
+        series,
+        values=series.values.take(channels, 2),
+        inputs=series.inputs.take(inputs, 2),
+        channels=list(layout["channels"]),
+        input_names=list(layout["inputs"]),
+        grid=_rebased(series, layout["grid"]),
+    )
+
+
+def _format(path: str | None) -> str:
+    return format_of(Path(path).expanduser()) if path else "table"
+
+
+def _positions(
+    names: list[str], fitted: list[str], by_name: bool, noun: str, flag: str
+) -> np.ndarray:
+    have, want = (
+        [name.strip().casefold().removeprefix(INPUT_PREFIX) for name in side]
+        for side in (names, fitted)
+    )
+    for own, wanted in (names, fitted), (have, want):
+        if sorted(own) == sorted(wanted) and len(set(own)) == len(own):
+            return np.array([own.index(name) for name in wanted], dtype=np.int64)
+    if len(names) == len(fitted) and not by_name:
+        return np.arange(len(names))
+    expected, found = (
+        f"{counted(len(side), noun)} ({listing(side, 8)})" if side else f"no {noun}s"
+        for side in (fitted, names)
+    )
+    raise InputError(
+        f"the model was fitted on {expected}, but these series have {found}. "
+        f"Give the same ones (--data.{flag} selects them)."
+    )
+
+
+def _rebased(series: SeriesSet, fitted: dict[str, Any] | None) -> TimeGrid | None:
+    grid = series.grid
+    if grid is None or fitted is None:
+        return grid
+    origin, step, unit = fitted["origin"], fitted["step"], fitted["unit"]
+    starts = times_at(grid, np.arange(len(series)), 0)
+    same_step = grid.unit == unit and math.isclose(grid.step, step, rel_tol=1e-3)
+    # Single observations show no step, and days within one working week fit either calendar.
+    stepless = series.lengths.max() == 1 and (grid.unit == "number") == (unit == "number")
+    weekdays = (unit, step, grid.unit, grid.step) == ("business day", 1, "second", DAY) and (
+        np.busday_count(days := starts.astype("M8[D]"), days + series.lengths) == series.lengths
+    ).all()
+    if not (same_step or stepless or weekdays):
+        raise InputError(
+            f"the model was fitted with a time step of {step_name(step, unit)}, but these series "
+            f"have a step of {step_name(grid.step, grid.unit)}. Set --data.step to move them "
+            "onto the fit's step, or --data.step rows to disregard their times."
+        )
+    amounts = elapsed(starts, origin, unit)
+    offsets = np.rint(amounts / step).astype(np.int64)
+    return TimeGrid(origin, step, unit, offsets, amounts - offsets * step)

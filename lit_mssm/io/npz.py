@@ -1,0 +1,167 @@
+"""NumPy's .npz and .npy files. Nothing in them is ever unpickled."""
+
+import math
+import zipfile
+import zlib
+from dataclasses import replace
+from pathlib import Path
+from tokenize import TokenError
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+from lit_mssm.data.series import SeriesSet
+from lit_mssm.errors import InputError
+from lit_mssm.io.arrays import as_block, from_blocks, numbered
+from lit_mssm.io.checks import MAX_CELLS, NameNotFound, check_bytes, check_size, listing
+from lit_mssm.io.options import ReadOptions
+
+_DAMAGE = (ValueError, EOFError, RuntimeError, TokenError, zipfile.BadZipFile, zlib.error)
+
+
+def read_npy(path: Path, options: ReadOptions) -> SeriesSet:
+    if options.inputs or options.label or options.id or options.time:
+        raise NameNotFound("a .npy file holds values only. Use .npz for inputs, labels and ids.")
+    with path.open("rb") as file:
+        values = as_block(load_array(file, "the array"), "the array", options.missing)
+    return from_blocks(values, source=options)
+
+
+def load_array(file: IO[bytes], what: str) -> NDArray[Any]:
+    try:
+        first_version = npy.read_magic(file) == (1, 0)
+        read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+        shape, _, dtype = read_header(file)
+        if dtype.hasobject:
+            raise InputError(
+                f"{what} holds Python objects, which are not loaded because they can run code. "
+                "Save numbers padded with NaN, and text with .astype(str)."
+            )
+        if math.prod(shape) > MAX_CELLS:
+            raise InputError(f"{what} is shaped {shape}, past the limit of {MAX_CELLS:,} values")
+        check_bytes(math.prod(shape) * dtype.itemsize)
+        file.seek(0)
+        return npy.read_array(file, allow_pickle=False)
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(f"{what} is damaged, or not in NumPy's format ({error})") from error
+
+
+def read_npz(path: Path, options: ReadOptions) -> SeriesSet:
+    if options.time or options.step is not None:
+        raise InputError("arrays are evenly spaced: --data.time and --data.step are for tables")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return _Arrays(archive).series(options)
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(f"it is damaged, or not a .npz file ({error})") from error
+
+
+class _Arrays:
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self.archive = archive
+        self.names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+
+    def series(self, options: ReadOptions) -> SeriesSet:
+        label = options.label or next(iter(self.default("label", options)), None)
+        chosen = replace(
+            options,
+            values=options.values or self.default_values(options),
+            inputs=options.inputs or self.default("inputs", options),
+            id=options.id or self.default("id", options),
+            label=label,
+        )
+        if label in chosen.values + chosen.inputs:
+            raise InputError(f"the label {label!r} cannot also be a channel or an input")
+        values, channels = self.block(chosen.values, options)
+        inputs, input_names = self.block(chosen.inputs, options) if chosen.inputs else (None, [])
+        named = len(chosen.values) == len(channels) > 1
+        if chosen.values == ["y"] and "channels" in self.names:
+            channels, named = self.texts("channels", len(channels)), True
+        if chosen.inputs == ["inputs"]:
+            input_names = self.texts("input_names", len(input_names), optional=True)
+        id_parts = [self.texts(name, len(values)) for name in chosen.id]
+        guessed = not options.values and chosen.values != ["y"]
+        return from_blocks(
+            values,
+            inputs,
+            self.lengths(values),
+            ids=["/".join(parts) for parts in zip(*id_parts, strict=True)] or None,
+            channels=channels,
+            input_names=input_names or None,
+            labels=self.texts(label, len(values)) if label else None,
+            notes=[f"Took the array {chosen.values[0]!r} as the values."] if guessed else [],
+            named=named,
+            source=chosen,
+        )
+
+    def default(self, name: str, options: ReadOptions) -> list[str]:
+        taken = [*options.values, *options.inputs, *options.ignore, options.label]
+        return [name] if name in self.names and name not in taken else []
+
+    def default_values(self, options: ReadOptions) -> list[str]:
+        taken = {"label", "id", "lengths", "inputs", options.label, *options.id, *options.inputs}
+        free = [name for name in self.names if name not in taken.union(options.ignore)]
+        if "y" in free:
+            return ["y"]
+        if len(free) == 1:
+            return free
+        raise InputError(
+            f"it has no array 'y'. Its arrays are {listing(self.names) or 'none'}. "
+            "Name the observed one with --data.values."
+        )
+
+    def load(self, name: str) -> NDArray[Any]:
+        if name not in self.names:
+            raise NameNotFound(f"it has no array {name!r}. Its arrays are {listing(self.names)}.")
+        with self.archive.open(f"{name}.npy") as file:
+            return load_array(file, f"the array {name!r}")
+
+    def block(
+        self, names: list[str], options: ReadOptions
+    ) -> tuple[NDArray[np.float64], list[str]]:
+        blocks: list[NDArray[np.float64]] = []
+        columns: list[str] = []
+        for name in names:
+            block = as_block(self.load(name), f"the array {name!r}", options.missing)
+            if blocks and block.shape[:2] != blocks[0].shape[:2]:
+                raise InputError(
+                    f"the arrays {names[0]!r} and {name!r} differ in (series, time): "
+                    f"{blocks[0].shape[:2]} and {block.shape[:2]}"
+                )
+            blocks.append(block)
+            columns += numbered(name, block.shape[2])
+            check_size(block.shape[0], block.shape[1], len(columns))
+        return (blocks[0] if len(blocks) == 1 else np.concatenate(blocks, 2)), columns
+
+    def vector(self, name: str, size: int) -> NDArray[Any]:
+        array = self.load(name)
+        if array.shape not in ((size,), (size, 1)):
+            raise InputError(f"the array {name!r} must be shaped ({size},), not {array.shape}")
+        return array.reshape(size)
+
+    def texts(self, name: str, size: int, optional: bool = False) -> list[str]:
+        if optional and name not in self.names:
+            return []
+        array = self.vector(name, size)
+        if array.dtype.kind == "f":
+            return [str(number).removesuffix(".0") for number in array]
+        return list(array.astype(str).tolist())
+
+    def lengths(self, values: NDArray[np.float64]) -> NDArray[np.int64] | None:
+        """The stated lengths. Whatever pads `values` beyond them is blanked."""
+        if "lengths" not in self.names:
+            return None
+        lengths, steps = self.vector("lengths", len(values)), np.arange(values.shape[1])
+        if (wrong := ~np.isin(lengths, steps + 1)).any():
+            raise InputError(
+                f"'lengths' must hold whole numbers from 1 to {len(steps)}, "
+                f"but series {wrong.argmax()} has {lengths[wrong.argmax()]}"
+            )
+        values[steps >= lengths[:, None]] = np.nan
+        return lengths.astype(np.int64)

@@ -1,0 +1,41 @@
+"""The one way in for files: picks the reader from the path."""
+
+from pathlib import Path
+
+from lit_mssm.data.series import SeriesSet
+from lit_mssm.errors import InputError
+from lit_mssm.io.checks import check_bytes, naming
+from lit_mssm.io.npz import read_npy, read_npz
+from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.ts import read_ts
+
+
+def read_series(options: ReadOptions) -> SeriesSet:
+    """Read and check the series at `options.path`."""
+    if not options.path:
+        raise InputError("no data to read: give --data.path")
+    path = Path(options.path).expanduser()
+    with naming(options.path):
+        if path.is_file() and path.stat().st_size == 0:
+            raise InputError("the file is empty")
+        check_bytes(path.stat().st_size)
+        kind = format_of(path)
+        if kind == "npz":
+            return read_npz(path, options)
+        if kind == "npy":
+            return read_npy(path, options)
+        if kind == "ts":
+            return read_ts({path.name: path.read_bytes()}, options)
+        # Imported here because pandas takes a while to load.
+        from lit_mssm.io.folders import read_folder
+        from lit_mssm.io.tables import read_table
+
+        return (read_folder if kind == "folder" else read_table)(path, options)
+
+
+def format_of(path: Path) -> str:
+    """One of npz, npy, ts, folder and table."""
+    suffix = path.suffix.lower()
+    if path.is_dir() or suffix == ".zip":
+        return "folder"
+    return suffix[1:] if suffix in (".npz", ".npy", ".ts") else "table"

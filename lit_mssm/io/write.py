@@ -1,0 +1,115 @@
+"""Series and result tables, written atomically."""
+
+import csv
+import io
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lit_mssm.data.series import SeriesSet
+from lit_mssm.errors import InputError
+from lit_mssm.io.arrays import INPUT_PREFIX
+from lit_mssm.io.checks import observed_lengths
+from lit_mssm.io.clock import time_labels
+from lit_mssm.runtime.files import atomic_writer
+
+Column = Sequence[Any] | NDArray[Any]
+
+_FORMULA = re.compile(r"(?![-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\Z)(\s*[-=+@]|[\t\r])")
+_ROWS_AT_ONCE = 50_000
+
+
+def write_series(
+    path: str | Path, series: SeriesSet, extra: Mapping[str, NDArray[Any]] | None = None
+) -> None:
+    """Write series so that `read_series` needs only the path. Only .npz keeps `extra`."""
+    suffix = Path(path).suffix.lower()
+    if suffix == ".npz":
+        with atomic_writer(path) as file:
+            np.savez(file, **{**(extra or {}), **_arrays(series)})
+    elif suffix == ".npy":
+        if series.input_names:
+            raise InputError(f"cannot write {path}: a .npy file has no room for inputs. Use .npz.")
+        with atomic_writer(path) as file:
+            np.save(file, series.values)
+    elif suffix in (".csv", ".tsv", ".parquet"):
+        write_table(path, _long_columns(series))
+    else:
+        raise InputError(f"cannot write {path}: end it in .npz, .npy, .csv, .tsv or .parquet")
+
+
+def write_table(path: str | Path, columns: Mapping[str, Column]) -> None:
+    """Write CSV, or TSV or Parquet by suffix. A spreadsheet will not run any cell as a formula."""
+    suffix = Path(path).suffix.lower()
+    if suffix in (".xlsx", ".xls", ".npz", ".npy", ".json"):
+        raise InputError(f"cannot write {path}: end it in .csv, .tsv or .parquet")
+    if suffix == ".parquet":
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        with atomic_writer(path) as file:
+            pq.write_table(pa.table(dict(columns)), file)
+        return
+    with atomic_writer(path) as file:
+        text = io.TextIOWrapper(file, encoding="utf-8", errors="replace", newline="")
+        writer = csv.writer(text, delimiter="\t" if suffix == ".tsv" else ",", lineterminator="\n")
+        writer.writerow(_cells(list(columns)))
+        for start in range(0, max(map(len, columns.values()), default=0), _ROWS_AT_ONCE):
+            part = (_cells(column[start : start + _ROWS_AT_ONCE]) for column in columns.values())
+            writer.writerows(zip(*part, strict=True))
+        text.detach()
+
+
+def _cells(column: Column) -> list[Any]:
+    if isinstance(column, np.ndarray):
+        if column.dtype.kind == "f" and column.itemsize < 8:
+            column = column.astype(str).astype(np.float64)  # 0.1, not 0.10000000149011612
+        column = column.tolist()
+    return [_defused(cell) if isinstance(cell, str) else _blank_nan(cell) for cell in column]
+
+
+def _defused(text: str) -> str:
+    # The csv module leaves a lone carriage return unquoted, where it would begin a new row.
+    return ("'" if _FORMULA.match(text) else "") + text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _blank_nan(cell: Any) -> Any:
+    return cell if cell == cell else None
+
+
+def _arrays(series: SeriesSet) -> dict[str, Any]:
+    arrays: dict[str, Any] = {"y": series.values}
+    if series.input_names:
+        arrays["inputs"] = series.inputs
+    if series.labels is not None:
+        whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in set(series.labels))
+        arrays["label"] = np.array(series.labels).astype(np.int64 if whole else str)
+    if series.ids != [str(row) for row in range(len(series))]:
+        arrays["id"] = np.array(series.ids)
+    if (series.lengths != observed_lengths(series.values)).any():
+        arrays["lengths"] = series.lengths
+    if series.named:
+        arrays["channels"] = np.array(series.channels)
+        if series.input_names:
+            arrays["input_names"] = np.array(series.input_names)
+    return arrays
+
+
+def _long_columns(series: SeriesSet) -> dict[str, Column]:
+    rows, steps = np.nonzero(np.arange(series.values.shape[1]) < series.lengths[:, None])
+    columns: list[tuple[str, Column]] = [
+        ("series", np.array(series.ids, dtype=object)[rows]),
+        ("time", time_labels(series, rows, steps)),
+        *zip(series.channels, series.values[rows, steps].T, strict=True),
+    ]
+    for name, column in zip(series.input_names, series.inputs[rows, steps].T, strict=True):
+        columns.append((INPUT_PREFIX + name.removeprefix(INPUT_PREFIX), column))
+    if series.labels is not None:
+        columns.append(("label", np.array(series.labels, dtype=object)[rows]))
+    if len(dict(columns)) < len(columns):
+        raise InputError("a channel is called series, time or label. Rename it, or write .npz.")
+    return dict(columns)

@@ -1,0 +1,76 @@
+"""A stratified sample of the series, topped up with simulated ones where a cluster is small."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.models.densities import steps_of
+from lit_mssm.models.mixture import Mixture
+from lit_mssm.models.simulation import draw_paths
+from lit_mssm.runtime.randomness import seeded
+
+
+class Survey(NamedTuple):
+    """Real series first, then simulated ones, each with the gaps and inputs of a real one.
+
+    Outer products of scores need several times more series than parameters. Simulated series
+    supply them; they count towards the information and never towards the gradient.
+    """
+
+    rows: Tensor  # of each series, or of its template, in the data
+    strata: Tensor  # the cluster that it was drawn for
+    n_real: int
+    expansion: Tensor  # how many real series each real one of its stratum stands for
+    information_weights: Tensor
+    simulated: Tensor  # (simulated series, time, channel)
+
+    @property
+    def gradient_weights(self) -> Tensor:
+        return self.expansion[: self.n_real]
+
+    def batch(self, data: Batch) -> Batch:
+        batch = data[self.rows]
+        return replace(batch, values=torch.cat([batch.values[: self.n_real], self.simulated]))
+
+    def centered(self, values: Tensor) -> Tensor:
+        """(..., series, column), less the mean of each stratum's real or simulated series."""
+        groups = 2 * self.strata + (torch.arange(len(self.rows)) >= self.n_real)
+        members = torch.nn.functional.one_hot(groups).to(values)
+        return values - members @ ((members / members.sum(0).clamp(min=1)).T @ values)
+
+
+def draw_survey(
+    mixture: Mixture, data: Batch, clusters: Tensor, most: int, fewest: int, seed: int
+) -> Survey:
+    """At most `most` real series of each cluster, and at least `fewest` with simulated ones."""
+    device = mixture.logits.device
+    with seeded(seed, device=device):
+        order = torch.randperm(len(data))
+        members = [order[clusters[order] == cluster] for cluster in range(mixture.n_clusters)]
+        real = torch.cat([rows[:most] for rows in members])
+        templates = torch.cat([_repeated(rows, fewest - len(rows[:most])) for rows in members])
+        simulated = data.values[templates]
+        if len(templates):
+            batch = data[templates].to(device)
+            drawn = draw_paths(
+                mixture.models(clusters[templates, None].to(device)), steps_of(batch)
+            )[1]
+            simulated = torch.where(batch.mask, drawn[:, 0], batch.values).cpu()
+            stable = (simulated.abs() < 1e15).flatten(1).all(1)
+            templates, simulated = templates[stable], simulated[stable]
+    rows = torch.cat([real, templates])
+    sizes, n_real, n_all = (
+        clusters[part].bincount(minlength=mixture.n_clusters).double()
+        for part in (order, real, rows)
+    )
+    strata = clusters[rows]
+    return Survey(
+        rows, strata, len(real), (sizes / n_real)[strata], (sizes / n_all)[strata], simulated
+    )
+
+
+def _repeated(rows: Tensor, count: int) -> Tensor:
+    return rows[torch.arange(max(count, 0)) % len(rows)] if len(rows) else rows

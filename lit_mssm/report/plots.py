@@ -1,0 +1,64 @@
+"""The report's plots as matplotlib figures. None of them touches pyplot's state.
+
+Each takes a `Fit`: an estimator's `result_`, or `load_fit` of a run folder.
+"""
+
+from collections.abc import Sequence
+
+from matplotlib.figure import Figure
+
+from lit_mssm.report import fit_charts, series_charts
+from lit_mssm.report.selection_plot import plot_selection
+from lit_mssm.results.fit import Fit
+
+__all__ = [
+    "plot_confusion",
+    "plot_doubtful",
+    "plot_parameters",
+    "plot_selection",
+    "plot_series",
+    "plot_simulations",
+    "plot_states",
+    "plot_training",
+    "plot_worst",
+]
+
+
+def plot_series(fit: Fit, n_series: int = 12, channels: Sequence[str] | None = None) -> Figure:
+    """A sample of each cluster's series, with a typical one in bold."""
+    return series_charts.series_chart(fit, False, n_series, channels).figure()
+
+
+def plot_simulations(fit: Fit, n_series: int = 12, channels: Sequence[str] | None = None) -> Figure:
+    """Each cluster's series beside simulations from its fitted model."""
+    return series_charts.series_chart(fit, True, n_series, channels).figure()
+
+
+def plot_states(fit: Fit, ids: Sequence[str] | None = None, level: float = 0.9) -> Figure:
+    """Smoothed states with central bands, of the named series or of a typical one a cluster."""
+    return series_charts.states_chart(fit, ids, level).figure()
+
+
+def plot_doubtful(fit: Fit, n_series: int = 4, channels: Sequence[str] | None = None) -> Figure:
+    """The series whose cluster is least certain; an empty figure if all are 99% certain."""
+    return series_charts.doubtful_chart(fit, n_series, channels).figure()
+
+
+def plot_worst(fit: Fit, n_series: int = 4, channels: Sequence[str] | None = None) -> Figure:
+    """The series with the lowest fit score, over other members of their cluster."""
+    return series_charts.worst_chart(fit, n_series, channels).figure()
+
+
+def plot_parameters(fit: Fit, names: Sequence[str] | None = None) -> Figure:
+    """Estimates with 95% intervals. A hollow dot has no standard error."""
+    return fit_charts.parameters_chart(fit, names).figure()
+
+
+def plot_training(fit: Fit) -> Figure:
+    """The objective, and the ARI where there are labels, by epoch."""
+    return fit_charts.training_chart(fit).figure()
+
+
+def plot_confusion(fit: Fit) -> Figure:
+    """Labels down, clusters across."""
+    return fit_charts.confusion_chart(fit).figure()

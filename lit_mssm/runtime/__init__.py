@@ -1,0 +1,1 @@
+"""Processes, ranks, signals, locks, seeds and atomic writes."""

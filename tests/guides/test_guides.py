@@ -1,0 +1,120 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from torch.autograd.functional import jacobian
+
+from lit_mssm.families.registry import build_family
+from lit_mssm.guides.autoregressive import linear_recurrence
+from lit_mssm.guides.guide import Guide
+from lit_mssm.guides.residual import ResidualBlock
+from lit_mssm.inference.variational.elbo import cluster_bounds
+from lit_mssm.io.arrays import as_series
+from lit_mssm.models import DataProfile
+from lit_mssm.models.mixture import Mixture
+from lit_mssm.models.validation import checked_batch
+from lit_mssm.settings import GuideSettings
+
+GUIDES = [
+    GuideSettings(),
+    GuideSettings(flow="none", assignment="network"),
+    GuideSettings(flow="both", residual_blocks=3),
+    GuideSettings(encoder="bilstm", flow="residual", assignment="network"),
+    GuideSettings(encoder="bilstm", state_unit=0.7),
+]
+every_guide = pytest.mark.parametrize("settings", GUIDES, ids=lambda s: f"{s.encoder}-{s.flow}")
+both_families = pytest.mark.parametrize("name", ["stuart_landau", "sir"])
+
+
+def shaken(module, size=0.15):
+    """Fresh flows are the identity, which would prove nothing."""
+    torch.manual_seed(0)
+    for parameter in module.double().parameters():
+        parameter.data += size * torch.randn_like(parameter)
+    return module
+
+
+def problem(name, settings, lengths):
+    values = [np.random.default_rng(n).uniform(0.05, 0.6, n) for n in lengths]
+    values[0][1] = np.nan
+    series = as_series(values)
+    family = build_family(name, {}, DataProfile.of(series))
+    family.dtype = torch.float64
+    batch, guide = checked_batch(family, series), shaken(Guide(family, 2, settings))
+    guide.calibrate(batch)
+    return Mixture(family, 2), guide, batch
+
+
+@both_families
+@every_guide
+def test_log_density_matches_the_dense_jacobian(name, settings):
+    _, guide, batch = problem(name, settings, [5])
+    noise = guide.draw_noise(1, batch).double()
+
+    def coordinates(noise):
+        states = guide(batch, noise).states[0, 1, 0]
+        return (states.exp()[:, :-1] if name == "sir" else states).flatten()
+
+    log_det = jacobian(coordinates, noise).flatten(1).slogdet()[1]
+    expected = torch.distributions.Normal(0.0, 1.0).log_prob(noise).sum() - log_det
+    torch.testing.assert_close(guide(batch, noise).log_density[0, 1, 0], expected)
+
+
+@both_families
+@every_guide
+def test_padding_never_changes_a_series_score(name, settings):
+    mixture, guide, batch = problem(name, settings, [7, 30])
+    noise = guide.draw_noise(2, batch).double()
+    littered = replace(batch, values=batch.values.masked_fill(~batch.valid[..., None], 0.9))
+    padded = cluster_bounds(mixture, guide, littered, noise)
+    alone = cluster_bounds(mixture, guide, batch[:1].trimmed(), noise[:, :, :1, :7])
+    torch.testing.assert_close(padded.joint[:1], alone.joint)
+    torch.testing.assert_close(padded.log_memberships()[:1], alone.log_memberships())
+
+
+@every_guide
+def test_clusters_can_swap_their_guides(settings):
+    _, guide, batch = problem("stuart_landau", settings, [6])
+    noise = guide.draw_noise(1, batch).double()
+    before = guide(batch, noise).states
+    guide.take_clusters(torch.tensor([1, 0]))
+    assert not torch.allclose(before[:, 0], before[:, 1])
+    torch.testing.assert_close(guide(batch, noise).states, before.flip(1))
+
+
+def test_normalised_classifier_scores_a_series_alone_as_in_training():
+    settings = GuideSettings(assignment="network", normalise_classifier=True)
+    _, guide, batch = problem("stuart_landau", settings, range(5, 45))
+    noise = guide.draw_noise(1, batch).double()
+    for _ in range(150):
+        in_training = guide(batch, noise).logits
+    with torch.no_grad():
+        together, alone = guide(batch, noise).logits, guide(batch[:2], noise[:, :, :2]).logits
+    torch.testing.assert_close(alone, together[:2])
+    assert (together - in_training).std() < 0.05 * in_training.std(0).min()
+
+
+@pytest.mark.parametrize("length", [1, 2, 7, 16])
+def test_scan_matches_the_loop_and_its_gradient(length):
+    torch.manual_seed(0)
+    gain = torch.randn(2, 2, 3, length, dtype=torch.float64).mul(0.6).requires_grad_()
+    shock = torch.randn(2, 3, length, dtype=torch.float64, requires_grad=True)
+    states = [shock[..., 0]]
+    for t in range(1, length):
+        states.append(torch.einsum("ijb,jb->ib", gain[..., t], states[-1]) + shock[..., t])
+    torch.testing.assert_close(linear_recurrence(gain, shock), torch.stack(states, -1))
+    assert torch.autograd.gradcheck(linear_recurrence, (gain, shock), fast_mode=True)
+
+
+@torch.no_grad()
+def test_residual_block_is_inverted_by_fixed_point_iteration():
+    block = shaken(ResidualBlock(3, 4, 2, lipschitz=0.9), size=3.0)
+    x = torch.randn(2, 1, 6, 3, dtype=torch.float64)
+    image = guess = block(x)[0]
+    assert (image - x).abs().max() > 0.1
+    for _ in range(60):
+        guess = image - block.residual(guess)[0]
+    torch.testing.assert_close(guess, x)
+    for kernel in block.kernels():
+        assert torch.linalg.matrix_norm(kernel, 2).sum(1).max() <= 0.9 + 1e-9

@@ -1,0 +1,63 @@
+import json
+
+import numpy as np
+import pytest
+
+from lit_mssm.errors import InputError
+from lit_mssm.io.arrays import as_series
+from lit_mssm.io.layout import conform, layout_of, read_like_fit, reading_defaults, time_labels
+from lit_mssm.io.options import ReadOptions
+
+
+@pytest.fixture
+def layout(read):
+    series = read(
+        "who,when,a,b,kind\np,2024-01-01,1,2,5\np,2024-01-02,3,X,5\n",
+        id=["who"],
+        values=["a", "b"],
+        label="kind",
+        missing=["X"],
+    )
+    return json.loads(json.dumps(layout_of(series)))
+
+
+def test_predict_reuses_the_fits_columns(tmp_path, layout):
+    path = tmp_path / "new.csv"
+    path.write_text("B;other;A;when;who\n2;0;1;2024-01-09;q\nX;1;3;2024-01-10;q\n")
+    assert reading_defaults(ReadOptions(str(path)), layout).label is None
+    series = read_like_fit(ReadOptions(str(path)), layout)
+    assert (series.ids, series.values[0, 0].tolist()) == (["q"], [1, 2])
+    assert series.grid.offsets.tolist() == [8]
+    assert time_labels(series, 0, np.array([2])) == ["2024-01-11"]
+
+
+def test_a_file_that_explains_itself_needs_no_flags(tmp_path, layout):
+    (tmp_path / "new.csv").write_text("series,date,b,a\nq,2023-12-31,2,1\n")
+    series = read_like_fit(ReadOptions(str(tmp_path / "new.csv")), layout)
+    assert (series.values.ravel().tolist(), series.grid.offsets.tolist()) == ([1, 2], [-1])
+    np.savez(tmp_path / "new.npz", y=np.ones((1, 3, 2)))
+    assert read_like_fit(ReadOptions(str(tmp_path / "new.npz")), layout).channels == ["a", "b"]
+
+
+def test_the_label_of_a_wide_fit_is_not_read_as_a_step(tmp_path, read):
+    layout = layout_of(read("id,jan,feb,kind\np,1,2,7\nq,3,4,8\n", label="kind"))
+    (tmp_path / "new.csv").write_text("id,mar,apr,may,kind\nr,5,6,7,9\n")
+    series = read_like_fit(ReadOptions(str(tmp_path / "new.csv")), layout)
+    assert series.values.ravel().tolist() == [5, 6, 7]
+
+
+def test_days_of_one_week_suit_a_business_day_fit(read):
+    layout = layout_of(read("date,y\n2024-01-04,1\n2024-01-05,2\n2024-01-08,3\n"))
+    series = conform(read("date,y\n2024-01-11,1\n2024-01-12,2\n"), layout)
+    assert time_labels(series, 0, np.array([2])) == ["2024-01-15"]
+
+
+def test_mismatches_are_refused(read, layout):
+    with pytest.raises(InputError, match=r"2 channels \('a', 'b'\), but .* \('a', 'c'\)"):
+        conform(read("id,date,a,c\np,2024-01-01,1,2\n"), layout)
+    with pytest.raises(InputError, match="these series have 1 channel"):
+        conform(as_series(np.ones((1, 2))), layout)
+    with pytest.raises(InputError, match="fitted on no inputs"):
+        conform(as_series(np.ones((1, 2, 2)), np.ones((1, 2))), layout)
+    with pytest.raises(InputError, match="step of 1 day, but .* step of 1 week"):
+        conform(read("id,date,a,b\np,2024-01-01,1,2\np,2024-01-08,2,3\n"), layout)
