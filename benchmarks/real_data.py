@@ -22,7 +22,7 @@ from benchmarks.harness import cached, new_parser, print_table, settings_for
 from lit_mssm.agreement import adjusted_rand_index, contingency
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.families.synthetic import simulate
-from lit_mssm.io.arrays import as_series
+from lit_mssm.io.containers import as_series
 from lit_mssm.io.options import ReadOptions
 from lit_mssm.io.read import read_series
 from lit_mssm.runtime.launch import prepare_process

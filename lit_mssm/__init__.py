@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from lit_mssm.errors import FitError, FitWarning, InputError, LitMssmError
+from lit_mssm.moved import forward_moved_names
 
 if TYPE_CHECKING:
     from lit_mssm.estimator import StateSpaceMixture
@@ -22,6 +23,8 @@ __all__ = [
     "StateSpaceModel",
     "plots",
 ]
+
+forward_moved_names()
 
 _HOMES = {"StateSpaceMixture": "estimator", "StateSpaceModel": "models", "plots": "report.plots"}
 

@@ -19,19 +19,20 @@ from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import FitError, FitWarning, InputError
 from lit_mssm.families.registry import Family
 from lit_mssm.inference.prediction import Bands
-from lit_mssm.io.arrays import as_block, as_series
+from lit_mssm.io.arrays import as_block
 from lit_mssm.io.checks import observed_lengths
+from lit_mssm.io.containers import as_series
 from lit_mssm.io.describe import describe
 from lit_mssm.io.layout import conform, reading_defaults
 from lit_mssm.io.options import ReadOptions
-from lit_mssm.report.page import write_report
+from lit_mssm.report.page import save_fit, write_report
 from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.chosen import load_chosen
 from lit_mssm.results.estimates import list_estimates
 from lit_mssm.results.fit import Fit, bic
 from lit_mssm.results.folder import BEST, RUN_FILES, clear, locked
 from lit_mssm.results.selection import Candidate, check_criterion, choose
-from lit_mssm.results.storage import load_fit, save_fit
+from lit_mssm.results.storage import load_fit
 from lit_mssm.results.tables import band_columns
 from lit_mssm.settings import Settings
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.families.registry import Family
+from lit_mssm.report.page import save_fit
 from lit_mssm.results.fit import Fit, Trained, conclude
 from lit_mssm.results.folder import claimed
-from lit_mssm.results.storage import save_fit
 from lit_mssm.runtime.parallel import across_ranks, on_first_rank
 from lit_mssm.settings import Settings
 from lit_mssm.training.checkpoints import latest_checkpoint

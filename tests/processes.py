@@ -108,13 +108,13 @@ def _main(argv: list[str], before: list[Callable], env: dict, streams: str) -> N
 
 def plain_report() -> None:
     """The real one takes as long to draw as these fits take to run."""
-    from lit_mssm.results import storage
+    from lit_mssm.report import page
     from lit_mssm.sweep import choice
 
     def write(fit, path, selection=None):
         path.write_text(json.dumps(selection))
 
-    storage.write_report = choice.write_report = write
+    page.write_report = choice.write_report = write
 
 
 def at(moment: int | str, action: Callable, *arguments: object, cell: str = "") -> Callable:

@@ -11,7 +11,7 @@ from toy import NoisyAutoregression
 from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.families.synthetic import simulate
 from lit_mssm.fitting import fit_mixture
-from lit_mssm.io.arrays import as_series
+from lit_mssm.io.containers import as_series
 from lit_mssm.settings import Settings, find_config
 
 QUICK = {"trainer.max_epochs": 8, "training.steps_per_epoch": 8, "refine.particles": 16}

@@ -6,7 +6,7 @@ from scipy.stats import multivariate_normal
 from torch.distributions import Normal, constraints
 
 from lit_mssm.families.synthetic import simulate
-from lit_mssm.io.arrays import as_series
+from lit_mssm.io.containers import as_series
 from lit_mssm.models import DataProfile, StateSpaceModel, parameter
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.validation import checked_batch

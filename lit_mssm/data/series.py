@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lit_mssm.io.options import ReadOptions
-
 
 @dataclass(frozen=True)
 class TimeGrid:
@@ -42,7 +40,7 @@ class SeriesSet:
     grid: TimeGrid | None = None
     notes: list[str] = field(default_factory=list)  # what the reader assumed, for the user
     named: bool = False  # the user named the channels and inputs; otherwise only their order counts
-    source: ReadOptions | None = None  # the options it was read with, detected columns filled in
+    source: Any = None  # the reader's options, with the detected columns filled in
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -13,7 +13,9 @@ from lit_mssm.io.describe import describe
 from lit_mssm.report.colors import color_of
 from lit_mssm.results.estimates import format_estimate
 from lit_mssm.results.fit import Fit
+from lit_mssm.results.folder import REPORT
 from lit_mssm.results.selection import describe_model
+from lit_mssm.results.storage import store_fit
 from lit_mssm.results.tables import confusion, estimates_by_name
 from lit_mssm.runtime.files import write_bytes
 
@@ -27,6 +29,11 @@ class Drawing:
     pictures: list[tuple[str, int | None, str]] = field(default_factory=list)  # title, cluster, SVG
     notes: list[str] = field(default_factory=list)
     failure: str = ""
+
+
+def save_fit(fit: Fit, folder: Path, report: bool = True) -> None:
+    """Write a run folder, with its report unless told otherwise."""
+    store_fit(fit, folder, (lambda: write_report(fit, folder / REPORT)) if report else None)
 
 
 def write_report(fit: Fit, path: str | Path, selection: dict[str, Any] | None = None) -> None:

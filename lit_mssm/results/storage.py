@@ -5,6 +5,7 @@ built in must be named again by whoever opens the run.
 """
 
 import json
+from collections.abc import Callable
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
@@ -18,11 +19,10 @@ from lit_mssm.families.registry import BUILT_IN, Family, build_family
 from lit_mssm.inference.variational.elbo import build_guide
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.report.page import write_report
 from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.fit import FORMAT_VERSION, Fit
 from lit_mssm.results.fitted import FittedMixture
-from lit_mssm.results.folder import CONFIG, REPORT, SUMMARY
+from lit_mssm.results.folder import CONFIG, SUMMARY
 from lit_mssm.runtime.files import atomic_writer, read_json, write_json, write_text
 from lit_mssm.settings import Settings
 
@@ -31,16 +31,16 @@ _MODULES = ("mixture", "variational", "guide")
 _SCORES = [item.name for item in fields(Assignment) if item.name != "ids"]
 
 
-def save_fit(fit: Fit, folder: Path, report: bool = True) -> None:
-    """The summary comes last: its presence marks the run as finished."""
+def store_fit(fit: Fit, folder: Path, extra: Callable[[], object] | None = None) -> None:
+    """`extra` writes further files. The summary comes last: it marks the run as finished."""
     write_text(folder / CONFIG, fit.model.settings.to_yaml())
     _save_model(fit.model, folder / MODEL)
     _save_series(fit.series, fit.assignment, folder / SERIES)
     fit.assignment.write(folder / "assignments.csv")
     fit.assignment.write(folder / "scores.csv", memberships=False, scores=True)
     write_json(folder / HISTORY, fit.history)
-    if report:
-        write_report(fit, folder / REPORT)
+    if extra is not None:
+        extra()
     write_json(folder / SUMMARY, fit.summary)
 
 

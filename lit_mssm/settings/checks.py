@@ -3,12 +3,9 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
-from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin, get_type_hints
+from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from lit_mssm.errors import InputError
-
-if TYPE_CHECKING:
-    from lit_mssm.settings.groups import Settings
 
 # Numbers are checked with their ranges.
 _KINDS: dict[Any, tuple[str, Callable[[Any], bool]]] = {
@@ -77,7 +74,7 @@ _RANGES: dict[str, tuple[float, float]] = {
 }
 
 
-def check_ranges(settings: "Settings") -> None:
+def check_ranges(settings: Any) -> None:
     numbers = dict(_numbers(settings))
     if settings.trainer.get("max_epochs") is not None:
         numbers["trainer.max_epochs"] = settings.trainer["max_epochs"], False

@@ -10,8 +10,9 @@ from lit_mssm.agreement import adjusted_rand_index, contingency, matched_columns
 from lit_mssm.errors import InputError
 from lit_mssm.families.synthetic import simulate, true_mixture
 from lit_mssm.fitting import fit_mixture
-from lit_mssm.io.arrays import as_series
-from lit_mssm.results.storage import load_fit, save_fit
+from lit_mssm.io.containers import as_series
+from lit_mssm.report.page import save_fit
+from lit_mssm.results.storage import load_fit
 from lit_mssm.settings import Settings, find_config
 
 pytestmark = pytest.mark.filterwarnings("ignore::lit_mssm.errors.FitWarning")

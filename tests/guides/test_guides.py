@@ -10,7 +10,7 @@ from lit_mssm.guides.autoregressive import linear_recurrence
 from lit_mssm.guides.guide import Guide
 from lit_mssm.guides.residual import ResidualBlock
 from lit_mssm.inference.variational.elbo import cluster_bounds
-from lit_mssm.io.arrays import as_series
+from lit_mssm.io.containers import as_series
 from lit_mssm.models import DataProfile
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.validation import checked_batch

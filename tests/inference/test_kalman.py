@@ -12,7 +12,7 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.families.linear import Linear
 from lit_mssm.inference.exact import exact_filter, exact_log_likelihood
 from lit_mssm.inference.kalman.scans import congruence, scan_
-from lit_mssm.io.arrays import as_series
+from lit_mssm.io.containers import as_series
 from lit_mssm.models.contract import DataProfile, Step
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.simulation import draw_paths

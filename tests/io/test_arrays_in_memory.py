@@ -7,7 +7,7 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 from lit_mssm.errors import InputError
-from lit_mssm.io.arrays import as_series
+from lit_mssm.io.containers import as_series
 from lit_mssm.io.options import ReadOptions
 
 

@@ -9,7 +9,7 @@ from lit_mssm.errors import InputError
 from lit_mssm.families.registry import build_family
 from lit_mssm.families.synthetic import simulate
 from lit_mssm.inference.smc.filtering import run_filter
-from lit_mssm.io.arrays import as_series
+from lit_mssm.io.containers import as_series
 from lit_mssm.models import DataProfile, Step
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.validation import checked_batch

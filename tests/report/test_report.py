@@ -18,11 +18,11 @@ from lit_mssm.cli import main
 from lit_mssm.io.arrays import from_blocks
 from lit_mssm.models import Gaussian, StateSpaceModel, parameter
 from lit_mssm.report import series_charts
-from lit_mssm.report.page import write_report
+from lit_mssm.report.page import save_fit, write_report
 from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.fitted import FittedMixture
 from lit_mssm.results.selection import Candidate, choose
-from lit_mssm.results.storage import load_fit, save_fit
+from lit_mssm.results.storage import load_fit
 
 TINY = {
     "training.cyclical_epochs": 1,

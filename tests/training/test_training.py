@@ -14,7 +14,7 @@ from lit_mssm.errors import FitError
 from lit_mssm.fitting import fit_mixture
 from lit_mssm.inference.variational.elbo import bounds_of_all
 from lit_mssm.initialize import starting
-from lit_mssm.io.arrays import as_series
+from lit_mssm.io.containers import as_series
 from lit_mssm.models import parameter
 from lit_mssm.models.validation import checked_batch
 from lit_mssm.optimize import newton

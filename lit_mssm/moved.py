@@ -1,0 +1,140 @@
+"""Keeps every import path of an earlier release working, for programs and for pickles."""
+
+import sys
+from collections.abc import Sequence
+from functools import partial, reduce
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
+from typing import Any
+
+# Old place: new place, within the package. "module:name" is one name, and a bare module stands
+# for all of its names that have no entry of their own.
+MOVED = {
+    "data.arrays": "io.arrays",
+    "data.arrays:as_series": "io.containers:as_series",
+    "data.cells": "io.cells",
+    "data.checks": "io.checks",
+    "data.clock": "io.clock",
+    "data.dates": "io.dates",
+    "data.delimited": "io.delimited",
+    "data.describe": "io.describe",
+    "data.encoding": "io.encoding",
+    "data.folders": "io.folders",
+    "data.grid": "io.grid",
+    "data.header": "io.header",
+    "data.layout": "io.layout",
+    "data.npz": "io.npz",
+    "data.numerals": "io.numerals",
+    "data.options": "io.options",
+    "data.read": "io.read",
+    "data.roles": "io.roles",
+    "data.sources": "io.sources",
+    "data.tables": "io.tables",
+    "data.ts": "io.ts",
+    "data.write": "io.write",
+    "files": "runtime.files",
+    "inference.elbo": "inference.variational.elbo",
+    "inference.exact_refinement": "optimize.exact_refinement",
+    "inference.filtering": "inference.smc.filtering",
+    "inference.grouping": "initialize.grouping",
+    "inference.guesses": "initialize.guesses",
+    "inference.information": "optimize.information",
+    "inference.initial_state": "initialize.initial_state",
+    "inference.kalman": "inference.kalman.recursions",
+    "inference.kalman_ascent": "optimize.kalman_ascent",
+    "inference.kalman_batches": "inference.kalman.batches",
+    "inference.kalman_information": "inference.kalman.information",
+    "inference.kalman_paths": "inference.kalman.paths",
+    "inference.look_ahead": "inference.smc.proposals.look_ahead",
+    "inference.newton": "optimize.newton",
+    "inference.noncentring": "inference.smc.noncentring",
+    "inference.particle_filter": "inference.smc.particle_filter",
+    "inference.path_gradients": "inference.smc.path_gradients",
+    "inference.progress": "optimize.progress",
+    "inference.quasi_newton": "optimize.quasi_newton",
+    "inference.refinement": "optimize.refinement",
+    "inference.regression_mixture": "initialize.regression_mixture",
+    "inference.resampling": "inference.smc.resampling",
+    "inference.reseeding": "initialize.reseeding",
+    "inference.scans": "inference.kalman.scans",
+    "inference.scores": "inference.smc.scores",
+    "inference.step_rule": "optimize.step_rule",
+    "inference.survey": "optimize.survey",
+    "inference.tilting": "inference.smc.proposals.tilting",
+    "inference.twisting": "inference.smc.proposals.twisting",
+    "launch": "runtime.launch",
+    "models.counts": "families.counts",
+    "models.distributions": "distributions.gaussian",
+    "models.linear": "families.linear",
+    "models.linear_guesses": "families.linear_guesses",
+    "models.negative_binomial": "distributions.negative_binomial",
+    "models.options": "families.options",
+    "models.proportions": "distributions.proportions",
+    "models.registry": "families.registry",
+    "models.sir": "families.sir",
+    "models.stuart_landau": "families.stuart_landau",
+    "models.supports": "distributions.supports",
+    "models.synthetic": "families.synthetic",
+    "models.volatility": "families.volatility",
+    "parallel": "runtime.parallel",
+    "randomness": "runtime.randomness",
+    "results.colors": "report.colors",
+    "results.fit_charts": "report.fit_charts",
+    "results.panels": "report.panels",
+    "results.plots": "report.plots",
+    "results.report": "report.page",
+    "results.selection_plot": "report.selection_plot",
+    "results.series_charts": "report.series_charts",
+    "results.storage:save_fit": "report.page:save_fit",
+    "results.svg": "report.svg",
+    "signals": "runtime.signals",
+    "training.starting": "initialize.starting",
+}
+
+_PREFIX = f"{__package__}."
+_OLD_MODULES = {_PREFIX + place.partition(":")[0] for place in MOVED}
+
+
+def _look_up(module: str, name: str) -> Any:
+    """The `__getattr__` of a module whose names have moved."""
+    old = module.removeprefix(_PREFIX)
+    place = MOVED.get(f"{old}:{name}") or (old in MOVED and f"{MOVED[old]}:{name}")
+    if not place or (name.startswith("__") and name != "__all__"):
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+    home, _, path = place.partition(":")
+    if name == "__all__":
+        own = [key.partition(":")[2] for key in MOVED if key.startswith(f"{old}:")]
+        return [n for n in (*vars(import_module(_PREFIX + home)), *own) if not n.startswith("_")]
+    return reduce(getattr, path.split("."), import_module(_PREFIX + home))
+
+
+class _Forwarder(Loader):
+    """Runs the module's own code, if it still has any, and forwards the names that it lacks."""
+
+    def __init__(self, own: Any) -> None:
+        self.own = own
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.own, name)  # such as get_source, for tracebacks
+
+    def exec_module(self, module: ModuleType) -> None:
+        if self.own is not None:
+            self.own.exec_module(module)
+        vars(module)["__getattr__"] = partial(_look_up, module.__name__)
+
+
+class _Finder(MetaPathFinder):
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        if name not in _OLD_MODULES:
+            return None
+        spec = PathFinder.find_spec(name, path) or ModuleSpec(name, None)
+        spec.loader = _Forwarder(spec.loader)
+        return spec
+
+
+def forward_moved_names() -> None:
+    sys.meta_path.insert(0, _Finder())
