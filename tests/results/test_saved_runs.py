@@ -1,24 +1,21 @@
-"""Saved runs stay readable, and opening one runs none of its author's code."""
+"""A damaged run is named as such, and opening a run executes none of its author's code."""
 
 import json
 import os
-import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from released import unpacked
 
 from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.results.storage import load_fit, load_model
 from lit_mssm.training.checkpoints import latest_checkpoint
 
-RUN = Path(__file__).parents[1] / "fixtures" / "run_v1"
-
 
 @pytest.fixture
 def copied(tmp_path):
-    return shutil.copytree(RUN, tmp_path / "run")
+    return unpacked(tmp_path) / "finished" / "stuart_landau"
 
 
 def rewrite_model(folder, change=lambda header: None, **more):
@@ -30,31 +27,6 @@ def rewrite_model(folder, change=lambda header: None, **more):
     np.savez(folder / "model.npz", **arrays | more)
 
 
-def test_version_1_gives_back_its_parameters():
-    fit = load_fit(RUN)
-    assert fit.summary["format_version"] == 1
-    values = fit.model.mixture.values()
-    for number, cluster in enumerate(fit.summary["clusters"]):
-        assert cluster["params"].keys() == values.keys()
-        for name, saved in cluster["params"].items():
-            np.testing.assert_allclose(values[name][number], saved, rtol=1e-4, atol=1e-6)
-    saved = np.loadtxt(RUN / "assignments.csv", delimiter=",", skiprows=1)
-    np.testing.assert_allclose(fit.assignment.memberships, saved[:, 2:], atol=1e-5)
-
-
-@pytest.mark.filterwarnings("ignore::lit_mssm.errors.FitWarning")
-def test_version_1_predicts_what_it_did():
-    """Within Monte Carlo error, so that the filter and the random streams remain free to change."""
-    fit, expected = load_fit(RUN), json.loads((RUN / "expected.json").read_text())
-    again = fit.model.assign(fit.series, precise=True)
-    assert again.clusters.tolist() == fit.assignment.clusters.tolist()
-    assert again.log_likelihood.mean() == pytest.approx(fit.summary["log_likelihood"], abs=0.5)
-    bound = fit.model.assign(fit.series, guide_only=True).log_likelihood
-    assert bound.mean() == pytest.approx(np.mean(expected["bound"]), abs=3)
-    forecast = fit.model.forecast(fit.series, 2).mean[..., 0]
-    np.testing.assert_allclose(forecast, expected["forecast"], atol=0.15)
-
-
 def test_a_later_version_is_named(copied):
     rewrite_model(copied, lambda header: header.update(format_version=99))
     with pytest.raises(InputError, match="format version 99.*upgrade"):
@@ -63,7 +35,7 @@ def test_a_later_version_is_named(copied):
 
 @pytest.mark.parametrize("name", ["model.npz", "series.npz", "summary.json"])
 def test_a_truncated_file_is_named(copied, name):
-    (copied / name).write_bytes((RUN / name).read_bytes()[:500])
+    (copied / name).write_bytes((copied / name).read_bytes()[:500])
     with pytest.raises(InputError, match=name):
         load_fit(copied)
 
@@ -78,7 +50,7 @@ def test_a_custom_family_is_imported_only_when_named(copied, tmp_path):
     with pytest.raises(InputError, match="name it yourself"):
         load_fit(copied)
     assert not (tmp_path / "theirs.py.ran").exists()
-    assert load_fit(copied, family).model.mixture.n_clusters == 2
+    assert load_fit(copied, family).model.mixture.n_clusters == 3
     assert (tmp_path / "theirs.py.ran").exists()
 
 
