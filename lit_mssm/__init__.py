@@ -24,8 +24,6 @@ __all__ = [
     "plots",
 ]
 
-forward_moved_names()
-
 _HOMES = {"StateSpaceMixture": "estimator", "StateSpaceModel": "models", "plots": "report.plots"}
 
 
@@ -38,3 +36,6 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
+
+
+forward_moved_names()

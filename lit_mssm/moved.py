@@ -1,7 +1,7 @@
 """Keeps every import path of an earlier release working, for programs and for pickles."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
@@ -95,19 +95,36 @@ MOVED = {
 
 _PREFIX = f"{__package__}."
 _OLD_MODULES = {_PREFIX + place.partition(":")[0] for place in MOVED}
+_OLD_PACKAGES = {module.rpartition(".")[0] for module in _OLD_MODULES}
 
 
-def _look_up(module: str, name: str) -> Any:
-    """The `__getattr__` of a module whose names have moved."""
-    old = module.removeprefix(_PREFIX)
-    place = MOVED.get(f"{old}:{name}") or (old in MOVED and f"{MOVED[old]}:{name}")
-    if not place or (name.startswith("__") and name != "__all__"):
-        raise AttributeError(f"module {module!r} has no attribute {name!r}")
-    home, _, path = place.partition(":")
+def _look_up(module: ModuleType, own: Callable[[str], Any] | None, name: str) -> Any:
+    """The `__getattr__` of a module that has lost names or submodules; `own` is the one it had."""
+    old = module.__name__.removeprefix(_PREFIX)
     if name == "__all__":
-        own = [key.partition(":")[2] for key in MOVED if key.startswith(f"{old}:")]
-        return [n for n in (*vars(import_module(_PREFIX + home)), *own) if not n.startswith("_")]
-    return reduce(getattr, path.split("."), import_module(_PREFIX + home))
+        return _public_names(module, old)
+    if place := MOVED.get(f"{old}:{name}"):
+        home, _, path = place.partition(":")
+        return reduce(getattr, path.split("."), import_module(_PREFIX + home))
+    if f"{module.__name__}.{name}" in _OLD_MODULES:
+        return import_module(f"{module.__name__}.{name}")
+    if old in MOVED and not name.startswith("__"):
+        return getattr(import_module(_PREFIX + MOVED[old]), name)
+    if own is not None:
+        return own(name)
+    raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+
+
+def _public_names(module: ModuleType, old: str) -> list[str]:
+    """What `import *` takes: the names that the module has, and those that it had."""
+    names = [*vars(module), *(key.partition(":")[2] for key in MOVED if key.startswith(f"{old}:"))]
+    if old in MOVED:
+        names += _public_names(import_module(_PREFIX + MOVED[old]), MOVED[old])
+    return [name for name in names if not name.startswith("_")]
+
+
+def _forward(module: ModuleType) -> None:
+    vars(module)["__getattr__"] = partial(_look_up, module, vars(module).get("__getattr__"))
 
 
 class _Forwarder(Loader):
@@ -122,14 +139,14 @@ class _Forwarder(Loader):
     def exec_module(self, module: ModuleType) -> None:
         if self.own is not None:
             self.own.exec_module(module)
-        vars(module)["__getattr__"] = partial(_look_up, module.__name__)
+        _forward(module)
 
 
 class _Finder(MetaPathFinder):
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        if name not in _OLD_MODULES:
+        if name not in _OLD_MODULES and name not in _OLD_PACKAGES:
             return None
         spec = PathFinder.find_spec(name, path) or ModuleSpec(name, None)
         spec.loader = _Forwarder(spec.loader)
@@ -137,4 +154,6 @@ class _Finder(MetaPathFinder):
 
 
 def forward_moved_names() -> None:
+    """The package calls this once it has defined its own `__getattr__`."""
     sys.meta_path.insert(0, _Finder())
+    _forward(sys.modules[_PREFIX[:-1]])
