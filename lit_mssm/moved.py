@@ -30,6 +30,7 @@ MOVED = {
     "data.options": "io.options",
     "data.read": "io.read",
     "data.roles": "io.roles",
+    "data.roles:is_known_name": "io.names:is_known_name",
     "data.sources": "io.sources",
     "data.tables": "io.tables",
     "data.ts": "io.ts",

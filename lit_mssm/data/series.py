@@ -20,6 +20,8 @@ class TimeGrid:
     unit: str  # "number", "second", "month" or "business day"
     offsets: NDArray[np.int64]
     shifts: NDArray[np.float64] | None = None
+    zone: str | None = None  # in which times are shown: Europe/Berlin or +02:00
+    utc_offset: float | None = None  # of this clock, in seconds; None for the zone's wall clock
 
     def take(self, rows: Any) -> "TimeGrid":
         shifts = None if self.shifts is None else self.shifts[rows]

@@ -18,7 +18,7 @@ from lit_mssm.io.checks import NameNotFound, listing
 
 BLANKS = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "\\n"]
-    + ["?", ".", "..", "-", "--", "\u2013", "\u2014"]
+    + ["?", ".", "..", "...", "\u2026", ":", "-", "--", "\u2013", "\u2014"]
 )
 CURRENCY = "$€£¥₹"
 _NUMBER = re.compile(
@@ -34,6 +34,11 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _SAMPLE_SIZE = 60
+# What statistical offices write after a number, or after the colon that stands for none:
+# 1.4 b, 1.4p, 1.4 (e), 1.4*, : c. No k, m or capitals, which are as likely to multiply it.
+FLAGGED = r"^(.*\d|:) ?(?: [bcdefnprsuz]{1,3}|[epr]|\([a-z]\)|\[[a-z]\]|[*†‡]+)$|^(:) ?@?[a-zA-Z]+$"
+_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u202a\u202c\u2060\ufeff"))
+_LOOKALIKES = str.maketrans("\u2018\u2019\u02bc\u2010\u2011\u2013", "'''---")
 
 
 def is_number(text: str) -> bool:
@@ -44,11 +49,24 @@ def is_date(text: str) -> bool:
     return bool(_DATE.fullmatch(text))
 
 
+def unflagged(text: str) -> str:
+    return re.sub(FLAGGED, r"\1\2", text)
+
+
 def is_text(column: Any) -> bool:
     return pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
 
 
 def plain(text: str) -> str:
+    """Text as it looks: with one kind of space, and nothing invisible."""
+    return _unarmoured(text if text.isascii() else _spaced(text))
+
+
+def _spaced(text: str) -> str:
+    return " ".join(text.translate(_INVISIBLE).split())
+
+
+def _unarmoured(text: str) -> str:
     """Text without the armour that keeps a spreadsheet from reading it as a formula or number."""
     text = unicodedata.normalize("NFC", text.strip())
     if text[:1] in ("'", "="):
@@ -77,6 +95,9 @@ class Table:
     row_word: str = "row"
     files: list[str] = field(default_factory=list)  # of a table joined from several files
     file_of_row: NDArray[np.int64] | None = None
+    pairs: dict[str, tuple[str, str]] = field(default_factory=dict)  # of names in two levels
+    level_names: tuple[str, str] = ("", "")
+    clock: dict[str, Any] = field(default_factory=dict)  # the times' zone, as fields of a TimeGrid
 
     @classmethod
     def of(cls, names: Sequence[str], columns: Sequence[Any], rows: Any, **fields: Any) -> "Table":
@@ -152,6 +173,9 @@ class Table:
         cells = self.sample(name, missing)
         if not cells:
             return "empty"
+        # Among ids, 1 b and 2 b are no flagged numbers.
+        if any(is_number(cell) or cell[0] == ":" or re.search(r"\d[.,]\d", cell) for cell in cells):
+            cells = [bare for cell in cells if (bare := unflagged(cell)) != ":"] or ["0"]
         for kind, test in ("number", is_number), ("date", is_date):
             if 2 * sum(map(test, cells)) >= len(cells):
                 return kind
@@ -176,15 +200,29 @@ def filled_cells(column: pa.ChunkedArray) -> NDArray[np.bool_]:
     return filled.to_numpy()
 
 
+def joined(pieces: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
+    """Columns end to end; as text, if their types differ."""
+    if len({piece.type for piece in pieces}) > 1:
+        pieces = [piece.cast(pa.string()).fill_null("") for piece in pieces]
+    return pa.chunked_array([chunk for piece in pieces for chunk in piece.chunks])
+
+
 def _categories(column: pa.ChunkedArray) -> tuple[NDArray[np.int64], list[str]]:
     encoded = column.combine_chunks().dictionary_encode(null_encoding="encode")
     cells = encoded.dictionary.to_pylist()
     texts = [
-        "" if cell is None else plain(cell) if isinstance(cell, str) else _spelled(cell)
+        "" if cell is None else _unarmoured(cell) if isinstance(cell, str) else _spelled(cell)
         for cell in cells
     ]
-    merged, distinct = pd.factorize(np.array(texts, dtype=object))
-    return merged[encoded.indices.to_numpy()].astype(np.int64), list(distinct)
+    # Texts that look alike are one, under the plainest of their spellings.
+    looks = [_spaced(text).translate(_LOOKALIKES) for text in texts]
+    merged, distinct = pd.factorize(np.array(looks, dtype=object))
+    spellings: dict[str, str] = {}
+    for look, text in zip(looks, texts, strict=True):
+        if look not in spellings or text == look:
+            spellings[look] = text
+    codes = merged[encoded.indices.to_numpy()].astype(np.int64)
+    return codes, [spellings[look] for look in distinct]
 
 
 def _spelled(cell: Any) -> str:

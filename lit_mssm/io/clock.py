@@ -99,11 +99,34 @@ def shown(times: NDArray[Any], step: float = DAY) -> NDArray[Any]:
 def time_labels(series: SeriesSet, row: Any, steps: NDArray[Any]) -> list[Any]:
     """The user's own times for `steps` of series `row`, also beyond its end.
 
-    They are numbers or ISO dates; without a grid, the steps themselves. `row` may be an array
-    that broadcasts with `steps`, to label many series in one call.
+    They are numbers or ISO dates, with an offset if the data had a zone; without a grid, the
+    steps themselves. `row` may be an array that broadcasts with `steps`, to label many series in
+    one call.
     """
     grid = series.grid
     if grid is None:
         return list((np.asarray(steps) + np.zeros_like(row)).tolist())
     step = grid.step if grid.unit in ("number", "second") else DAY
-    return list(shown(times_at(grid, row, steps), step).tolist())
+    times = times_at(grid, row, steps)
+    whole_days = grid.zone and step % DAY == 0 and (times == times.astype("M8[D]")).all()
+    labels = _in_zone(times, grid) if grid.zone and not whole_days else shown(times, step)
+    return list(labels.tolist())
+
+
+def _in_zone(times: NDArray[Any], grid: TimeGrid) -> NDArray[Any]:
+    import pandas as pd
+
+    distinct, places = np.unique(times, return_inverse=True)
+    if grid.utc_offset is None:
+        in_summer = np.ones(len(distinct), dtype=bool)  # of an hour that occurs twice, the first
+        zoned = pd.DatetimeIndex(distinct).tz_localize(grid.zone, in_summer, "shift_forward")
+    else:
+        utc = distinct - np.timedelta64(round(grid.utc_offset), "s")
+        zoned = pd.DatetimeIndex(utc, tz="UTC").tz_convert(grid.zone)
+    return np.array([time.isoformat() for time in zoned])[places].reshape(times.shape)
+
+
+def clock_of(grid: TimeGrid) -> dict[str, Any]:
+    """The fields of a grid that all its series share, as plain data to save."""
+    names = ("origin", "step", "unit", "zone", "utc_offset")
+    return {name: value for name in names if (value := getattr(grid, name)) is not None}

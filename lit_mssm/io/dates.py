@@ -13,10 +13,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from lit_mssm.errors import InputError
-from lit_mssm.io.cells import BLANKS, Table, is_number, is_text, name_key
+from lit_mssm.io.cells import BLANKS, Table, is_number, is_text, name_key, plain
 from lit_mssm.io.checks import listing
 from lit_mssm.io.numerals import read_numbers
 from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.visits import visit_times
 
 Times = NDArray[Any]  # float64 or datetime64[us]
 Refuse = Callable[[NDArray[np.bool_], str], None]
@@ -99,7 +100,8 @@ def _column_times(table: Table, name: str, options: ReadOptions) -> Times:
         times = column.to_numpy() / np.timedelta64(1, "s")
     elif pa.types.is_timestamp(column.type) and column.type.tz:
         zoned = column.to_pandas().dt
-        times = _one_clock(_naive(zoned.tz_localize(None)), _naive(zoned.tz_convert(None)))
+        local, utc = _naive(zoned.tz_localize(None)), _naive(zoned.tz_convert(None))
+        times = _one_clock(local, utc, table, column.type.tz)
     elif pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
         times = column.to_numpy().astype("M8[us]")
     elif is_text(column) or pa.types.is_time(column.type):
@@ -124,20 +126,34 @@ def _written_times(table: Table, name: str, options: ReadOptions) -> Times:
         refuse(np.isnat(moments), "which is not a time of day")
         seconds = moments.astype(np.int64) / 1e6 + 86_400 * texts.str.startswith("24:").to_numpy()
         return seconds[codes]
-    numbered = texts.str.extract(f"^{NUMBERED}$")
-    if numbered[0].nunique(dropna=False) == 1 and table.kind(name) == "text":
-        refuse(numbered[1].isna().to_numpy(), "which is neither a number nor a date")
-        return numbered[1].astype(float).to_numpy()[codes]
-    return _dates(texts, options, refuse, table.notes)[codes]
+    seasons = texts.str.extract(r"^(\d{4})[-/](?:\d\d)?(\d\d)$").astype(float)
+    if len(texts) > 1 and ((seasons[0] + 1) % 100 == seasons[1]).all():
+        table.notes.append(f"Read times such as {cells[0]} as their first year.")
+        return seasons[0].to_numpy()[codes]
+    if table.kind(name) != "text":
+        return _dates(texts, options, refuse, table)[codes]
+    visits = np.array(visit_times([plain(cell) for cell in cells]), dtype=np.float64)
+    if np.isnan(visits).all() and texts.str.contains(r"\d\D+\d").any():
+        return _dates(texts, options, refuse, table)[codes]
+    refuse(
+        np.isnan(visits),
+        "which cannot be placed in time. Write times as numbers, or as Baseline, Week 2, Week 4 "
+        f"in one unit; or take the rows in the order given, with --data.ignore {name!r} in place "
+        "of --data.time.",
+    )
+    if not texts.str.fullmatch(NUMBERED).all():
+        readings = (f"{cell!r} as {time:g}" for cell, time in zip(cells[:3], visits, strict=False))
+        table.notes.append(f"Read the times {', '.join(readings)}.")
+    return visits[codes]
 
 
-def _dates(texts: pd.Series, options: ReadOptions, refuse: Refuse, notes: list[str]) -> Times:
+def _dates(texts: pd.Series, options: ReadOptions, refuse: Refuse, table: Table) -> Times:
     for pattern, replacement in _RESPELLINGS:
         texts = texts.str.replace(pattern, replacement, regex=True)
     weeks = texts.str.extract(r"^(\d{4})[- ]?W(\d\d?)$")
     if weeks.notna().all(axis=None):
         year, week = weeks.astype(int).to_numpy().T
-        return _week_starts(year, week, refuse, notes)
+        return _week_starts(year, week, refuse, table.notes)
     texts = _year_first(texts, options, refuse)
     bare = texts.str.replace(_ZONE, r"\1", regex=True)
     dates = _parsed(bare)
@@ -147,7 +163,7 @@ def _dates(texts: pd.Series, options: ReadOptions, refuse: Refuse, notes: list[s
         np.isnat(dates) | fragment.to_numpy() | (dates < np.datetime64("0002")),
         "which is not a date. Write dates like 2024-01-31.",
     )
-    return dates if bare.equals(texts) else _one_clock(dates, _parsed(texts))
+    return dates if bare.equals(texts) else _one_clock(dates, _parsed(texts), table)
 
 
 def _parsed(texts: pd.Series) -> Times:
@@ -163,10 +179,22 @@ def _naive(dates: pd.Series) -> Times:
     return dates.dt.tz_localize(None).to_numpy().astype("M8[us]")
 
 
-def _one_clock(local: Times, utc: Times) -> Times:
-    """Local time where it is evenly spaced: under one offset, or at one hour of the day."""
-    daily = len(np.unique(local - local.astype("M8[D]"))) == 1
-    return local if daily or len(np.unique(local - utc)) == 1 else utc
+def _one_clock(local: Times, utc: Times, table: Table, zone: str | None = None) -> Times:
+    """Local time where it is evenly spaced: under one offset, or at one hour of the day.
+
+    The table keeps the zone; of times written with offsets, the latest offset stands for it.
+    """
+    if np.isnat(local).any():
+        return local
+    offsets = (local - utc) / np.timedelta64(1, "s")
+    steady = np.ptp(offsets) == 0
+    latest = int(offsets[utc.argmax()]) // 60
+    written = f"{'-' if latest < 0 else '+'}{abs(latest) // 60:02}:{abs(latest) % 60:02}"
+    if len(np.unique(local - local.astype("M8[D]"))) == 1:
+        table.clock = {"zone": zone or written} if zone or steady else {}
+        return local
+    table.clock = {"zone": zone or written, "utc_offset": float(offsets[0]) if steady else 0.0}
+    return local if steady else utc
 
 
 def _year_first(texts: pd.Series, options: ReadOptions, refuse: Refuse) -> pd.Series:

@@ -11,10 +11,11 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
 from lit_mssm.errors import InputError
-from lit_mssm.io.cells import Table, is_number
+from lit_mssm.io.cells import Table, is_number, unflagged
 from lit_mssm.io.checks import MAX_CELLS
 from lit_mssm.io.encoding import decode
 from lit_mssm.io.header import HEAD_ROWS, find_header, table_below, table_from_rows
+from lit_mssm.io.names import is_known_name
 from lit_mssm.io.options import ReadOptions
 
 _DELIMITERS = "\t;|, "  # in a tie, the earlier one is less likely to be part of a cell
@@ -37,7 +38,9 @@ def read_delimited(content: bytes, options: ReadOptions) -> Table:
     try:
         table = _read_regular(text, lines, delimiter, options)
         if table is None:
-            table = table_from_rows(_all_rows(text, delimiter), options)
+            table = table_from_rows(
+                _with_corner(_all_rows(text, delimiter), lines, delimiter), options
+            )
     except csv.Error as error:
         raise InputError(f"it is not a readable table ({error})") from error
     table.notes[:0] = notes
@@ -58,7 +61,7 @@ def _detect_delimiter(lines: list[str], options: ReadOptions) -> str:
     for delimiter in _DELIMITERS.replace(",", "" if options.decimal == "comma" else ","):
         rows = list(_reader(lines, delimiter))
         if 2 * sum(len(row) > 1 for row in rows) >= max(len(rows), 1):
-            scores[delimiter] = sum(is_number(cell.strip()) for row in rows for cell in row)
+            scores[delimiter] = sum(is_number(unflagged(c.strip())) for row in rows for c in row)
     if options.decimal == "comma" and not scores.keys() - {" "} and '"' in "".join(lines):
         return ","
     return max(scores, key=scores.__getitem__, default="\t")
@@ -99,6 +102,19 @@ def _refuse_split_decimals(rows: list[list[str]]) -> None:
             f"{','.join(rows[1])!r} may be one number or two. "
             "Add --data.decimal comma for one, or remove the title row for two."
         )
+
+
+def _with_corner(rows: list[list[str]], lines: list[str], delimiter: str) -> list[list[str]]:
+    """R's write.table gives the row names no cell in the header."""
+    body = [row for row in rows[1:] if row]
+    # With commas, a bare number before one cell too many may be a split decimal.
+    if len(body) < 2 or (delimiter == "," and not lines[1].startswith('"')):
+        return rows
+    shifted = all(len(row) == len(rows[0]) + 1 and row[-1] and row[0].isdigit() for row in body)
+    named = len(rows[0]) > 1 and any(map(is_known_name, rows[0])) or lines[1].startswith('"')
+    if shifted and named and len({row[0] for row in body}) == len(body):
+        return [["", *rows[0]], *rows[1:]]
+    return rows
 
 
 def _all_rows(text: str, delimiter: str) -> list[list[str]]:

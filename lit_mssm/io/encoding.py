@@ -18,6 +18,7 @@ _MARKS = {
 def decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
     """The text, with plain line ends, and a note if its encoding had to be guessed."""
     notes = []
+    given = encoding
     marked = (name for mark, name in _MARKS.items() if content.startswith(mark))
     encoding = next(marked, None) or encoding or _unmarked_unicode(content)
     if not encoding:
@@ -28,12 +29,29 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
     except LookupError as error:
         raise InputError(f"--data.encoding {encoding} is not a known encoding") from error
     except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"line {line} is not {encoding} text. Set --data.encoding.") from error
+        line = len((content[: error.start] + b".").splitlines())
+        mended = _with_stray_bytes(content) if encoding == "utf-8" and not given else None
+        if mended is None:
+            raise InputError(f"line {line} is not {encoding} text. Set --data.encoding.") from error
+        text = mended
+        notes.append(
+            f"Read bytes that are not UTF-8, first in line {line}, as cp1252; "
+            "if names look wrong, set --data.encoding."
+        )
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError("it is not a text file, nor in another format that can be read")
     return (re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text), notes
+
+
+def _with_stray_bytes(content: bytes) -> str | None:
+    """UTF-8 into which other text was pasted. None if a cell has nothing else to be known by."""
+    text = content.decode(errors="surrogateescape")
+    if re.search(r'(?<![^,;|\t\r\n"])[\udc80-\udcff]+(?![^,;|\t\r\n"])', text):
+        return None
+    # Each byte gets a character of its own, so that names that differ stay apart.
+    western = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
+    return text.translate(western)
 
 
 def _unmarked_unicode(content: bytes) -> str | None:
@@ -56,6 +74,9 @@ def _code_page(content: bytes) -> str:
 
     foreign = [line for line in content.splitlines() if not line.isascii()]
     best = from_bytes(b"\n".join(foreign[:1000])).best()
-    if best is None:
+    if best is not None and not best.encoding.startswith("utf"):
+        return best.encoding
+    # A few odd bytes in a name fit no language. Latin-1 has a character for every byte.
+    if 10 * len(re.findall(rb"[\x80-\xff]", content)) > len(content):
         raise InputError("it is not a text file, or its encoding needs --data.encoding")
-    return best.encoding
+    return "latin-1"

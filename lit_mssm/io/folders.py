@@ -8,7 +8,6 @@ import zlib
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +15,7 @@ import pyarrow as pa
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
 from lit_mssm.io.arrays import as_block, blank_marks, from_blocks, padded
-from lit_mssm.io.cells import Table, name_key, position_name
+from lit_mssm.io.cells import Table, joined, name_key, position_name
 from lit_mssm.io.checks import check_bytes, counted, listing, naming
 from lit_mssm.io.npz import load_array
 from lit_mssm.io.options import ReadOptions
@@ -24,7 +23,7 @@ from lit_mssm.io.sources import load_table
 from lit_mssm.io.tables import from_table
 from lit_mssm.io.ts import read_ts
 
-_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".parquet")
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".parquet", ".dta")
 _NOT_DATA = re.compile(r"(.*/)?(\.|~\$|__MACOSX/|(readme|licen[cs]e)[^/]*$)", re.IGNORECASE)
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError)
 
@@ -137,7 +136,7 @@ def _joined(files: dict[str, bytes], options: ReadOptions) -> Table:
                 parts.setdefault(column, []).append(table.columns[match])
     return replace(
         tables[0],
-        columns={column: _stacked(pieces) for column, pieces in parts.items()},
+        columns={column: joined(pieces) for column, pieces in parts.items()},
         rows=np.concatenate([table.rows for table in tables]),
         notes=list(dict.fromkeys(note for table in tables for note in table.notes))[:5],
         files=list(files),
@@ -149,11 +148,5 @@ def _upright(table: Table) -> Table:
     """A file of one line of numbers is a series written across."""
     if table.headed or len(table) > 1:
         return table
-    column = _stacked(list(table.columns.values()))
+    column = joined(list(table.columns.values()))
     return replace(table, columns={position_name(0): column}, rows=table.rows.repeat(len(column)))
-
-
-def _stacked(pieces: list[pa.ChunkedArray]) -> Any:
-    if len({piece.type for piece in pieces}) > 1:
-        pieces = [piece.cast(pa.string()).fill_null("") for piece in pieces]
-    return pa.chunked_array([chunk for piece in pieces for chunk in piece.chunks])

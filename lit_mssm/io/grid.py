@@ -1,7 +1,7 @@
 """Placing timed rows on an evenly spaced grid, so that a skipped time becomes a gap."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,8 @@ class Placement:
     lengths: NDArray[np.int64]
     grid: TimeGrid | None
     shared: bool = False  # some rows of a series fall on one step
+    notes: tuple[str, ...] = ()
+    divided: bool = False  # the step is finer than the usual gap, so other data may not show it
 
 
 def place(
@@ -40,7 +42,9 @@ def place(
         return rows.placement(np.arange(len(series)) - rows.first[rows.series], None)
     if step is None:
         rows.refuse_duplicates()
-        return rows.on_own_grid()
+        notes = rows.undo_clock_change()
+        placement = rows.on_own_grid()
+        return replace(placement, notes=notes + placement.notes)
     return rows.on_given_grid(*parse_step(step))
 
 
@@ -82,6 +86,36 @@ class _Rows:
                 "that tell them apart with --data.id; to average them, set --data.step."
             )
 
+    def undo_clock_change(self, min_hours: int = 3) -> tuple[str, ...]:
+        """Put times back at one hour of the day, where summer time has moved some by an hour.
+
+        At steps of under `min_hours`, an hour's move cannot be told from uneven times.
+        """
+        if not self.dated or not self.continues.any():
+            return ()
+        hour = np.timedelta64(1, "h")
+        usual = np.median(np.diff(self.times)[self.continues] / hour)
+        hours = 24 if usual >= 23 else usual
+        if hours < min_hours or hours % 1 or 24 % hours:
+            return ()
+        period, midnight = int(hours) * hour, self.times.astype("M8[D]")
+        whole_days = self.times[self.times == midnight]
+        shared = whole_days[0] if len(whole_days) else self.times.min()
+        for reference in shared, self.times[self.first][self.series]:
+            moves = (self.times - reference + period // 2) % period - period // 2
+            changes = self.continues & (moves[1:] != moves[:-1])
+            if not changes.any() or not np.isin(np.abs(moves) / hour, (0, 1)).all():
+                continue
+            # Within a day, the move must last: 8:00, 12:00, 17:00 each day are just uneven.
+            lasts = hours == 24 or 10 * changes.sum() <= self.continues.sum()
+            if lasts and (np.diff(self.times - moves)[self.continues] >= period).all():
+                note = (
+                    f"The clock moved by an hour, which was undone: {self.pair(changes.argmax())}."
+                )
+                self.times = self.times - moves
+                return (note,)
+        return ()
+
     def on_own_grid(self) -> Placement:
         unit = self.evident_unit()
         amounts = self.since_first(unit)
@@ -91,6 +125,12 @@ class _Rows:
         for step in candidates:
             if not self.misfits(amounts / step).any():
                 return self.on_grid(amounts, step, unit)
+        if step := self.common_divisor(gaps, amounts, unit):
+            note = (
+                f"The times are uneven, and lie on a step of {step_name(step, unit)}; "
+                "the steps between them are gaps (--data.step)."
+            )
+            return replace(self.on_grid(amounts, step, unit), notes=(note,), divided=True)
         row = self.misfits(amounts / candidates[0]).argmax()
         usual = _round_step(float(np.median(gaps)), unit)
         raise InputError(
@@ -100,20 +140,44 @@ class _Rows:
             "each row as one step."
         )
 
+    def common_divisor(
+        self,
+        gaps: NDArray[np.float64],
+        amounts: NDArray[np.float64],
+        unit: str,
+        max_steps: int = 2000,
+        max_steps_per_date: int = 4,
+    ) -> float:
+        """The greatest step on which whole times lie; 0 if the series would be nearly all gaps.
+
+        Up to `max_steps`, gaps cost little. Dates are held to more, since all are whole seconds,
+        and a month's readings taken on any day are monthly.
+        """
+        if (gaps % 1).any() or gaps.max() > 2**53:
+            return 0
+        step = float(np.gcd.reduce(gaps.astype(np.int64)))
+        lengths = amounts[self.first + self.counts - 1] / step + 1
+        if unit == "second":
+            return step if lengths.sum() <= max_steps_per_date * len(amounts) else 0
+        return step if (lengths <= np.maximum(max_steps, _GAP_TO_ROWS * self.counts)).all() else 0
+
     def on_given_grid(self, step: float, unit: str) -> Placement:
         if self.dated == (unit == "number"):
             need = "dates, so it needs a unit (day, 15min)" if self.dated else "plain numbers"
             raise InputError(f"--data.step is {step_name(step, unit)}, but the times are {need}")
         weekend = unit == "business day" and not np.is_busday(self.times.astype("M8[D]")).all()
+        notes: tuple[str, ...] = ()
         if weekend or self.misfits(self.since_first(unit) / step).any():
-            self.times = _snapped(self.times, step, unit)
+            given, self.times = self.times, _snapped(self.times, step, unit)
+            if (given != self.times).any():
+                notes = (f"Moved times onto a step of {step_name(step, unit)}.",)
         amounts = self.since_first(unit)
         if amounts.max() / step >= MAX_STEPS:
             raise InputError(
                 f"{self.pair(np.diff(amounts).argmax())}. At a step of {step_name(step, unit)} "
                 f"the limit of {MAX_STEPS:,} steps is passed. Correct the time or --data.step."
             )
-        return self.on_grid(amounts, step, unit)
+        return replace(self.on_grid(amounts, step, unit), notes=notes)
 
     def evident_unit(self) -> str:
         if not self.dated:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from itertools import pairwise, zip_longest
+from itertools import pairwise, takewhile, zip_longest
 from statistics import median_high
 from typing import Any
 
@@ -10,10 +10,20 @@ import numpy as np
 import pyarrow as pa
 
 from lit_mssm.errors import InputError
-from lit_mssm.io.cells import BLANKS, Table, filled_cells, is_date, is_number, name_key, plain
+from lit_mssm.io.cells import (
+    BLANKS,
+    Table,
+    filled_cells,
+    is_date,
+    is_number,
+    name_key,
+    plain,
+    unflagged,
+)
 from lit_mssm.io.checks import counted
+from lit_mssm.io.names import is_known_name, is_time_name
 from lit_mssm.io.options import ReadOptions
-from lit_mssm.io.roles import is_known_name
+from lit_mssm.io.stacked import paired_names
 
 HEAD_ROWS = 100
 _FOOT_ROWS = 10
@@ -67,6 +77,12 @@ def table_below(head: Sequence[Row], headed: bool, columns: list[Any], **fields:
     if names:
         names[0] = re.sub(r"^#\s*(?=\S)", "", names[0])
     rows = np.arange(len(columns[0])) + len(head) + headed
+    titles = sum(any(row) for row in head[:-1])
+    if headed:
+        names, rows_above, rows_below, levels = _whole_header([*head[:-1], names], columns)
+        columns, rows = [column[rows_below:] for column in columns], rows[rows_below:]
+        titles -= rows_above
+        fields |= levels
     for column in columns[len(names) :] if headed else []:
         if (surplus := filled_cells(pa.chunked_array([column]))).any():
             raise InputError(
@@ -77,13 +93,39 @@ def table_below(head: Sequence[Row], headed: bool, columns: list[Any], **fields:
     columns = columns + [pa.repeat("", len(rows))] * (len(names) - len(columns))
     names += [""] * (len(columns) - len(names))
     table = Table.of(names, columns, rows, headed=headed, **fields)
-    if titles := sum(any(row) for row in head[:-1]):
+    if titles:
         table.notes.append(f"Skipped {counted(titles, 'row')} above the table (--data.header).")
     if not headed:
         table.notes.append("Found no column names (--data.header).")
     _drop_units(table)
     _drop_footer(table)
     return table
+
+
+def _whole_header(head: Sequence[Row], columns: list[Any]) -> tuple[list[str], int, int, Any]:
+    """The names, how many rows above and below theirs add to them, and the table's levels."""
+    names, levels, above, below = list(head[-1]), {}, 0, 0
+    body = list(zip(*(column[:4].to_pylist() for column in columns), strict=True))
+    tries = [(names, body[0], 0)] if len(body) > 1 else []
+    if body and len(head) > 1 and len(set(filter(None, names))) < _filled(names):
+        tries.insert(0, (head[-2], names, 1))  # type: ignore[arg-type]
+    for upper, lower, is_above in tries:
+        if pairs := paired_names(upper, lower, body[-1], lower_repeats=bool(is_above)):
+            names = ["/".join(filter(None, pair)) for pair in pairs]
+            above, below = is_above, 1 - is_above
+            corners = (plain(row[0]) for row in (upper, lower))
+            levels = {
+                "pairs": {name: pair for name, pair in zip(names, pairs, strict=True) if pair[0]},
+                "level_names": tuple("" if is_time_name(name) else name for name in corners),
+            }
+            break
+    # pandas writes the name of the index in a row of its own.
+    if len(body) > below + 1:
+        index = list(takewhile(bool, map(plain, body[below])))
+        alone = 0 < len(index) == _filled(body[below]) < len(names) and _only_words(index)
+        if alone and (is_known_name(index[-1]) or is_date(body[below + 1][len(index) - 1])):
+            names[: len(index)], below = index, below + 1
+    return names, above, below, levels
 
 
 def _drop_units(table: Table) -> None:
@@ -125,7 +167,7 @@ def _filled(row: Row) -> int:
 
 
 def _is_datum(cell: str) -> bool:
-    return is_number(cell) or is_date(cell)
+    return is_number(unflagged(cell)) or is_date(cell)
 
 
 def _only_words(row: Row) -> bool:
@@ -142,13 +184,47 @@ def _is_preamble(row: Row, below: Sequence[Row]) -> bool:
     )
 
 
+def _numbers(row: Row) -> list[float]:
+    cells = (re.sub(r"(?<=^\d{4}) ?\[YR\d+\]", "", unflagged(cell)) for cell in row)
+    return [float(cell.replace(",", ".")) for cell in cells if re.fullmatch(_SIMPLE, cell)]
+
+
+def _stand_apart(numbers: list[float], below: Sequence[Row], has_corner: bool) -> bool:
+    """Whether the numbers are times, in any order, in a way that those of the next rows are not."""
+
+    def are_years(cells: list[float]) -> bool:
+        return all(cell % 1 == 0 and 1800 < cell < 2200 for cell in cells)
+
+    def gaps(cells: list[float]) -> set[float]:
+        return {round(later - earlier, 9) for earlier, later in pairwise(cells)}
+
+    rows = [cells for row in below if (cells := _numbers(row))]
+    if len(numbers) < 2 or len(set(numbers)) < len(numbers) or not rows:
+        return False
+    own = gaps(numbers)
+    ordered = min(own) > 0 or max(own) < 0
+    if are_years(numbers):
+        if len(numbers) > 2 and own == {-1}:
+            return True
+        # Values near 2000 pass for years by chance, but then the next rows are of their size.
+        unlike = not any(map(are_years, rows)) and (ordered or np.ptp(numbers) < 2 * len(numbers))
+        if unlike and (has_corner or len(numbers) > 2) and (np.ptp(numbers) < 30 * len(numbers)):
+            return True
+    if not (has_corner and ordered and len(numbers) > 2):
+        return False
+    if len(own) == 1 and len(numbers) > 3 and all(len(gaps(cells)) != 1 for cells in rows):
+        return True
+    whole = all(number % 1 == 0 for number in numbers)
+    return whole and len(rows) > 1 and all(2 * sum(c % 1 > 0 for c in r) > len(r) for r in rows)
+
+
 def _names_columns(row: Row, below: Sequence[Row], words: list[str]) -> bool:
     if any(map(is_known_name, words)) or (words and _only_words(row)):
         return True
     if sum(map(is_date, row)) > 1:
         return True
     # Numbers that count up may be the times of a wide table.
-    numbers = [float(cell.replace(",", ".")) for cell in row if re.fullmatch(_SIMPLE, cell)]
+    numbers = _numbers(row)
     gaps = {round(later - earlier, 9) for earlier, later in pairwise(numbers)}
     rising = bool(gaps) and min(gaps) > 0
     under = zip_longest(*below, fillvalue="")
@@ -158,9 +234,11 @@ def _names_columns(row: Row, below: Sequence[Row], words: list[str]) -> bool:
     )
     if above_data and (rising or 2 * len(words) >= _filled(row)):
         return True
+    cornered = not row[0] and all(later[0] for later in below)
+    if _stand_apart(numbers, below, cornered or bool(words)):
+        return True
     if not rising:
         return False
-    cornered = not row[0] and all(later[0] for later in below)
     years = all(1800 < number < 2200 for number in numbers) and min(gaps) == 1
     even = len(numbers) > 2 and len(gaps) == 1
     return cornered or years or even and (bool(words) or numbers[0] == 0)

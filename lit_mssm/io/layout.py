@@ -11,7 +11,8 @@ from lit_mssm.data.series import SeriesSet, TimeGrid
 from lit_mssm.errors import InputError
 from lit_mssm.io.arrays import INPUT_PREFIX
 from lit_mssm.io.checks import NameNotFound, counted, listing, naming
-from lit_mssm.io.clock import DAY, elapsed, step_name, time_labels, times_at
+from lit_mssm.io.clock import DAY, clock_of, elapsed, step_name, time_labels, times_at
+from lit_mssm.io.indicators import with_levels
 from lit_mssm.io.options import ReadOptions
 from lit_mssm.io.read import format_of, read_series
 
@@ -32,7 +33,7 @@ def layout_of(series: SeriesSet) -> dict[str, Any]:
         "channels": list(series.channels),
         "inputs": list(series.input_names),
         "named": series.named,
-        "grid": grid and {"origin": grid.origin, "step": grid.step, "unit": grid.unit},
+        "grid": grid and clock_of(grid),
         "reading": reading,
     }
 
@@ -74,6 +75,7 @@ def read_like_fit(options: ReadOptions, layout: dict[str, Any]) -> SeriesSet:
 
 def conform(series: SeriesSet, layout: dict[str, Any]) -> SeriesSet:
     """Put channels and inputs in the fit's order, and the series on the fit's clock."""
+    series = with_levels(series, (layout.get("reading") or {}).get("levels", {}))
     by_name = series.named and layout.get("named", False)
     channels = _positions(series.channels, layout["channels"], by_name, "channel", "values")
     inputs = _positions(series.input_names, layout["inputs"], by_name, "input", "inputs")
@@ -131,6 +133,10 @@ def _rebased(series: SeriesSet, fitted: dict[str, Any] | None) -> TimeGrid | Non
             f"have a step of {step_name(grid.step, grid.unit)}. Set --data.step to move them "
             "onto the fit's step, or --data.step rows to disregard their times."
         )
+    utc_offset = grid.utc_offset
+    if utc_offset is not None and fitted.get("utc_offset") is not None:
+        starts = starts + np.timedelta64(round(fitted["utc_offset"] - utc_offset), "s")
+        utc_offset = fitted["utc_offset"]
     amounts = elapsed(starts, origin, unit)
     offsets = np.rint(amounts / step).astype(np.int64)
-    return TimeGrid(origin, step, unit, offsets, amounts - offsets * step)
+    return TimeGrid(origin, step, unit, offsets, amounts - offsets * step, grid.zone, utc_offset)

@@ -3,7 +3,9 @@
 import math
 import zipfile
 import zlib
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from tokenize import TokenError
 from typing import IO, Any
@@ -51,23 +53,30 @@ def load_array(file: IO[bytes], what: str) -> NDArray[Any]:
 
 
 def read_npz(path: Path, options: ReadOptions) -> SeriesSet:
-    if options.time or options.step is not None:
-        raise InputError("arrays are evenly spaced: --data.time and --data.step are for tables")
     try:
         with zipfile.ZipFile(path) as archive:
-            return _Arrays(archive).series(options)
+            names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+            return NamedArrays(names, partial(_load_member, archive)).series(options)
     except InputError:
         raise
     except _DAMAGE as error:
         raise InputError(f"it is damaged, or not a .npz file ({error})") from error
 
 
-class _Arrays:
-    def __init__(self, archive: zipfile.ZipFile) -> None:
-        self.archive = archive
-        self.names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+def _load_member(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
+    with archive.open(f"{name}.npy") as file:
+        return load_array(file, f"the array {name!r}")
+
+
+class NamedArrays:
+    """The arrays of one file, which `loader` gives by name."""
+
+    def __init__(self, names: list[str], loader: Callable[[str], NDArray[Any]]) -> None:
+        self.names, self.loader = names, cache(loader)
 
     def series(self, options: ReadOptions) -> SeriesSet:
+        if options.time or options.step is not None:
+            raise InputError("arrays are evenly spaced: --data.time and --data.step are for tables")
         label = options.label or next(iter(self.default("label", options)), None)
         chosen = replace(
             options,
@@ -107,20 +116,25 @@ class _Arrays:
     def default_values(self, options: ReadOptions) -> list[str]:
         taken = {"label", "id", "lengths", "inputs", options.label, *options.id, *options.inputs}
         free = [name for name in self.names if name not in taken.union(options.ignore)]
-        if "y" in free:
+        if "y" in free and self.holds_series("y"):
             return ["y"]
-        if len(free) == 1:
-            return free
+        # Beside a matrix X, a vector y holds classes.
+        blocks = [name for name in free if self.holds_series(name)] if len(free) > 1 else free
+        if len(blocks) == 1 or "y" in free:
+            return blocks if len(blocks) == 1 else ["y"]
         raise InputError(
             f"it has no array 'y'. Its arrays are {listing(self.names) or 'none'}. "
             "Name the observed one with --data.values."
         )
 
+    def holds_series(self, name: str) -> bool:
+        array = self.load(name)
+        return array.dtype == object or (array.ndim > 1 and array.size > len(array))
+
     def load(self, name: str) -> NDArray[Any]:
         if name not in self.names:
             raise NameNotFound(f"it has no array {name!r}. Its arrays are {listing(self.names)}.")
-        with self.archive.open(f"{name}.npy") as file:
-            return load_array(file, f"the array {name!r}")
+        return self.loader(name)
 
     def block(
         self, names: list[str], options: ReadOptions

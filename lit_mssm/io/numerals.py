@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from lit_mssm.errors import InputError
 from lit_mssm.io.arrays import blank_marks
-from lit_mssm.io.cells import BLANKS, CURRENCY, Table, is_text
+from lit_mssm.io.cells import BLANKS, CURRENCY, FLAGGED, Table, is_text
 from lit_mssm.io.options import ReadOptions
 
 _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
@@ -21,10 +21,11 @@ _STYLE = (
 )
 _POINT_STYLE = _STYLE.replace("D", r"\.").replace("G", ",")
 _COMMA_STYLE = _STYLE.replace("D", ",").replace("G", r"\.")
-_PLAIN = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
+_PLAIN = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity|nan)$"
 _GROUP_SPACE = "[ '\u2019]"
 _RESPELLINGS = [
     ("\u2212", "-"),
+    ("[\u200b\u200e\u200f\u202a\u202c\u2060]", ""),
     (f"^'| *[{CURRENCY}%] *", ""),
     (r"^\((.+)\)$", r"-\1"),
     (r"^([\d.,]+)-$", r"-\1"),
@@ -56,6 +57,19 @@ def read_numbers(table: Table, names: Sequence[str], options: ReadOptions) -> ND
     return numbers.T
 
 
+def evident_marks(
+    table: Table, names: Sequence[str], given: Sequence[str], min_cells: int = 10
+) -> list[str]:
+    """The X of statistical offices, if it fills too many cells of these columns to be a slip."""
+    texts = [table.columns[name] for name in names if is_text(table.columns[name])]
+    cells = _end_to_end(texts)
+    marks = cells.filter(pc.is_in(cells, pa.array(["X", "x", "(X)"], cells.type)))
+    if len(marks) < min_cells or marks[0].as_py().lower() in map(str.lower, given):
+        return []
+    table.notes.append(f"Took {marks[0].as_py()!r} as missing, in {len(marks):,} cells.")
+    return list(marks.unique().to_pylist())
+
+
 class _Texts:
     """Text columns end to end, so that a table of thousands of columns takes one pass."""
 
@@ -65,16 +79,27 @@ class _Texts:
 
     def numbers(self) -> NDArray[np.float64]:
         marks = BLANKS.union(mark.strip().lower() for mark in self.options.missing)
-        cells = pc.ascii_lower(self.cells)
-        blank = pc.is_in(cells, pa.array([*marks, *self.options.missing], cells.type))
-        cells = pc.if_else(blank, None, cells)
+        blanks = pa.array([*marks, *self.options.missing], self.cells.type)
+        cells = _lower_or_null(self.cells, blanks)
         if self.options.decimal != "comma" and not self.table.semicolons:
             with suppress(pa.ArrowInvalid):
                 return cells.cast(pa.float64()).to_numpy()
         # Only distinct cells go through the patterns, which are slow.
-        encoded = cells.combine_chunks().dictionary_encode()
+        encoded = (
+            pc.if_else(cells.is_valid(), self.cells, None).combine_chunks().dictionary_encode()
+        )
         self.codes = encoded.indices
-        return self.spelled_out(encoded.dictionary).take(self.codes).to_numpy(False)
+        distinct = _lower_or_null(self.unflagged(encoded.dictionary), blanks).fill_null("nan")
+        return self.spelled_out(distinct).take(self.codes).to_numpy(False)
+
+    def unflagged(self, cells: pa.Array) -> pa.Array:
+        flagged = _matches(cells, FLAGGED)
+        # Letters after every number are units, which may differ.
+        if not flagged.any() or flagged.all():
+            return cells
+        place, cell = self.first(flagged)
+        self.table.notes.append(f"Dropped the flags after values, as in {cell!r} ({place}).")
+        return pc.replace_substring_regex(cells, FLAGGED, r"\1\2")
 
     def spelled_out(self, cells: pa.Array) -> pa.Array:
         percent = pc.ends_with(cells, "%")
@@ -96,14 +121,15 @@ class _Texts:
                 f"If it marks a missing value, add --data.missing {cell!r}."
             )
         # Moving the point in the text keeps 1.1% equal to 0.011.
-        percent = pc.and_(percent, _matches(cells, r"^[^ei]*$"))
+        percent = pc.and_(percent, _matches(cells, r"^[^ein]*$"))
         cells = pc.if_else(percent, pc.replace_substring_regex(cells, "^(.+)$", r"\1e-2"), cells)
         return cells.cast(pa.float64())
 
     def decimal_mark(self, either: NDArray[np.bool_], pointed: NDArray[np.bool_]) -> str:
         """Settle cells such as 1,234 by the table's other numbers."""
         columns = [column for column in self.table.columns.values() if is_text(column)]
-        cells = _respelled(pc.ascii_lower(_end_to_end(columns).unique()))
+        cells = pc.replace_substring_regex(_end_to_end(columns).unique(), FLAGGED, r"\1\2")
+        cells = _respelled(pc.ascii_lower(cells))
         telling = ~_matches(cells, _EITHER)
         point = (_matches(cells, _POINT_STYLE) & telling).any()
         comma = (_matches(cells, _COMMA_STYLE) & telling).any()
@@ -124,6 +150,11 @@ class _Texts:
         position, row = divmod(index, len(self.table))
         place = f"{self.table.where(row)}, column {self.names[position]!r}"
         return place, self.cells[index].as_py()[:60]
+
+
+def _lower_or_null(cells: Any, blanks: pa.Array) -> Any:
+    cells = pc.ascii_lower(cells)
+    return pc.if_else(pc.is_in(cells, blanks), None, cells)
 
 
 def _end_to_end(columns: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:

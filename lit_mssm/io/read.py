@@ -5,6 +5,7 @@ from pathlib import Path
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
 from lit_mssm.io.checks import check_bytes, naming
+from lit_mssm.io.matlab import read_mat
 from lit_mssm.io.npz import read_npy, read_npz
 from lit_mssm.io.options import ReadOptions
 from lit_mssm.io.ts import read_ts
@@ -24,6 +25,8 @@ def read_series(options: ReadOptions) -> SeriesSet:
             return read_npz(path, options)
         if kind == "npy":
             return read_npy(path, options)
+        if kind == "mat":
+            return read_mat(path, options)
         if kind == "ts":
             return read_ts({path.name: path.read_bytes()}, options)
         # Imported here because pandas takes a while to load.
@@ -34,8 +37,8 @@ def read_series(options: ReadOptions) -> SeriesSet:
 
 
 def format_of(path: Path) -> str:
-    """One of npz, npy, ts, folder and table."""
+    """One of npz, npy, mat, ts, folder and table."""
     suffix = path.suffix.lower()
     if path.is_dir() or suffix == ".zip":
         return "folder"
-    return suffix[1:] if suffix in (".npz", ".npy", ".ts") else "table"
+    return suffix[1:] if suffix in (".npz", ".npy", ".mat", ".ts") else "table"

@@ -6,7 +6,9 @@ import re
 import warnings
 import zipfile
 import zlib
+from dataclasses import replace
 from datetime import datetime, time
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,8 @@ from lit_mssm.errors import InputError
 from lit_mssm.io.cells import Table
 from lit_mssm.io.checks import MAX_CELLS, MAX_FILE_BYTES, check_bytes, listing
 from lit_mssm.io.delimited import read_delimited
+from lit_mssm.io.encoding import decode
+from lit_mssm.io.formats import json_frame, refuse_unread, stata_frame
 from lit_mssm.io.header import table_from_rows
 from lit_mssm.io.options import ReadOptions
 
@@ -25,13 +29,33 @@ def load_table(content: bytes, name: str, options: ReadOptions) -> Table:
     """Go by the content, as files are often saved under the wrong suffix."""
     if content.startswith(b"\x1f\x8b"):
         content = _gunzipped(content)
-    if content.startswith(b"PAR1") or name.lower().endswith(".parquet"):
+    refuse_unread(content)
+    suffix = PurePath(name.lower().removesuffix(".gz")).suffix
+    try:
+        return _read_by_format(content, suffix, options)
+    except InputError:
+        refuse_unread(b"", suffix)
+        raise
+
+
+def _read_by_format(content: bytes, suffix: str, options: ReadOptions) -> Table:
+    if content.startswith(b"PAR1") or suffix == ".parquet":
         return _read_parquet(content)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("it is an old or password-protected Excel file. Save it as .xlsx or CSV.")
-    if content.startswith(b"PK\x03\x04") or name.lower().endswith(".xlsx"):
+    if content.startswith(b"PK\x03\x04") or suffix == ".xlsx":
         return _read_excel(content, options)
+    if content.startswith(b"<stata_dta>") or (suffix == ".dta" and b"\0" in content[:200]):
+        return _from_row_one(stata_frame(content, options))
+    if suffix in (".json", ".jsonl", ".ndjson") or re.match(rb'\s*(\[\s*)?\{\s*"', content):
+        text, notes = decode(content, options.encoding)
+        return replace(_from_row_one(json_frame(text)), notes=notes)
     return read_delimited(content, options)
+
+
+def _from_row_one(frame: pd.DataFrame) -> Table:
+    if frame.size > MAX_CELLS:
+        raise InputError(f"the table passes the limit of {MAX_CELLS:,} cells")
+    table = frame_table(frame)
+    return replace(table, rows=table.rows + 1)
 
 
 def frame_table(frame: pd.DataFrame) -> Table:
@@ -47,11 +71,22 @@ def frame_table(frame: pd.DataFrame) -> Table:
         [name for name, _ in named],
         [_arrow_column(column) for _, column in named],
         np.arange(len(frame)),
+        **_levels(frame.columns),
     )
 
 
+def _levels(columns: pd.Index) -> dict[str, Any]:
+    if columns.nlevels != 2:
+        return {}
+    pairs = {_name(pair): tuple(map(_cell_text, pair)) for pair in columns}
+    return {
+        "pairs": {name: pair for name, pair in pairs.items() if all(pair)},
+        "level_names": tuple(map(_cell_text, columns.names)),
+    }
+
+
 def _name(name: Any) -> str:
-    return "/".join(map(_cell_text, name)) if isinstance(name, tuple) else _cell_text(name)
+    return "/".join(filter(None, map(_cell_text, name if isinstance(name, tuple) else [name])))
 
 
 def _arrow_column(column: pd.Series) -> Any:
@@ -96,9 +131,7 @@ def _read_parquet(content: bytes) -> Table:
         frame = file.read(use_threads=False).to_pandas(integer_object_nulls=True)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"it is damaged, or not a Parquet file ({error})") from error
-    table = frame_table(frame)
-    table.rows = table.rows + 1
-    return table
+    return _from_row_one(frame)
 
 
 def _read_excel(content: bytes, options: ReadOptions) -> Table:

@@ -14,12 +14,16 @@ from lit_mssm.errors import InputError
 from lit_mssm.io.arrays import from_blocks, numbered
 from lit_mssm.io.cells import Table
 from lit_mssm.io.checks import check_size, counted, listing
+from lit_mssm.io.clock import step_name
 from lit_mssm.io.dates import read_times
 from lit_mssm.io.grid import Placement, place
-from lit_mssm.io.numerals import read_numbers
+from lit_mssm.io.indicators import Levels, ReadWithLevels, indicator_names, read_indicators
+from lit_mssm.io.measures import Measures, timed_columns
+from lit_mssm.io.numerals import evident_marks, read_numbers
 from lit_mssm.io.options import ReadOptions
-from lit_mssm.io.roles import assign_roles, time_headers
+from lit_mssm.io.roles import assign_roles
 from lit_mssm.io.sources import frame_table, load_table
+from lit_mssm.io.stacked import unstacked
 
 
 def read_table(path: Path, options: ReadOptions) -> SeriesSet:
@@ -32,12 +36,15 @@ def from_frame(frame: pd.DataFrame, options: ReadOptions) -> SeriesSet:
 
 def from_table(table: Table, options: ReadOptions, ids: list[str] | None = None) -> SeriesSet:
     """The table's series. `ids` names the files of a table that was joined from several."""
+    table = unstacked(table, options)
     chosen = assign_roles(table, options)
+    if marks := evident_marks(table, chosen.values, options.missing):
+        chosen = replace(chosen, missing=[*chosen.missing, *marks])
     if chosen.layout == "long":
         return _long(table, chosen, options, ids)
     series = _wide(table, chosen, options) if chosen.layout == "wide" else _columns(table, chosen)
     # Another file has other times or series, so its value columns have other names.
-    return replace(series, source=replace(chosen, values=options.values))
+    return replace(series, source=replace(series.source, values=options.values))
 
 
 def _long(
@@ -50,9 +57,10 @@ def _long(
     else:
         series, ids = np.zeros(len(table), dtype=np.int64), ["0"]
     placement = _place_rows(table, chosen, series, ids)
-    names = chosen.values + chosen.inputs
-    check_size(len(ids), int(placement.lengths.max()), len(names))
-    block = _scatter(read_numbers(table, names, chosen), series, placement, table)
+    numbers, input_names, levels = _values_and_inputs(table, chosen)
+    check_size(len(ids), int(placement.lengths.max()), numbers.shape[1])
+    block = _scatter(numbers, series, placement, table)
+    source = _with_step(chosen, placement)
     width = len(chosen.values)
     return from_blocks(
         np.ascontiguousarray(block[..., :width]),
@@ -60,13 +68,35 @@ def _long(
         placement.lengths,
         ids=ids,
         channels=chosen.values if table.headed else numbered("y", width),
-        input_names=chosen.inputs,
+        input_names=input_names,
         labels=_labels(table, chosen, given, series, ids),
         grid=placement.grid,
         notes=table.notes,
         named=table.headed,
-        source=chosen,
+        source=ReadWithLevels(**vars(source), levels=levels) if levels else source,
     )
+
+
+def _values_and_inputs(
+    table: Table, chosen: ReadOptions
+) -> tuple[NDArray[np.float64], list[str], Levels]:
+    """The (row, column) numbers, the names of the inputs among them, and text inputs' levels."""
+    texts = [name for name in chosen.inputs if table.kind(name, chosen.missing) == "text"]
+    names = [name for name in chosen.inputs if name not in texts]
+    blocks, levels = [read_numbers(table, chosen.values + names, chosen)], {}
+    for name in texts:
+        indicators, levels[name] = read_indicators(table, name, chosen.missing)
+        blocks.append(indicators)
+        names += indicator_names(name, levels[name])
+    return np.hstack(blocks) if texts else blocks[0], names, levels
+
+
+def _with_step(chosen: ReadOptions, placement: Placement) -> ReadOptions:
+    """Keep a step that new series, seen at only some of the times, would not show."""
+    grid = placement.grid
+    if grid is None or not placement.divided:
+        return chosen
+    return replace(chosen, step=step_name(grid.step, grid.unit))
 
 
 def _wide(table: Table, chosen: ReadOptions, given: ReadOptions) -> SeriesSet:
@@ -80,46 +110,87 @@ def _wide(table: Table, chosen: ReadOptions, given: ReadOptions) -> SeriesSet:
                 f"series {ids[series[again]]!r} is in {table.where(series[again])} and "
                 f"{table.where(again)}. Name the columns that tell them apart with --data.id."
             )
+    names = chosen.values
+    measures = timed_columns(names) if table.headed else {}
+    moments, placement = _place_columns(table, chosen, measures)
+    numbers = dict(zip(names, read_numbers(table, names, chosen).T, strict=True))
+    groups = [list(columns) for columns in measures.values()] or [names]
+    check_size(len(table), int(placement.lengths[0]), len(groups))
+    block = np.full((len(placement.steps), len(table), len(groups)), np.nan)
+    for channel, columns in enumerate(groups):
+        for name in columns:
+            block[moments[name], :, channel] = numbers[name]
+    named = {"channels": list(measures), "named": True} if len(measures) > 1 else {}
+    labels = _labels(table, chosen, given, rows, ids)
+    return _on_one_clock(block, placement, table, chosen, ids=ids, labels=labels, **named)
+
+
+def _place_columns(
+    table: Table, chosen: ReadOptions, measures: Measures
+) -> tuple[dict[str, int], Placement]:
+    """Number the moments at which a wide table's columns were measured, and give each its step."""
     names, times = chosen.values, None
-    if table.headed and time_headers(names) == names:
+    moments = {name: position for position, name in enumerate(names)}
+    when = {name: time for columns in measures.values() for name, time in columns.items()}
+    if len(measures) > 1:
+        codes, _ = pd.factorize(np.array([when[name] for name in names], dtype=object))
+        moments = dict(zip(names, codes.tolist(), strict=True))
+        names = [names[first] for first in np.unique(codes, return_index=True)[1]]
+    if measures:
         positions = {name: position for position, name in enumerate(table.columns, 1)}
         header = Table(
-            {"the header": pa.chunked_array([names])},
+            {"the header": pa.chunked_array([[when[name] for name in names]])},
             np.array([positions[name] for name in names]),
             notes=table.notes,
             row_word="column",
         )
         times = read_times(header, ["the header"], chosen)
-    placement = place(
-        np.zeros(len(names), dtype=np.int64), times, chosen.step, lambda at: f"column {names[at]!r}"
-    )
-    numbers = read_numbers(table, names, chosen).T
-    labels = _labels(table, chosen, given, rows, ids)
-    return _on_one_clock(numbers, placement, table, ids=ids, labels=labels)
+        table.clock = header.clock
+    elif table.headed:
+        table.notes.append("Took the columns as steps, in the order given (--data.values).")
+    one_series = np.zeros(len(names), dtype=np.int64)
+    placement = place(one_series, times, chosen.step, lambda at: f"column {names[at]!r}")
+    return moments, _noted(placement, table)
 
 
 def _columns(table: Table, chosen: ReadOptions) -> SeriesSet:
     placement = _place_rows(table, chosen, np.zeros(len(table), dtype=np.int64), None)
-    numbers = read_numbers(table, chosen.values, chosen)
-    return _on_one_clock(numbers, placement, table, ids=chosen.values if table.headed else None)
+    numbers = read_numbers(table, chosen.values, chosen)[..., None]
+    ids = chosen.values if table.headed else None
+    return _on_one_clock(numbers, placement, table, chosen, ids=ids)
 
 
 def _on_one_clock(
-    numbers: NDArray[np.float64], placement: Placement, table: Table, **fields: Any
+    numbers: NDArray[np.float64],
+    placement: Placement,
+    table: Table,
+    chosen: ReadOptions,
+    **fields: Any,
 ) -> SeriesSet:
-    """Series from (time, series) numbers that share their times."""
-    n_series = numbers.shape[1]
-    check_size(n_series, int(placement.lengths[0]), 1)
-    block = _scatter(numbers, np.zeros(len(numbers), dtype=np.int64), placement, table)
-    grid = placement.grid and placement.grid.take(np.zeros(n_series, dtype=np.int64))
-    return from_blocks(np.ascontiguousarray(block.T), grid=grid, notes=table.notes, **fields)
+    """Series from (time, series, channel) numbers that share their times."""
+    n_times, n_series, width = numbers.shape
+    check_size(n_series, int(placement.lengths[0]), width)
+    flat = _scatter(numbers.reshape(n_times, -1), np.zeros(n_times, np.int64), placement, table)
+    return from_blocks(
+        np.ascontiguousarray(flat.reshape(-1, n_series, width).swapaxes(0, 1)),
+        grid=placement.grid and placement.grid.take(np.zeros(n_series, dtype=np.int64)),
+        notes=table.notes,
+        source=_with_step(chosen, placement),
+        **fields,
+    )
+
+
+def _noted(placement: Placement, table: Table) -> Placement:
+    """Pass the placement's notes to the table, and the table's zone to the grid."""
+    table.notes += placement.notes
+    return replace(placement, grid=placement.grid and replace(placement.grid, **table.clock))
 
 
 def _place_rows(
     table: Table, chosen: ReadOptions, series: NDArray[np.int64], ids: list[str] | None
 ) -> Placement:
     times = read_times(table, chosen.time, chosen) if chosen.time else None
-    placement = place(series, times, chosen.step, table.where, ids)
+    placement = _noted(place(series, times, chosen.step, table.where, ids), table)
     if chosen.time or chosen.id:
         return placement
     # With only its position to go by, an empty row is a gap, unless the file is double-spaced.

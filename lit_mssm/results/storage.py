@@ -17,6 +17,7 @@ from lit_mssm.data.series import SeriesSet, TimeGrid
 from lit_mssm.errors import InputError
 from lit_mssm.families.registry import BUILT_IN, Family, build_family
 from lit_mssm.inference.variational.elbo import build_guide
+from lit_mssm.io.clock import clock_of
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.results.assignment import Assignment
@@ -149,7 +150,7 @@ def _save_series(series: SeriesSet, assignment: Assignment, path: Path) -> None:
         name: getattr(series, name)
         for name in ("ids", "channels", "input_names", "labels", "notes", "named")
     }
-    header["grid"] = grid and {"origin": grid.origin, "step": grid.step, "unit": grid.unit}
+    header["grid"] = grid and clock_of(grid)
     arrays = {name: getattr(series, name) for name in ("values", "lengths", "inputs")}
     arrays |= {name: getattr(grid, name, None) for name in ("offsets", "shifts")}
     arrays |= {name: getattr(assignment, name) for name in _SCORES}

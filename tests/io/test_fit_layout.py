@@ -61,3 +61,35 @@ def test_mismatches_are_refused(read, layout):
         conform(as_series(np.ones((1, 2, 2)), np.ones((1, 2))), layout)
     with pytest.raises(InputError, match="step of 1 day, but .* step of 1 week"):
         conform(read("id,date,a,b\np,2024-01-01,1,2\np,2024-01-08,2,3\n"), layout)
+
+
+def test_new_series_need_not_show_the_fits_finest_step(tmp_path, read):
+    layout = layout_of(read("t,y\n0,1\n2,2\n4,3\n6,4\n8,5\n10,6\n11,7\n"))
+    (tmp_path / "new.csv").write_text("t,y\n0,1\n2,2\n")
+    series = read_like_fit(ReadOptions(str(tmp_path / "new.csv")), layout)
+    np.testing.assert_array_equal(series.values.ravel(), [1, np.nan, 2])
+
+
+def arms(*cells):
+    return "t,y,arm,dose\n" + "".join(f"{t},0.5,{cell},7\n" for t, cell in enumerate(cells))
+
+
+def test_a_text_input_becomes_indicators(read):
+    series = read(arms("None", "low", "", "High", "LOW"), inputs=["arm", "dose"])
+    assert series.input_names == ["dose", "arm=low", "arm=None"]
+    assert series.inputs[0, :, 1:].tolist() == [[0, 1], [1, 0], [1, 0], [0, 0], [1, 0]]
+    assert any("the reference level is 'High'" in note for note in series.notes)
+
+
+@pytest.mark.parametrize("cells", ["cba", "bc", "cc", "aa"])
+def test_new_data_are_coded_by_the_fits_levels(tmp_path, read, cells):
+    layout = json.loads(json.dumps(layout_of(read(arms(*"abc"), inputs=["arm", "dose"]))))
+    (tmp_path / "new.csv").write_text(arms(*cells))
+    series = conform(read_like_fit(ReadOptions(str(tmp_path / "new.csv")), layout), layout)
+    assert series.inputs[0].tolist() == [[7, cell == "b", cell == "c"] for cell in cells]
+
+
+def test_a_level_that_the_fit_never_saw_is_refused(read):
+    layout = layout_of(read(arms(*"ab"), inputs=["arm"]))
+    with pytest.raises(InputError, match="'arm' has 'A1', but the model was fitted on 'a', 'b'"):
+        conform(read(arms("A1", "b"), inputs=["arm"]), layout)

@@ -1,11 +1,13 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy import nan
 from numpy.testing import assert_array_equal
 
 from lit_mssm.errors import InputError
+from lit_mssm.io.containers import as_series
 from lit_mssm.io.describe import describe
-from lit_mssm.io.layout import time_labels
+from lit_mssm.io.layout import conform, layout_of, time_labels
 
 
 def table(times, header="time"):
@@ -47,7 +49,7 @@ def table(times, header="time"):
             "2024-03-31T00:00+01:00|2024-03-31T01:00+01:00|"
             "2024-03-31T04:00+02:00|2024-03-31T05:00+02:00",
             "1 hour",
-            "2024-03-31T04:00:00",
+            "2024-03-31T06:00:00+02:00",
         ),
         (
             "time",
@@ -117,3 +119,83 @@ def test_one_long_series_among_many_is_refused_before_padding(read):
     rows = [f"{name},0,1" for name in range(500)] + ["0,900000,1"]
     with pytest.raises(InputError, match="500 series of up to 900,001 steps"):
         read("\n".join(["id,time,y", *rows]), step=1)
+
+
+@pytest.mark.parametrize(
+    "times, steps",
+    [
+        ("0|2|5", [0, 2, 5]),
+        ("0|2|4|6|7", [0, 2, 4, 6, 7]),
+        ("10|30|60|150", [0, 2, 5, 14]),
+        ("0|7|30|90|365", [0, 7, 30, 90, 365]),
+        ("2024-01|2024-03|2024-06", [0, 2, 5]),
+        ("2024-01-01|2024-01-15|2024-02-05", [0, 2, 5]),
+        ("Baseline|Week 2|week 4|Week 10", [0, 1, 2, 5]),
+        ("BL|M3|M6|M12", [0, 1, 2, 4]),
+        ("baseline|6 months|1 year|2 years", [0, 1, 2, 4]),
+        ("Day -1|Baseline|Day 1|Week 1", [0, 1, 2, 8]),
+        ("Baseline|Visit 1|Visit 3", [0, 1, 3]),
+    ],
+)
+def test_whole_times_and_visits_lie_on_their_common_divisor(read, times, steps):
+    values = read(table(times)).values.ravel()
+    assert np.flatnonzero(~np.isnan(values)).tolist() == steps
+
+
+def test_a_column_of_visits_is_the_time_only_if_its_names_are_times(read):
+    assert_array_equal(
+        read(table("Week 3|Baseline|Week 1", "visit")).values.ravel(), [2, 3, nan, 1]
+    )
+    assert_array_equal(read(table("Screening|Week 1|End", "visit")).values.ravel(), [1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    "times", ["Week 1|Screening|Week 2", "Week 1|Month 3|Week 2", "Baseline|End|Later"]
+)
+def test_other_visits_get_a_message_about_times(read, times):
+    with pytest.raises(InputError, match="row 3 .*cannot be placed in time.*--data.ignore 'time'"):
+        read(table(times))
+    assert read(table(times), ignore=["time"]).values.ravel().tolist() == [1, 2, 3]
+
+
+def test_a_divisor_that_leaves_almost_only_gaps_is_refused(read):
+    with pytest.raises(InputError, match="not evenly spaced"):
+        read(table("0|3601|9000|20011"))
+
+
+@pytest.mark.parametrize("hour", ["00:00", "01:00", "09:30"])
+@pytest.mark.parametrize("start", ["2024-02-01", "2024-09-01"])
+@pytest.mark.parametrize(
+    "pace, step", [("D", "1 day"), ("B", "1 business day"), ("7D", "1 week"), ("6h", "6 hours")]
+)
+def test_a_clock_that_moves_by_an_hour(read, hour, start, pace, step):
+    local = pd.date_range(f"{start} {hour}", periods=300, freq=pace)
+    zoned = local.tz_localize("Europe/Berlin", np.ones(300, bool), "shift_forward")
+    times = zoned.tz_convert(None) + pd.Timedelta("1h")  # as a logger on winter time has them
+    series = read(table("|".join(times.astype(str))))
+    assert series.values.ravel().tolist() == list(range(1, 301))
+    assert f"step {step}," in describe(series)
+    assert "The clock moved by an hour" in describe(series)
+
+
+@pytest.mark.parametrize(
+    "start, pace, following",
+    [
+        ("2024-07-01", "h", "2024-07-02T16:00:00+02:00"),
+        ("2024-03-30", "h", "2024-03-31T17:00:00+02:00"),
+        ("2024-03-29 10:00", "h", "2024-03-31T03:00:00+02:00"),
+        ("2024-02-20 09:00", "D", "2024-03-31T09:00:00+02:00"),
+        ("2024-03-01", "D", "2024-04-10"),
+    ],
+)
+def test_later_times_keep_their_zone(start, pace, following):
+    times = pd.date_range(start, periods=40, freq=pace, tz="Europe/Berlin")
+    series = as_series(pd.DataFrame({"time": times, "y": 0.5}))
+    assert time_labels(series, 0, np.array([40])) == [following]
+
+
+def test_new_data_in_another_zone_share_the_fits_clock(read):
+    layout = layout_of(read(table("2024-07-01T10:00+02:00|2024-07-01T11:00+02:00")))
+    series = conform(read(table("2024-07-01T06:30-03:30|2024-07-01T07:30-03:30")), layout)
+    assert series.grid.offsets.tolist() == [2]
+    assert time_labels(series, 0, np.array([2])) == ["2024-07-01T08:30:00-03:30"]

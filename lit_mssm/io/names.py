@@ -1,0 +1,42 @@
+"""What a column's name says about its role."""
+
+import re
+
+from lit_mssm.io.cells import name_key
+from lit_mssm.io.dates import calendar_part
+
+SERIES_NAMES = re.compile(r"id|series|(series|unique|item|ts)_?(id|name)")
+OWNER_NAMES = re.compile(
+    r".+_id|id_.+|(subject|patient|participant|individual|entity|item|product|sku|station|site"
+    r"|sensor|device|machine|region|country|city|location|store|ticker|symbol|user|customer"
+    r"|trial|run)(id)?|name"
+)
+LABEL_NAMES = re.compile(r"(true_|class_)?(label|class|cluster)s?")
+DATE_NAMES = re.compile(r"date|date_?time|time_?stamp|ds|datum|fecha")
+TIME_NAMES = re.compile(r"time(_?(step|point|index|idx)|_m?s|_sec|_min)?|zeit")
+STEP_NAMES = re.compile(r"t|step|period|frame|tick|(second|minute|hour|day|week|month|year)s")
+# These hold the time in some tables, and a measurement in others.
+VISIT_NAMES = re.compile(
+    r"(a?visit|wave|occasion|session|round|cycle|epoch|iteration)(_?(no|nr|num|number|name))?"
+)
+VISIT_OR_AGE_NAMES = re.compile(f"{VISIT_NAMES.pattern}|age")
+ROW_NAMES = re.compile(r"row[_.]?(names?|num|number|no|nr|id|index)|\.\.\.1|_n|level_0")
+COUNTER_NAMES = re.compile(
+    r"(row|index|idx|obs|observation|record|line|entry|serial|seq|s|sl|sr)[_./]*(n|no|nr|num|number)?\.?"
+    r"|no\.?|nr\.?|#|x(\.1)?"
+)
+
+
+def is_called(name: str, *patterns: re.Pattern[str]) -> bool:
+    """Whether the name, without a unit in brackets, fits one of the patterns."""
+    key = name_key(re.sub(r"\s*[(\[].*[)\]]$", "", name))
+    return any(pattern.fullmatch(key) for pattern in patterns)
+
+
+def is_time_name(name: str) -> bool:
+    return bool(calendar_part(name)) or is_called(name, DATE_NAMES, TIME_NAMES, STEP_NAMES)
+
+
+def is_known_name(name: str) -> bool:
+    owner = is_called(name, OWNER_NAMES) and not re.search(r"\d", name)
+    return owner or is_time_name(name) or is_called(name, SERIES_NAMES, LABEL_NAMES)

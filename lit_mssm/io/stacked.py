@@ -1,0 +1,107 @@
+"""Column names in two rows, such as a measure above a ticker or above a year."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import accumulate, zip_longest
+
+import numpy as np
+import pyarrow as pa
+
+from lit_mssm.io.cells import BLANKS, Table, is_date, is_number, joined, name_key, plain
+from lit_mssm.io.checks import listing
+from lit_mssm.io.names import OWNER_NAMES, SERIES_NAMES, is_called, is_known_name
+from lit_mssm.io.options import ReadOptions
+
+Row = Sequence[str]
+
+_MEASURES = re.compile(
+    r"price|attributes?|variables?|measures?|fields?|channels?|open|high|low|(adj_)?close|volume"
+    r"|temp(erature)?|humidity|pressure|rain(fall)?|wind|sales|value|[xyz]"
+)
+
+
+def paired_names(
+    upper: Row, lower: Row, data: Row, lower_repeats: bool
+) -> list[tuple[str, str]] | None:
+    """The (upper, lower) name of each column, if it takes both rows to tell the columns apart.
+
+    `data` is a row of the table. The leading columns, which hold ids or times, get ("", name).
+    `lower_repeats` says that the lower row is known to hold names, and some of them twice.
+    """
+    rows = [[plain(cell) for cell in cells] for cells in zip_longest(upper, lower, fillvalue="")]
+    while rows and not any(rows[-1]):
+        rows.pop()
+    lead = 1
+    while lead < len(rows) and not (all(rows[lead]) and _is_value("".join(data[lead : lead + 1]))):
+        lead += 1
+    # A merged cell has its text in the first of its columns only.
+    written = [top for top, _ in rows[lead:]]
+    tops: list[str] = list(accumulate(written, lambda last, top: top or last))
+    bottoms = [bottom for _, bottom in rows[lead:]]
+    pairs = list(zip(tops, bottoms, strict=True))
+    needed = lower_repeats or len(set(tops)) < len(tops)
+    if not (
+        needed and pairs and all(bottoms) and len(set(pairs)) == len(pairs) and _is_grid(pairs)
+    ):
+        return None
+    return [("", _leading_name(top, bottom)) for top, bottom in rows[:lead]] + pairs
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(plain(cell)) or plain(cell).casefold() in BLANKS
+
+
+def _is_grid(pairs: list[tuple[str, str]]) -> bool:
+    """Whether the lower names are words, or the same times under each upper name."""
+    tops, bottoms = (set(side) for side in zip(*pairs, strict=True))
+    if any(is_number(bottom) or is_date(bottom) for bottom in bottoms):
+        return len(tops) > 1 and len(pairs) == len(tops) * len(bottoms)
+    return not any(bottom.casefold() in BLANKS - {"na"} for bottom in bottoms)
+
+
+def _leading_name(top: str, bottom: str) -> str:
+    return top if not bottom or (is_known_name(top) and not is_known_name(bottom)) else bottom
+
+
+def unstacked(table: Table, options: ReadOptions) -> Table:
+    """A long table from one with a column for each series and channel; any other as it is."""
+    pairs = {name: pair for name, pair in table.pairs.items() if name in table.columns}
+    if not pairs or options.layout not in (None, "long") or set(options.values) & set(pairs):
+        return table
+    levels = [list(dict.fromkeys(side)) for side in zip(*pairs.values(), strict=True)]
+    leading = [name for name in table.columns if name not in pairs]
+    timed = any(all(is_number(n) or is_date(n) for n in level) for level in levels)
+    dated = any(table.kind(name) == "date" for name in leading)
+    if (timed and not dated) or any(table.kind(name) == "text" for name in leading):
+        return table  # a row is a series
+    side = _channel_side(levels, table.level_names, options)
+    channels, ids = levels[side], levels[1 - side]
+    cells = {(pair[side], pair[1 - side]): table.columns[name] for name, pair in pairs.items()}
+    blank = pa.chunked_array([pa.nulls(len(table), next(iter(cells.values())).type)])
+    columns = {name: joined([table.columns[name]] * len(ids)) for name in leading}
+    columns["series"] = pa.chunked_array([np.repeat(ids, len(table))])
+    for channel in channels:
+        columns[channel] = joined([cells.get((channel, name), blank) for name in ids])
+    table.notes.append(
+        f"The names have two levels: took {listing(ids, 3)} as series and {listing(channels, 3)} "
+        "as channels (name the channels with --data.values)."
+    )
+    return replace(table, columns=columns, rows=np.tile(table.rows, len(ids)), pairs={})
+
+
+def _channel_side(levels: list[list[str]], titles: Sequence[str], options: ReadOptions) -> int:
+    """0 if the upper names are the channels, 1 if the lower are."""
+    wanted = set(map(name_key, options.values + options.inputs))
+
+    def evidence(side: int) -> tuple[bool, bool, bool, int]:
+        names = levels[side]
+        return (
+            bool(wanted.intersection(map(name_key, names))),
+            is_called(titles[1 - side], OWNER_NAMES, SERIES_NAMES),
+            any(is_called(name, _MEASURES) for name in [titles[side], *names]),
+            # pandas' pivot names the level that it spreads, and leaves the measures' unnamed.
+            -len(names) if bool(titles[0]) == bool(titles[1]) else not titles[side],
+        )
+
+    return max(0, 1, key=evidence)
