@@ -1,5 +1,6 @@
 """The one way to fit, which the command line, the sweep and the estimator share."""
 
+import copy
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
@@ -14,9 +15,7 @@ from lit_mssm.settings import Settings
 from lit_mssm.training.checkpoints import latest_checkpoint
 from lit_mssm.training.datamodule import SeriesDataModule
 from lit_mssm.training.module import MixtureModule
-from lit_mssm.training.monitoring import Monitor, OnProgress
-from lit_mssm.training.safeguards import NonFiniteGuard, Reseeding
-from lit_mssm.training.stages import CyclicalThenDecayingRate, EntropyAnnealing, FineTune
+from lit_mssm.training.monitoring import OnProgress
 from lit_mssm.training.trainer import build_trainer, join_ranks, quiet_libraries, train
 
 
@@ -46,26 +45,15 @@ def fit_mixture(
     Raises:
         AlreadyFinished: The folder holds this very run, complete.
         Interrupted: SIGTERM, SIGUSR1 or Ctrl-C came during training, and a checkpoint was saved.
+            As `OutOfTime`: so it was at `trainer.max_time`.
     """
     with quiet_libraries(), ExitStack() as stack:
         source = SeriesDataModule(settings, series, family)
         if on_data is not None:
             on_data(source.series)
         module = MixtureModule(source)
-        monitor, reseeding, guard = (
-            Monitor(on_progress),
-            Reseeding(),
-            NonFiniteGuard(source.series.ids),
-        )
-        callbacks = [
-            EntropyAnnealing(),
-            CyclicalThenDecayingRate(),
-            FineTune(),
-            guard,
-            monitor,
-            reseeding,
-        ]
-        trainer = build_trainer(settings.trainer, source.schedule.n_epochs, callbacks, folder)
+        module.monitor.on_progress = on_progress
+        trainer = build_trainer(settings.trainer, source.schedule.n_epochs, [], folder)
 
         def open_folder() -> Path | None:
             if folder is None:
@@ -80,21 +68,37 @@ def fit_mixture(
 
         if on_progress is not None:
             on_progress("scoring", 1.0, "")
-        module.to(trainer.strategy.root_device)
-        bounds = module.close_variational_stages()
-        assert module.variational_vector is not None
-        trained = Trained(
-            module.mixture,
-            module.guide,
-            module.variational_vector,
-            bounds,
-            module.progress,
-            monitor.history,
-            reseeding.moves,
-            guard.n_skipped,
-        )
-        with across_ranks(trainer.world_size > 1):
-            fit = conclude(settings, source.series, source.everything, trained)
+        fit = to_fit(module.to(trainer.strategy.root_device))
         if folder is not None and trainer.is_global_zero:
             save_fit(fit, folder, report)
         return fit
+
+
+def to_fit(module: MixtureModule) -> Fit:
+    """Score a trained module, on the device that it is on. Under DDP every rank calls this.
+
+    The module is left as it is, so it can be trained further.
+    """
+    vector = module.variational_vector
+    trained = Trained(
+        copy.deepcopy(module.mixture),
+        copy.deepcopy(module.guide),
+        module.mixture.vector().detach().cpu() if vector is None else vector,
+        module.final_bounds or module.bounds_of(module.data, "elbo"),
+        module.progress,
+        list(module.monitor.history),
+        list(module.reseeding.moves),
+        module.guard.n_skipped,
+    )
+    with across_ranks(module.distributed):
+        fit = conclude(module.settings.recorded(), module.series, module.data, trained)
+    if not module.finished:
+        # The advice on refinement's settings would be beside the point.
+        others = [text for text in fit.summary["warnings"] if not text.startswith("Refinement")]
+        cut_short = (
+            f"Training was stopped after {module.n_epochs_done} of {module.schedule.n_epochs} "
+            "epochs, by a callback or a limit of the Trainer such as max_time. The estimates have "
+            "not converged, and their errors are missing or provisional."
+        )
+        fit.summary.update(converged=False, warnings=[cut_short, *others])
+    return fit

@@ -91,6 +91,9 @@ MOVED = {
     "results.storage:save_fit": "report.page:save_fit",
     "results.svg": "report.svg",
     "signals": "runtime.signals",
+    "sweep.grid:MOST_CELLS": "sweep.grid:MAX_CELLS",
+    "training.module:MOST_CLASSES": "training.module:MAX_CLASSES",
+    "training.safeguards:MOST_INSPECTED": "training.safeguards:MAX_INSPECTED",
     "training.starting": "initialize.starting",
 }
 

@@ -11,6 +11,7 @@ from jsonargparse import ArgumentParser, Namespace
 from lit_mssm.cli.arguments import add_settings, settings_from
 from lit_mssm.errors import AlreadyFinished, InputError, Interrupted
 from lit_mssm.runtime.launch import external_ranks, is_first_rank, prepare_process, started_by_srun
+from lit_mssm.runtime.signals import OutOfTime
 from lit_mssm.settings import Settings
 
 # Lightning starts the other ranks with the same command, and they must use the same folder.
@@ -66,6 +67,8 @@ def output_folder(arguments: Namespace, family: str) -> Iterator[Path]:
     except Interrupted as stop:
         command = "the same command" + ("" if out else f" with --out {folder}")
         command += " without --overwrite" if arguments.overwrite else ""
+        if isinstance(stop, OutOfTime):
+            raise OutOfTime(command) from None
         raise Interrupted(stop.signal_number, command) from None
     finally:
         if not out:

@@ -31,7 +31,7 @@ RUN_FILES = (
     FINGERPRINT,
     CONFIG,
 )
-_SCHEDULING = ("max_epochs", "min_epochs", "max_time", "limit_train_batches", "fast_dev_run")
+_SCHEDULING = ("max_epochs", "min_epochs", "limit_train_batches", "fast_dev_run")
 
 
 @contextmanager
@@ -120,7 +120,7 @@ def differences(saved: Settings, wanted: Settings) -> str:
     before, after = (
         {
             name: value
-            for name, value in _flattened(asdict(settings)).items()
+            for name, value in _flattened(asdict(settings.recorded())).items()
             if name != "data.path"
             and (not name.startswith("trainer.") or name.removeprefix("trainer.") in _SCHEDULING)
         }

@@ -10,13 +10,36 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from lit_mssm.errors import Interrupted, LitMssmError
+
 STOP_SIGNALS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)
 ]
 
 
+class OutOfTime(Interrupted):
+    """The run has used up `trainer.max_time`, and saved a checkpoint.
+
+    >>> print(OutOfTime())
+    stopped unfinished at trainer.max_time; the same command resumes the run
+    """
+
+    def __init__(self, command: str = "the same command") -> None:
+        message = f"stopped unfinished at trainer.max_time; {command} resumes the run"
+        LitMssmError.__init__(self, message)
+        self.signal_number = 14  # SIGALRM, a timer's, which Windows does not name
+
+
 @dataclass
 class StopRequest:
+    """What `deferred_stop` has noted.
+
+    >>> with deferred_stop() as stop:
+    ...     signal.raise_signal(signal.SIGTERM)
+    >>> stop.received == signal.SIGTERM
+    True
+    """
+
     received: int = 0  # the first signal's number
 
 

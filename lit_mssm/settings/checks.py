@@ -46,6 +46,13 @@ def build(kind: type, content: Mapping[str, Any], where: str = "") -> Any:
     return kind(**values)
 
 
+def is_plain(value: Any) -> bool:
+    """Whether YAML and JSON can both hold it."""
+    if type(value) in (dict, list, tuple):
+        return all(map(is_plain, value.items() if isinstance(value, dict) else value))
+    return value is None or type(value) in (str, int, float, bool)
+
+
 # (lowest, highest) of each number that is not simply "at least 0"
 _RANGES: dict[str, tuple[float, float]] = {
     "seed_everything": (0, 2**63),

@@ -1,14 +1,14 @@
 """Every setting of a fit, in groups. The command line's help is built from these docstrings."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
 import yaml
 
 from lit_mssm.io.options import ReadOptions
-from lit_mssm.settings.checks import build, check_ranges
+from lit_mssm.settings.checks import build, check_ranges, is_plain
 from lit_mssm.settings.configs import read_config, shipped_configs
 
 
@@ -184,7 +184,8 @@ class Settings:
     Attributes:
         seed_everything: The seed of every random draw.
         trainer: Arguments of Lightning's Trainer, as --trainer.NAME. max_epochs stretches or
-            shortens every stage in proportion.
+            shortens every stage in proportion. A logger and callbacks, as objects or by
+            class_path, run beside ours.
     """
 
     seed_everything: int = 0
@@ -207,11 +208,22 @@ class Settings:
         return cls.from_dict(read_config(path))
 
     def to_yaml(self) -> str:
-        return yaml.safe_dump(asdict(self), sort_keys=False, allow_unicode=True)
+        return yaml.safe_dump(asdict(self.recorded()), sort_keys=False, allow_unicode=True)
 
     def updated(self, changes: Mapping[str, Any]) -> Self:
-        """A copy with changes given as nested or dotted keys."""
-        return self.from_dict(_merged(asdict(self), changes))
+        """A copy with changes given as nested or dotted keys. Objects in `trainer` are shared."""
+        content = asdict(replace(self, trainer={})) | {"trainer": self.trainer}
+        return self.from_dict(_merged(content, changes))
+
+    def recorded(self) -> Self:
+        """What a file can hold: a copy without the objects, such as loggers, in `trainer`."""
+        trainer = {}
+        for name, value in self.trainer.items():
+            if is_plain(value):
+                trainer[name] = value
+            elif isinstance(value, list | tuple):
+                trainer[name] = list(filter(is_plain, value))
+        return replace(self, trainer=trainer)
 
 
 def family_defaults(family: str) -> Settings:
@@ -224,9 +236,12 @@ def family_defaults(family: str) -> Settings:
 
 
 def _merged(base: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    base = dict(base)
     for key, value in changes.items():
         key, _, rest = key.partition(".")
         value = {rest: value} if rest else value
         nested = isinstance(value, Mapping) and isinstance(base.get(key), dict)
+        if nested and "class_path" in value:  # another class does not take the first's init_args
+            nested = base[key].get("class_path") in (None, value["class_path"])
         base[key] = _merged(base[key], value) if nested else value
     return base

@@ -15,7 +15,7 @@ from lit_mssm.settings import Settings, read_config
 
 PLAN = "sweep.yaml"
 HIGHEST = 100
-MOST_CELLS = 10_000
+MAX_CELLS = 10_000
 
 
 class Cell(NamedTuple):
@@ -42,8 +42,18 @@ class Cell(NamedTuple):
                 "seed_everything": int.from_bytes(digest[:4]),
                 "data.simulation.seed": shared.seed_everything if data_seed is None else data_seed,
                 "model": {"n_clusters": self.n_clusters, "options": self.options},
+                "trainer": self._apart(shared.trainer),
             }
         )
+
+    def _apart(self, setting: Any, name: str = "") -> Any:
+        """Cells run side by side, so each logger and ModelCheckpoint gets a folder per cell."""
+        if isinstance(setting, dict):
+            return {key: self._apart(value, key) for key, value in setting.items()}
+        if isinstance(setting, list):
+            return [self._apart(entry) for entry in setting]
+        is_folder = name in ("save_dir", "dirpath") and isinstance(setting, str)
+        return f"{setting}/{self.name}" if is_folder else setting
 
 
 def parse_range(text: str, flag: str) -> list[int]:
@@ -67,8 +77,8 @@ def grid(
     if restarts < 1:
         raise InputError(f"--restarts must be at least 1, got {restarts}")
     dims: Sequence[int | None] = sorted(state_dims, reverse=True) if state_dims else [None]
-    if (size := len(clusters) * len(dims) * restarts) > MOST_CELLS:
-        raise InputError(f"a sweep of {size:,} fits exceeds the limit of {MOST_CELLS:,}")
+    if (size := len(clusters) * len(dims) * restarts) > MAX_CELLS:
+        raise InputError(f"a sweep of {size:,} fits exceeds the limit of {MAX_CELLS:,}")
     return [
         Cell(n_clusters, state_dim, restart)
         for restart in range(restarts)

@@ -102,7 +102,7 @@ def enrol(
     overwrite: bool = False,
 ) -> list[Cell]:
     """Add the cells to the folder's plan, unless it is another sweep's. Returns the unfinished."""
-    plan = Plan(settings, fingerprint(settings, series), list(cells))
+    plan = Plan(settings.recorded(), fingerprint(settings, series), list(cells))
     with locked(folder, EDITING, wait=True):
         earlier = Plan.read(folder) if (folder / PLAN).exists() else None
         if earlier is None:

@@ -1,39 +1,50 @@
 """The LightningModule: the mixture, its guide, the ELBO step and the refinement step."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback
 from torch import Tensor
 from torch.optim import SGD, Optimizer
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.variational.elbo import Bounds, bounds_of_all, build_guide, cluster_bounds
+from lit_mssm.errors import FitWarning, InputError
+from lit_mssm.inference.variational.elbo import Bounds, build_guide, cluster_bounds
 from lit_mssm.initialize.starting import start_mixture
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.optimize import newton
 from lit_mssm.optimize.progress import Progress
 from lit_mssm.optimize.refinement import refine
 from lit_mssm.runtime.parallel import across_ranks
-from lit_mssm.runtime.randomness import derive_seed, seeded
+from lit_mssm.runtime.randomness import seeded
 from lit_mssm.training.datamodule import SeriesDataModule
 from lit_mssm.training.metrics import Contingency, SeriesMeans
+from lit_mssm.training.monitoring import Monitor
 from lit_mssm.training.optimizers import build_optimizers
-from lit_mssm.training.schedule import Stage
+from lit_mssm.training.safeguards import NonFiniteGuard, Reseeding
+from lit_mssm.training.stages import CyclicalThenDecayingRate, EntropyAnnealing, FineTune
+from lit_mssm.training.state import MixtureState
 
-MOST_CLASSES = 1000
+MAX_CLASSES = 1000  # more labels than this are ids, and their confusion matrix is no use
 
 
-class MixtureModule(LightningModule):
+class MixtureModule(MixtureState):
     """Optimisation is manual: the stages use different optimisers, and the last one uses none.
 
-    Callbacks set `alpha` and the rates, and drop the gradients of what is frozen.
+    It brings its callbacks to any Trainer. They set `alpha` and the rates, and drop the gradients
+    of what is frozen. `fitting.to_fit` makes the result of a trained module.
+
+    >>> from lit_mssm.settings import Settings
+    >>> settings = Settings().updated({"data.simulation": {"sizes": [4], "length": 10}})
+    >>> module = MixtureModule(SeriesDataModule(settings))
+    >>> module.stage, module.finished
+    ('cyclical', False)
     """
 
     log_anchor: Tensor
-    nudge: Tensor  # (series, cluster): nats added to the bounds in q(z), by `Reseeding`
     classes: Tensor
 
     def __init__(self, source: SeriesDataModule) -> None:
@@ -44,6 +55,7 @@ class MixtureModule(LightningModule):
             source.schedule,
             source.everything,
         )
+        self.series = source.series
         self.seed, model = self.settings.seed_everything, self.settings.model
         self.mixture = Mixture(source.family, model.n_clusters, model.fixed, model.shared)
         with seeded(self.seed, "start"):
@@ -58,24 +70,50 @@ class MixtureModule(LightningModule):
             source.series.labels or [""] * len(self.data), return_inverse=True
         )
         self.register_buffer("classes", torch.as_tensor(classes), persistent=False)
-        labelled = source.series.labels is not None and len(names) <= MOST_CLASSES
+        labelled = source.series.labels is not None and len(names) <= MAX_CLASSES
         self.contingency = Contingency(len(names), model.n_clusters) if labelled else None
-        self.means = SeriesMeans(1 + model.n_clusters)  # the ELBO, then the memberships
+        self.means = SeriesMeans(1 + model.n_clusters)
 
-        self.alpha, self.rate = 0.0, 0.0
+        self.monitor, self.reseeding = Monitor(), Reseeding()
+        self.guard = NonFiniteGuard(source.series.ids)
+
+        self.alpha, self.rate, self.n_epochs_done = 0.0, 0.0, 0
         self.variational_vector: Tensor | None = None
         self.final_bounds: Bounds | None = None
         self.progress: Progress | None = None
 
     @property
-    def stage(self) -> Stage:
-        return self.schedule.stage(self.current_epoch)
+    def finished(self) -> bool:
+        """Whether the last stage has come to its own end."""
+        refined = self.progress is not None and self.progress.finished
+        return refined or self.n_epochs_done >= self.schedule.n_epochs
+
+    def configure_callbacks(self) -> list[Callback]:
+        stages = [EntropyAnnealing(), CyclicalThenDecayingRate(), FineTune()]
+        return [*stages, self.guard, self.monitor, self.reseeding]
+
+    def setup(self, stage: str) -> None:
+        trainer, n_epochs = self.trainer, self.schedule.n_epochs
+        if trainer.precision != "32-true":
+            raise InputError("the Trainer's precision cannot be set: each family sets its own")
+        if 0 <= (trainer.max_epochs or 0) < n_epochs:
+            warnings.warn(
+                f"The Trainer stops after {trainer.max_epochs} of the stages' {n_epochs} epochs. "
+                "To shorten every stage instead, put trainer.max_epochs in the settings.",
+                FitWarning,
+                stacklevel=1,
+            )
+        # Ours go first, so that the user's see this step's rate and this epoch's metrics.
+        ours = {type(callback) for callback in self.configure_callbacks()}
+        trainer.callbacks.sort(key=lambda callback: type(callback) not in ours)  # type: ignore[attr-defined]
 
     def configure_optimizers(self) -> list[Optimizer]:
         return build_optimizers(self.mixture, self.guide, self.settings.training.optimizer)
 
     def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Any]:
         if self.stage == "refine":
+            self.zero_grad()
+            self._step_optimizers()  # moves nothing, but ModelCheckpoint waits for `global_step`
             return {"log_likelihood": self._refine()}
         # A rank without a share still takes part in the gradient exchange, with weight zero.
         rank, n_ranks = self.global_rank, self.trainer.world_size
@@ -100,8 +138,7 @@ class MixtureModule(LightningModule):
         # The ranks hold the same gradient by now, so they all take the step or all skip it.
         finite = bool(norm.isfinite())
         if finite:
-            for optimizer in self._active_optimizers():
-                optimizer.step()
+            self._step_optimizers()
             with torch.no_grad():
                 # A window's bound is scaled up to its whole series.
                 elbo = (
@@ -112,24 +149,21 @@ class MixtureModule(LightningModule):
                 self._count(own.index[:n_counted], elbo[:n_counted], log_q.exp()[:n_counted])
         return {"finite": finite, "failed_rows": own.index[~bounds.joint.isfinite().all(1)]}
 
-    def _active_optimizers(self) -> list[Optimizer]:
-        first, *others = self.trainer.optimizers
-        if isinstance(first, SGD):
-            return [first] if self.stage == "cyclical" else others
-        return [first, *others]
+    def _step_optimizers(self) -> None:
+        active = self.trainer.optimizers
+        if isinstance(active[0], SGD):
+            active = active[:1] if self.stage == "cyclical" else active[1:]
+        # `global_step` counts the steps of Lightning's wrappers, so one of them steps per batch.
+        wrappers = self.optimizers()
+        wrappers = wrappers if isinstance(wrappers, list) else [wrappers]
+        wrappers[self.trainer.optimizers.index(active[0])].step()
+        for optimizer in active[1:]:
+            optimizer.step()
 
     def _count(self, rows: Tensor, objective: Tensor, memberships: Tensor) -> None:
         self.means.update(torch.cat([objective[:, None], memberships], 1))
         if self.contingency is not None:
             self.contingency.update(memberships.argmax(1), self.classes[rows])
-
-    def bounds_of(self, data: Batch, *stream: int | str) -> Bounds:
-        if self.guide is not None and self.trainer.world_size > 1:
-            # Running statistics differ between ranks, and only the first rank's are saved.
-            for buffer in self.guide.buffers():
-                torch.distributed.broadcast(buffer, 0)
-        with across_ranks(self.trainer.world_size > 1):
-            return bounds_of_all(self.mixture, self.guide, data, derive_seed(self.seed, *stream))
 
     def close_variational_stages(self) -> Bounds:
         """Keep the ELBO and its parameters, from which refinement moves on."""
@@ -151,11 +185,21 @@ class MixtureModule(LightningModule):
         self._count(rows.to(self.device), torch.full_like(memberships[:, 0], value), memberships)
         return value
 
+    def on_train_start(self) -> None:
+        self.trainer.should_stop |= self.finished
+
     def on_train_epoch_end(self) -> None:
-        if self.progress is not None and self.progress.finished:
-            self.trainer.should_stop = True
+        self.n_epochs_done = self.current_epoch + 1
+        self.trainer.should_stop |= self.finished
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self.n_epochs_done > self.current_epoch:
+            # Record the start of the next epoch, so that a resume neither skips nor repeats a hook.
+            loop = checkpoint["loops"]["fit_loop"]
+            for counts in loop["epoch_progress"].values():
+                counts.update(dict.fromkeys(counts, self.n_epochs_done))
+            batches = loop["epoch_loop.batch_progress"]
+            batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)
         checkpoint["refinement"] = {
             "variational_vector": self.variational_vector,
             "final_bounds": self.final_bounds and tuple(self.final_bounds),
@@ -167,5 +211,9 @@ class MixtureModule(LightningModule):
         self.variational_vector = saved["variational_vector"]
         self.final_bounds = saved["final_bounds"] and Bounds(*saved["final_bounds"])
         self.progress = saved["progress"] and Progress(**saved["progress"])
-        if self.progress is not None and self.progress.finished:
-            self.trainer.should_stop = True
+        epochs = checkpoint["loops"]["fit_loop"]["epoch_progress"]
+        self.n_epochs_done = epochs["current"]["processed"]
+        # A Trainer restores these as well, but `load_from_checkpoint` does not.
+        for callback in self.configure_callbacks():
+            if state := checkpoint.get("callbacks", {}).get(callback.state_key):
+                callback.load_state_dict(state)

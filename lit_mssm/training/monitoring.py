@@ -1,4 +1,4 @@
-"""What each epoch reports: to TensorBoard, to the run's history and to a progress display."""
+"""What each epoch reports: to the loggers, to the history and to a progress display."""
 
 import math
 from collections.abc import Callable
@@ -11,23 +11,29 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.training.module import MixtureModule
+from lit_mssm.training.state import MixtureState
 
 OnProgress = Callable[[str, float, str], None]
 """Takes the stage, the share of the fit that is done, and a short status."""
 
 
 class Monitor(Callback):
+    """Logs each epoch through `self.log`, and keeps its figures as the run's history.
+
+    >>> Monitor(on_progress=print).history
+    []
+    """
+
     def __init__(self, on_progress: OnProgress | None = None) -> None:
         self.on_progress = on_progress
         self.history: list[dict[str, Any]] = []
 
-    def on_train_epoch_start(self, trainer: Trainer, module: MixtureModule) -> None:
+    def on_train_epoch_start(self, trainer: Trainer, module: MixtureState) -> None:
         module.means.reset()
         if module.contingency is not None:
             module.contingency.reset()
 
-    def on_train_epoch_end(self, trainer: Trainer, module: MixtureModule) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, module: MixtureState) -> None:
         epoch, stage = trainer.current_epoch, module.stage
         value, *shares = module.means.compute().tolist()
         objective = "log_likelihood" if stage == "refine" else "elbo"
@@ -40,13 +46,19 @@ class Monitor(Callback):
         finite = {name: number for name, number in scalars.items() if math.isfinite(number)}
         self.history.append({"epoch": epoch, "stage": stage, **finite})
 
-        if isinstance(trainer.logger, TensorBoardLogger) and trainer.is_global_zero:
-            sizes = {
-                f"cluster_size/{k}": share * len(module.data) for k, share in enumerate(shares)
-            }
-            trainer.logger.log_metrics(scalars | sizes | _parameters(module.mixture), epoch)
-            if matched is not None:
-                _log_confusion(trainer.logger, matched["confusion"], epoch)
+        sizes = {f"cluster_size/{k}": share * len(module.data) for k, share in enumerate(shares)}
+        # "step" makes the epoch the loggers' axis: refinement has one batch in each.
+        logged = scalars | sizes | {"epoch": float(epoch), "step": float(epoch)}
+        if module.guide is None:  # an exact family's bound is its likelihood
+            logged |= {"elbo": value, "log_likelihood": value}
+        module.log_dict(logged, sync_dist=True)
+        if "elbo" not in logged:
+            # For a callback that monitors it: the likelihood is the ELBO of the exact posterior.
+            trainer.callback_metrics["elbo"] = torch.tensor(value, device=module.device)
+        for logger in trainer.loggers if trainer.is_global_zero else ():
+            logger.log_metrics(_parameters(module.mixture), epoch)  # too many for `self.log`
+            if matched is not None and isinstance(logger, TensorBoardLogger):
+                _log_confusion(logger, matched["confusion"], epoch)
         if self.on_progress is not None and trainer.is_global_zero:
             status = f"{'ELBO' if objective == 'elbo' else 'log-likelihood'} {value:.1f}"
             self.on_progress(stage, (epoch + 1) / module.schedule.n_epochs, status)

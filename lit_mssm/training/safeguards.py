@@ -10,9 +10,9 @@ from lit_mssm.errors import FitError
 from lit_mssm.initialize.reseeding import Move, Verdict, inspect_clusters
 from lit_mssm.runtime.parallel import across_ranks
 from lit_mssm.runtime.randomness import derive_seed, seeded
-from lit_mssm.training.module import MixtureModule
+from lit_mssm.training.state import MixtureState
 
-MOST_INSPECTED = 1500  # series
+MAX_INSPECTED = 1500  # series
 LONGEST_INSPECTED = 500  # steps
 NUDGE = 1000.0  # nats
 PROMISING = 3.0  # nats
@@ -29,7 +29,7 @@ class Reseeding(Callback):
         self.next_look: int | None = 0
         self.last_look = -1
 
-    def on_train_epoch_end(self, trainer: Trainer, module: MixtureModule) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, module: MixtureState) -> None:
         schedule, epoch = module.schedule, trainer.current_epoch
         if (
             module.mixture.n_clusters == 1
@@ -58,9 +58,9 @@ class Reseeding(Callback):
                 f"epoch {epoch}: a {'dead' if move.dead else 'redundant'} cluster was re-seeded"
             )
 
-    def _look(self, module: MixtureModule, epoch: int) -> Verdict:
+    def _look(self, module: MixtureState, epoch: int) -> Verdict:
         with seeded(module.seed, "inspected", epoch):
-            data = module.data[torch.randperm(len(module.data))[:MOST_INSPECTED]]
+            data = module.data[torch.randperm(len(module.data))[:MAX_INSPECTED]]
         data = data.first_steps(LONGEST_INSPECTED)
         bounds = module.bounds_of(data, "inspect", epoch).joint
         with across_ranks(module.trainer.world_size > 1):
@@ -75,7 +75,7 @@ class Reseeding(Callback):
         vars(self).update(state_dict)
 
 
-def _pin(module: MixtureModule, rows: Tensor, clusters: Tensor) -> None:
+def _pin(module: MixtureState, rows: Tensor, clusters: Tensor) -> None:
     """Hold q(z) until refinement, which decides by the likelihood alone.
 
     A cluster that loses its series to the blunter ELBO stops training its guide, and so never
@@ -86,7 +86,7 @@ def _pin(module: MixtureModule, rows: Tensor, clusters: Tensor) -> None:
 
 
 @torch.no_grad()
-def _apply(module: MixtureModule, move: Move) -> None:
+def _apply(module: MixtureState, move: Move) -> None:
     mixture, pair = module.mixture, [move.donor, move.spare]
     rows, log_weights = mixture.rows(), mixture.log_weights
     parted = rows[move.donor] + move.split.offsets.to(rows)
@@ -118,13 +118,13 @@ class NonFiniteGuard(Callback):
         self.n_skipped, self.in_a_row = 0, 0
         self.sound: list[Tensor] = []
 
-    def on_train_epoch_start(self, trainer: Trainer, module: MixtureModule) -> None:
+    def on_train_epoch_start(self, trainer: Trainer, module: MixtureState) -> None:
         if not (self.in_a_row and self.sound):
             self.sound = [parameter.detach().clone() for parameter in module.parameters()]
 
     @torch.no_grad()
     def on_train_batch_end(
-        self, trainer: Trainer, module: MixtureModule, outputs: Any, batch: Any, step: int
+        self, trainer: Trainer, module: MixtureState, outputs: Any, batch: Any, step: int
     ) -> None:
         if outputs.get("finite", True):
             self.in_a_row = 0
@@ -137,7 +137,7 @@ class NonFiniteGuard(Callback):
             for parameter, value in zip(module.parameters(), self.sound, strict=True):
                 parameter.copy_(value)
 
-    def _cause(self, module: MixtureModule, rows: list[int]) -> str:
+    def _cause(self, module: MixtureState, rows: list[int]) -> str:
         if rows:
             named = ", ".join(repr(self.ids[row]) for row in rows[:5])
             cause = f"the log density of series {named} is not finite under some cluster"

@@ -4,13 +4,13 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
-from lit_mssm.training.module import MixtureModule
+from lit_mssm.training.state import MixtureState
 
 
 class EntropyAnnealing(Callback):
     """Holds q(z) near its anchor at first, so that no cluster takes every series."""
 
-    def on_train_epoch_start(self, trainer: Trainer, module: MixtureModule) -> None:
+    def on_train_epoch_start(self, trainer: Trainer, module: MixtureState) -> None:
         module.alpha = module.schedule.alpha(trainer.current_epoch)
 
 
@@ -18,7 +18,7 @@ class CyclicalThenDecayingRate(Callback):
     """Cycles to leave poor optima, then decays to settle."""
 
     def on_train_batch_start(
-        self, trainer: Trainer, module: MixtureModule, batch: Any, step: int
+        self, trainer: Trainer, module: MixtureState, batch: Any, step: int
     ) -> None:
         module.rate = module.schedule.rate(trainer.current_epoch, step)
         for optimizer in trainer.optimizers:
@@ -35,7 +35,7 @@ class FineTune(Callback):
     and a zero gradient would still move a parameter that has momentum.
     """
 
-    def on_after_backward(self, trainer: Trainer, module: MixtureModule) -> None:
+    def on_after_backward(self, trainer: Trainer, module: MixtureState) -> None:
         if module.stage == "fine-tune":
             trained = {
                 module.mixture.initial_state,

@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import math
 import os
 import signal
 import threading
@@ -14,18 +15,20 @@ from typing import Any
 import torch
 from lightning.fabric import Fabric
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar, Timer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lit_mssm.errors import FitWarning, InputError, Interrupted
 from lit_mssm.runtime.launch import LAUNCHER_VARIABLE, external_ranks, started_by_srun
 from lit_mssm.runtime.signals import deferred_stop
+from lit_mssm.training.additions import callbacks_from, loggers_from
 from lit_mssm.training.checkpoints import SaveAndStop, WholeFileIO
 
 # These would break the stages, or the promise that a resumed run equals an unbroken one.
 _MANAGED = {
     "accumulate_grad_batches": "use training.batch_size",
-    "callbacks": "the stages' callbacks are set under training",
     "default_root_dir": "use --out",
     "gradient_clip_val": "use training.gradient_clip",
     "max_steps": "use trainer.max_epochs",
@@ -39,25 +42,30 @@ _STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_false", "ddp_find_unus
 def build_trainer(
     options: Mapping[str, Any], n_epochs: int, callbacks: list[Callback], folder: Path | None = None
 ) -> Trainer:
-    """Without a folder, the trainer writes nothing."""
+    """Without a folder, only the user's own loggers and callbacks write anything."""
     options = {name: value for name, value in options.items() if value is not None}
     for name, value in options.items():
         if name in _MANAGED and (name, value) not in (("precision", "32-true"), ("precision", 32)):
             raise InputError(f"trainer.{name} cannot be set: {_MANAGED[name]}")
         if name not in inspect.signature(Trainer).parameters:
             raise InputError(f"unknown setting trainer.{name}; see Lightning's Trainer")
+    callbacks = [*callbacks, *callbacks_from(options.get("callbacks", []))]
+    loggers = loggers_from(options.get("logger", True))
+    if folder is not None and options.get("logger") is not False:
+        loggers.append(TensorBoardLogger(str(folder), "tensorboard", "", default_hp_metric=False))
     if folder is not None and options.get("enable_checkpointing", True):
-        callbacks = [*callbacks, SaveAndStop(folder)]
-    logged = folder is not None and options.get("logger", True)
+        # Lightning's own limit would end the run as if it were done, and stay used up on resuming.
+        with _refusals():
+            limit = Timer(options.pop("max_time", None)).time_remaining()
+        callbacks.append(SaveAndStop(folder, math.inf if limit is None else limit))
     fixed: dict[str, Any] = {
         "max_epochs": n_epochs,
         "callbacks": callbacks,
         # Under SLURM, Lightning would resume from any hpc_ckpt_* in the working directory.
-        "default_root_dir": folder or "lit_mssm-writes-nothing",
-        "logger": logged
-        and TensorBoardLogger(str(folder), "tensorboard", "", default_hp_metric=False),
-        "enable_checkpointing": any(isinstance(callback, SaveAndStop) for callback in callbacks),
-        "enable_progress_bar": False,
+        "default_root_dir": folder or "lightning_logs",
+        "logger": loggers,
+        "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
+        "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in callbacks),
         "enable_model_summary": False,
         "use_distributed_sampler": False,
     }
@@ -81,9 +89,9 @@ def train(
     trainer: Trainer, module: LightningModule, source: LightningDataModule, checkpoint: Path | None
 ) -> None:
     """`Trainer.fit`. If there are checkpoints, a stop signal waits for the next one."""
-    saver = trainer.checkpoint_callback
+    saver = next((c for c in trainer.checkpoint_callbacks if isinstance(c, SaveAndStop)), None)
     on_ctrl_c = signal.getsignal(signal.SIGINT)
-    with deferred_stop(saver.stop) if isinstance(saver, SaveAndStop) else nullcontext() as stop:
+    with deferred_stop(saver.stop) if saver else nullcontext() as stop:
         try:
             trainer.fit(module, datamodule=source, ckpt_path=checkpoint)
         except SystemExit as ending:
@@ -98,6 +106,17 @@ def train(
             raise InputError(
                 f"cannot write to {trainer.default_root_dir}: {error.strerror}"
             ) from error
+        except (MisconfigurationException, RuntimeError) as error:
+            # Such as a callback that monitors a metric which is not logged.
+            if isinstance(error, RuntimeError) and not str(error).startswith("Early stopping"):
+                raise
+            raise InputError(f"trainer: {error}") from error
+        finally:
+            # These would tie the module to the user's callbacks, and so to an estimator's pickle.
+            for callback in trainer.callbacks:  # type: ignore[attr-defined]
+                for name in ("log", "log_dict", "_trainer"):
+                    if name in vars(callback):
+                        setattr(callback, name, None)
     if stop is not None and stop.received:
         raise Interrupted(stop.received)
 
