@@ -8,8 +8,10 @@ from torch import Tensor
 from torch.distributions import Distribution, Gamma, constraints
 from torch.nn.functional import softplus
 
+from lit_mssm.distributions.sampling import sample_poisson
+
 LEAST_DISPERSION = 1e-9  # Poisson for all purposes; below it the log-gamma terms cancel badly
-LARGEST_MEAN = 1e18  # torch's Poisson sampler overflows beyond
+LARGEST_MEAN = 1e18  # keeps the counts of an exploding path finite
 
 
 class NegativeBinomial(Distribution):
@@ -35,7 +37,7 @@ class NegativeBinomial(Distribution):
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         shape = self.shape.expand(torch.Size([*sample_shape, *self.batch_shape]))
         rate = Gamma(shape, shape, validate_args=False).sample() * self.mean
-        return torch.poisson(rate.clamp(max=LARGEST_MEAN))
+        return sample_poisson(rate.clamp(max=LARGEST_MEAN))
 
     def log_prob(self, value: Tensor) -> Tensor:
         ways = (value + self.shape).lgamma() - self.shape.lgamma() - (value + 1).lgamma()

@@ -12,9 +12,14 @@ from lit_mssm.distributions.supports import log_simplex
 def sample_log_gamma(shape: Tensor) -> Tensor:
     """The logarithm of Gamma(shape, 1) draws, which themselves underflow for small shapes.
 
-    Gamma(a) is Gamma(a + 1) * U^(1 / a). One round of Marsaglia and Tsang's rejection method runs
-    on all entries at once, three times as fast as torch's sampler, which redraws the few rejected.
+    Gamma(a) is Gamma(a + 1) * U^(1 / a). On the CPU, one round of Marsaglia and Tsang's rejection
+    method runs on all entries at once, three times as fast as torch's sampler, which redraws the
+    few rejected. A GPU would have to wait for the host to count those.
     """
+    if not shape.is_cpu:
+        a = shape.double().clamp(min=1e-30)
+        boosted = Gamma(a + 1, torch.ones_like(a), validate_args=False).sample()
+        return (boosted.log() + (1 - torch.rand_like(a)).log() / a).to(shape.dtype)
     flat = shape.flatten().float().clamp(min=1e-30)
     offset = flat + 2 / 3
     t = (offset * 9).rsqrt_().mul_(torch.randn_like(flat)).clamp_(min=-0.9999)
@@ -25,11 +30,10 @@ def sample_log_gamma(shape: Tensor) -> Tensor:
     # Given acceptance, U / acceptance is uniform again.
     log_uniform = (1 - torch.rand_like(flat)).log_().addcmul_(offset, deficit, value=-1)
     log_boosted = log_cube.add_(offset.log_())
-    if not shape.is_meta:
-        rejected = (log_uniform > 0).nonzero()[:, 0]
-        redrawn = Gamma(flat[rejected] + 1, 1.0, validate_args=False).sample()
-        log_boosted[rejected] = redrawn.log()
-        log_uniform[rejected] = (1 - torch.rand_like(redrawn)).log_()
+    rejected = (log_uniform > 0).nonzero()[:, 0]
+    redrawn = Gamma(flat[rejected] + 1, 1.0, validate_args=False).sample()
+    log_boosted[rejected] = redrawn.log()
+    log_uniform[rejected] = (1 - torch.rand_like(redrawn)).log_()
     return log_boosted.addcdiv_(log_uniform, flat).view(shape.shape).to(shape.dtype)
 
 
@@ -112,6 +116,8 @@ class CensoredBeta(Distribution):
         return torch.where(censored, kernel + series.log(), density)
 
     def _n_terms(self, censored: Tensor) -> int:
-        if censored.is_meta or not censored.any():
+        if not censored.is_cpu:  # to look would cost a GPU more than all the terms do
+            return 8
+        if not censored.any():
             return 0
         return 2 if float(self.concentration.detach().max()) * self.limit < 0.1 else 8

@@ -1,5 +1,7 @@
 """Maps between unconstrained coordinates and the set that a state or an observation lives in."""
 
+import copy
+
 import torch
 from torch import Tensor
 from torch.distributions import biject_to, constraints
@@ -58,6 +60,19 @@ class LogStickBreaking(Transform):
         return torch.Size((*shape[:-1], shape[-1] - 1))
 
 
+def on_device(constraint: constraints.Constraint, device: torch.device) -> constraints.Constraint:
+    """With its bounds on `device`. A family declares them on the CPU, and no module moves them."""
+    if device.type == "cpu":
+        return constraint
+    moved = copy.copy(constraint)
+    for name, part in vars(constraint).items():
+        if isinstance(part, Tensor):
+            setattr(moved, name, part.to(device))
+        elif isinstance(part, constraints.Constraint):
+            setattr(moved, name, on_device(part, device))
+    return moved
+
+
 def state_bijection(support: constraints.Constraint) -> Transform:
     """A map from unconstrained vectors onto `support`, with one Jacobian for each vector."""
     if isinstance(support, _LogSimplex):
@@ -67,6 +82,7 @@ def state_bijection(support: constraints.Constraint) -> Transform:
 
 def unbounded(values: Tensor, support: constraints.Constraint) -> Tensor:
     """Observations spread over the real line. Values on the boundary stay finite."""
+    support = on_device(support, values.device)
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     lower, upper = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
@@ -81,7 +97,8 @@ def unbounded(values: Tensor, support: constraints.Constraint) -> Tensor:
 
 
 def describe_support(support: constraints.Constraint) -> str:
-    lower, upper = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+    bounds = (getattr(support, side, None) for side in ("lower_bound", "upper_bound"))
+    lower, upper = (bound.tolist() if isinstance(bound, Tensor) else bound for bound in bounds)
     kind = "whole numbers" if support.is_discrete else "values"
     if (lower, upper) == (0, 1) and not support.is_discrete:
         return "shares between 0 and 1 (divide percentages by 100)"

@@ -158,7 +158,7 @@ def _check_options(data: DataProfile, period: Any, harmonics: Any, exposure: Any
 
 def _check_exposure(exposure: Tensor, batch: Batch) -> None:
     wrong = batch.mask & ((exposure < 0) | ((exposure == 0) & (batch.values > 0)))
-    if not wrong.is_meta and wrong.any():
+    if wrong.any():
         row, step, channel = wrong.nonzero()[0].tolist()
         raise InputError(
             f"series number {int(batch.index[row])} (from 0) has a count of "

@@ -1,5 +1,7 @@
 """Whole simulated data sets: from a config's true parameters, or from a fitted mixture."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -71,7 +73,7 @@ def draw_series(
     offsets: Tensor | None = None,
 ) -> tuple[SeriesSet, np.ndarray]:
     """One series from each of `clusters`, and its states. A path that diverges is drawn again."""
-    family = mixture.family
+    family, device = mixture.family, mixture.logits.device
     time = torch.arange(inputs.shape[1], dtype=family.dtype).expand(len(clusters), -1)
     valid = (time < lengths[:, None])[..., None]
     inputs = inputs.to(family.dtype) * valid
@@ -80,10 +82,15 @@ def draw_series(
     values = inputs.new_empty(*time.shape, family.data.n_channels)
     pending = torch.arange(len(clusters))
     for _ in range(N_REDRAWS):
-        paths = draw_paths(
-            mixture.models(clusters[pending, None]), Step(inputs[pending], time[pending])
-        )
-        states[pending], values[pending] = (path[:, 0] for path in paths)
+        steps = Step(inputs[pending].to(device), time[pending].to(device))
+        # The caller has seeded the CPU's stream, and a GPU's follows from it.
+        with (
+            nullcontext()
+            if steps.time.is_cpu
+            else seeded(int(torch.randint(2**31, ())), device=device)
+        ):
+            paths = draw_paths(mixture.models(clusters[pending, None].to(device)), steps)
+        states[pending], values[pending] = (path[:, 0].cpu() for path in paths)
         pending = (
             ((~values.isfinite() | (values.abs() > 1e30)) & valid).flatten(1).any(1).nonzero()[:, 0]
         )

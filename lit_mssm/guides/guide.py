@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Transform
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.distributions.supports import state_bijection
+from lit_mssm.distributions.supports import on_device, state_bijection
 from lit_mssm.guides.autoregressive import autoregressive_flow, n_coefficients
 from lit_mssm.guides.encoders import BiLSTMEncoder, Classifier, ConvEncoder
 from lit_mssm.guides.residual import ResidualFlow
@@ -107,7 +108,7 @@ class Guide(nn.Module):
         free = torch.addcmul(
             self.state_center, standard.movedim(0, -1).to(self.state_center), self.state_spread
         )
-        bijection = state_bijection(self.family.state_support)
+        bijection = self._bijection(free.device)
         states = bijection(free)
         stretch = bijection.log_abs_det_jacobian(free, states) + self.state_spread.log().sum()
         total = torch.where(valid, log_density - stretch, 0.0).sum(-1)
@@ -145,12 +146,15 @@ class Guide(nn.Module):
                 for parameter, value in zip(twins, torch.stack(twins)[sources], strict=True):
                     parameter.copy_(value)
 
+    def _bijection(self, device: torch.device) -> Transform:
+        return state_bijection(on_device(self.family.state_support, device))
+
     def _measured(self, batch: Batch) -> Tensor:
         return torch.cat([self.family.signal(batch), batch.inputs], -1)
 
     def _guess(self, batch: Batch) -> Tensor | None:
         guess = self.family.guess_states(batch) if self.settings.use_state_guess else None
-        return None if guess is None else state_bijection(self.family.state_support).inv(guess)
+        return None if guess is None else self._bijection(guess.device).inv(guess)
 
     @torch.no_grad()
     def _features(self, batch: Batch) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,7 @@ from torch.distributions import Distribution, Independent
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import log_density, unvalidated
+from lit_mssm.distributions.sampling import sample
 from lit_mssm.models.contract import StateSpaceModel, Step
 
 
@@ -41,7 +42,8 @@ def emission_log_density(
 
 def sample_emission(model: StateSpaceModel, state: Tensor, step: Step) -> Tensor:
     law, has_channels = emission_law(model, state, step)
-    return law.sample() if has_channels else law.sample()[..., None]
+    values = sample(law, state.device)
+    return values if has_channels else values[..., None]
 
 
 @unvalidated()

@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.distributions import constraints, transform_to
 from torch.nn.functional import softplus
 
+from lit_mssm.distributions.supports import on_device
+
 SHARPNESS = 5.0  # of the bend that keeps a `nonnegative` parameter above zero
 
 
@@ -53,9 +55,10 @@ class Parameter:
             return hold(spare * raw.masked_fill(~held.isnan(), -1e30).softmax(-1))
         if self.is_a(constraints.real):
             return hold(self.loc.to(raw) + self.scale.to(raw) * raw)
-        if self.is_a(constraints.nonnegative):
-            return hold(self.lower_bound + self.scale.to(raw) * softplus(raw, SHARPNESS))
-        return hold(transform_to(self.constraint)(raw))
+        bounds = on_device(self.constraint, raw.device)
+        if isinstance(bounds, constraints.greater_than_eq):
+            return hold(bounds.lower_bound + self.scale.to(raw) * softplus(raw, SHARPNESS))
+        return hold(transform_to(bounds)(raw))
 
     def unconstrain(self, value: Tensor, held: Tensor) -> Tensor:
         if self.is_a(constraints.lower_cholesky):
@@ -66,10 +69,11 @@ class Parameter:
             return (value / reference).log()
         if self.is_a(constraints.real):
             return (value - self.loc.to(value)) / self.scale.to(value)
-        if self.is_a(constraints.nonnegative):
-            above = (value - self.lower_bound) / self.scale.to(value)
+        bounds = on_device(self.constraint, value.device)
+        if isinstance(bounds, constraints.greater_than_eq):
+            above = (value - bounds.lower_bound) / self.scale.to(value)
             return above + (-SHARPNESS * above).expm1().neg().log() / SHARPNESS
-        return transform_to(self.constraint).inv(value)
+        return transform_to(bounds).inv(value)
 
     def free(self, held: Tensor) -> Tensor:
         """Which unconstrained entries are estimated."""

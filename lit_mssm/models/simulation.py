@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from lit_mssm.distributions.gaussian import unvalidated
+from lit_mssm.distributions.sampling import sample
 from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.densities import sample_emission, state_law
 
@@ -23,7 +24,7 @@ def draw_paths(
     for inputs, time in zip(steps.inputs.split(1, 1), steps.time.split(1, 1), strict=True):
         step = Step(inputs, time)
         law = state_law(model, state, step)
-        state = (law.expand(time.shape) if state is None else law).sample()
+        state = sample(law.expand(time.shape) if state is None else law, time.device)
         states.append(state)
         # Samplers of counts refuse a path that has diverged.
         lost = ~state.isfinite().all(-1, keepdim=True)

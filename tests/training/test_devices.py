@@ -1,12 +1,9 @@
-"""What can be checked about GPUs without one."""
+"""How devices are asked for and shared out. test_pretend_gpu.py computes on one."""
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from lit_mssm.errors import InputError
-from lit_mssm.inference.smc.filtering import run_filter
 from lit_mssm.inference.variational.elbo import cluster_bounds
 from lit_mssm.settings import Settings, find_config, read_config
 from lit_mssm.sweep import hardware
@@ -16,47 +13,15 @@ from lit_mssm.training.module import MixtureModule
 from lit_mssm.training.trainer import build_trainer
 
 
-class OneDevice(TorchDispatchMode):
-    """Refuses to mix devices, as CUDA does; by itself, meta lets much of that pass."""
-
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        tensors = [x for x in tree_leaves((args, kwargs)) if torch.is_tensor(x) and x.ndim]
-        if operation.overloadpacket.__name__ in ("index", "index_put", "index_put_", "copy_"):
-            tensors = tensors[:1]  # these take indices, or a source, from the CPU
-        assert len({tensor.device for tensor in tensors}) <= 1, operation
-        return operation(*args, **(kwargs or {}))
-
-
-def on_meta(config):
+@pytest.mark.parametrize("config", ["sl", "sir", "paper/sl", "paper/sir"])
+def test_every_parameter_has_the_gradient_that_ddp_waits_for(config):
     settings = Settings.from_file(find_config(config))
     sizes = [3] * len(settings.data.simulation.sizes)
-    settings = settings.updated({"data.simulation": {"length": 6, "sizes": sizes}})
-    source = SeriesDataModule(settings)
-    return MixtureModule(source).to("meta"), next(source.batches(0)).to(torch.device("meta"))
-
-
-@pytest.mark.parametrize("config", ["sl", "sir", "paper/sl", "paper/sir"])
-def test_a_training_step_stays_on_its_device(config):
-    module, batch = on_meta(config)
-    with OneDevice():
-        noise = module.guide.draw_noise(2, batch)
-        bounds = cluster_bounds(module.mixture, module.guide, batch, noise)
-        log_anchor = module.log_anchor[batch.index]
-        objective = bounds.objective(bounds.log_memberships(1.0, log_anchor), 1.0, log_anchor)
-        objective.sum().backward()
-        for optimizer in module.configure_optimizers():
-            optimizer.step()
-    assert objective.is_meta and objective.shape == (len(batch),)
-    # DDP waits for a gradient of every parameter.
+    source = SeriesDataModule(settings.updated({"data.simulation": {"length": 6, "sizes": sizes}}))
+    module, batch = MixtureModule(source), next(source.batches(0))
+    bounds = cluster_bounds(module.mixture, module.guide, batch, module.guide.draw_noise(2, batch))
+    bounds.objective(bounds.log_memberships()).sum().backward()
     assert [name for name, p in module.named_parameters() if p.numel() and p.grad is None] == []
-
-
-@pytest.mark.parametrize("config", ["sl", "sir"])
-def test_the_particle_filter_stays_on_its_device(config):
-    module, batch = on_meta(config)
-    with OneDevice(), torch.no_grad():
-        models = module.mixture.models(torch.zeros_like(batch.index)[:, None])
-        assert run_filter(models, batch, 4, history=False).log_likelihood.is_meta
 
 
 @pytest.fixture

@@ -1,0 +1,49 @@
+"""Draws that are right, and do not wait for the host, on any device."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Poisson
+from torch.overrides import TorchFunctionMode
+
+
+def sample(law: Distribution, device: torch.device) -> Tensor:
+    """`law.sample()` for a law on `device`, with two of torch's samplers replaced.
+
+    On CUDA, `torch.poisson` is wrong for large rates, and `torch.normal` copies its smallest scale
+    to the host to check it, which stalls a loop over time.
+    """
+    if device.type == "cpu":
+        return sample_poisson(law.rate.detach()) if type(law) is Poisson else law.sample()
+    with _DeviceSamplers():
+        return law.sample()
+
+
+def sample_poisson(rate: Tensor, max_exact_rate: float = 1e9) -> Tensor:
+    """Poisson(rate), or above `max_exact_rate` its limit, rate + sqrt(rate) e, rounded.
+
+    torch counts in 32 bits on CUDA (`curand_poisson`), which end at 4e9, and in 64 on the CPU.
+    At the default the limit lacks a skewness of only 3e-5.
+    """
+    large = rate > max_exact_rate
+    if rate.is_cpu and not large.any():
+        return torch.poisson(rate)
+    limit = torch.addcmul(rate, rate.sqrt(), torch.randn_like(rate)).round()
+    return torch.where(large, limit, torch.poisson(rate.clamp(max=max_exact_rate)))
+
+
+class _DeviceSamplers(TorchFunctionMode):
+    """Reaches the two samplers inside any distribution, a user's own included."""
+
+    def __torch_function__(
+        self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if not kwargs and all(map(torch.is_tensor, args)):
+            if function is torch.poisson:
+                return sample_poisson(*args)
+            if function is torch.normal:
+                loc, scale = torch.broadcast_tensors(*args)
+                return torch.addcmul(loc, scale, torch.randn_like(loc))
+        return function(*args, **(kwargs or {}))
