@@ -38,6 +38,7 @@ _SAMPLE_SIZE = 60
 # 1.4 b, 1.4p, 1.4 (e), 1.4*, : c. No k, m or capitals, which are as likely to multiply it.
 FLAGGED = r"^(.*\d|:) ?(?: [bcdefnprsuz]{1,3}|[epr]|\([a-z]\)|\[[a-z]\]|[*†‡]+)$|^(:) ?@?[a-zA-Z]+$"
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u202a\u202c\u2060\ufeff"))
+_NO_BREAKS = str.maketrans("\u00a0\u202f", "  ")
 _LOOKALIKES = str.maketrans("\u2018\u2019\u02bc\u2010\u2011\u2013", "'''---")
 
 
@@ -215,6 +216,7 @@ def _categories(column: pa.ChunkedArray) -> tuple[NDArray[np.int64], list[str]]:
         for cell in cells
     ]
     # Texts that look alike are one, under the plainest of their spellings.
+    texts = [text.translate(_NO_BREAKS) for text in texts]
     looks = [_spaced(text).translate(_LOOKALIKES) for text in texts]
     merged, distinct = pd.factorize(np.array(looks, dtype=object))
     spellings: dict[str, str] = {}

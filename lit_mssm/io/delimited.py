@@ -56,15 +56,28 @@ def _reader(lines: list[str], delimiter: str) -> Any:
 def _detect_delimiter(lines: list[str], options: ReadOptions) -> str:
     """The delimiter that splits the last lines and uncovers the most numbers."""
     lines = [line[:2000] for line in lines if line.strip() and not line.startswith("#")]
+    wordy = [line for line in lines if not re.search(r"\d", line)][-1:]
     lines = lines[len(lines) // 3 :][-12:]
     scores = {}
     for delimiter in _DELIMITERS.replace(",", "" if options.decimal == "comma" else ","):
         rows = list(_reader(lines, delimiter))
         if 2 * sum(len(row) > 1 for row in rows) >= max(len(rows), 1):
             scores[delimiter] = sum(is_number(unflagged(c.strip())) for row in rows for c in row)
+    # Spaces also uncover the numbers within 1 Mar 2024 and Week 2.
+    if any(scores.get(mark) and _splits_evenly(lines, wordy, mark) for mark in ",;|"):
+        scores.pop(" ", None)
     if options.decimal == "comma" and not scores.keys() - {" "} and '"' in "".join(lines):
         return ","
     return max(scores, key=scores.__getitem__, default="\t")
+
+
+def _splits_evenly(lines: list[str], names: list[str], delimiter: str) -> bool:
+    """Whether all lines have as many cells, by a delimiter that cannot be a decimal mark."""
+    widths = {len(row) for row in _reader(lines, delimiter)}
+    named = {len(row) for row in _reader(names, delimiter)} == widths
+    mark = re.escape(delimiter)
+    beside_text = all(re.search(rf"\D{mark}|{mark}\D", line) for line in lines)
+    return len(widths) == 1 and (named or beside_text)
 
 
 def _read_regular(

@@ -105,7 +105,9 @@ def table_below(head: Sequence[Row], headed: bool, columns: list[Any], **fields:
 def _whole_header(head: Sequence[Row], columns: list[Any]) -> tuple[list[str], int, int, Any]:
     """The names, how many rows above and below theirs add to them, and the table's levels."""
     names, levels, above, below = list(head[-1]), {}, 0, 0
-    body = list(zip(*(column[:4].to_pylist() for column in columns), strict=True))
+    first = zip(*(column[:_FOOT_ROWS].to_pylist() for column in columns), strict=True)
+    filled = {place: row for place, row in enumerate(first) if any(map(plain, row))}
+    body = [[plain(cell) for cell in row] for row in filled.values()]
     tries = [(names, body[0], 0)] if len(body) > 1 else []
     if body and len(head) > 1 and len(set(filter(None, names))) < _filled(names):
         tries.insert(0, (head[-2], names, 1))  # type: ignore[arg-type]
@@ -121,11 +123,11 @@ def _whole_header(head: Sequence[Row], columns: list[Any]) -> tuple[list[str], i
             break
     # pandas writes the name of the index in a row of its own.
     if len(body) > below + 1:
-        index = list(takewhile(bool, map(plain, body[below])))
+        index = list(takewhile(bool, body[below]))
         alone = 0 < len(index) == _filled(body[below]) < len(names) and _only_words(index)
         if alone and (is_known_name(index[-1]) or is_date(body[below + 1][len(index) - 1])):
             names[: len(index)], below = index, below + 1
-    return names, above, below, levels
+    return names, above, list(filled)[below - 1] + 1 if below else 0, levels
 
 
 def _drop_units(table: Table) -> None:
@@ -139,7 +141,12 @@ def _drop_units(table: Table) -> None:
         and is_number(below)
         for unit, below in zip(first, second, strict=True)
     )
-    if units and _only_words(first) and (not first[0] or first[0][0] in "[(" or is_date(second[0])):
+    units = units and (not first[0] or first[0][0] in "[(" or is_date(second[0]))
+    untimed = any(
+        is_time_name(name) and unit in ("", "-") and _is_datum(below)
+        for name, unit, below in zip(table.columns, first, second, strict=True)
+    )
+    if _only_words(first) and (units or (untimed and set(first) <= {"", "-"})):
         table.notes.append(f"Skipped the units in row {table.rows[0]}.")
         table.keep_rows(np.arange(len(table)) > 0)
 
@@ -199,7 +206,7 @@ def _stand_apart(numbers: list[float], below: Sequence[Row], has_corner: bool) -
         return {round(later - earlier, 9) for earlier, later in pairwise(cells)}
 
     rows = [cells for row in below if (cells := _numbers(row))]
-    if len(numbers) < 2 or len(set(numbers)) < len(numbers) or not rows:
+    if len(numbers) < 2 or len(set(numbers)) < len(numbers):
         return False
     own = gaps(numbers)
     ordered = min(own) > 0 or max(own) < 0
@@ -207,10 +214,14 @@ def _stand_apart(numbers: list[float], below: Sequence[Row], has_corner: bool) -
         if len(numbers) > 2 and own == {-1}:
             return True
         # Values near 2000 pass for years by chance, but then the next rows are of their size.
-        unlike = not any(map(are_years, rows)) and (ordered or np.ptp(numbers) < 2 * len(numbers))
+        unlike = (
+            rows
+            and not any(map(are_years, rows))
+            and (ordered or np.ptp(numbers) < 2 * len(numbers))
+        )
         if unlike and (has_corner or len(numbers) > 2) and (np.ptp(numbers) < 30 * len(numbers)):
             return True
-    if not (has_corner and ordered and len(numbers) > 2):
+    if not (rows and has_corner and ordered and len(numbers) > 2):
         return False
     if len(own) == 1 and len(numbers) > 3 and all(len(gaps(cells)) != 1 for cells in rows):
         return True

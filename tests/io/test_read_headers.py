@@ -113,6 +113,7 @@ TWO_ROWS = {
     .rename_axis(None)
     .to_csv()
     .replace("Close,Close,Close,Open,Open,Open", "Close,,,Open,,"),
+    "spaced": prices().to_csv().replace(",", ", ").replace("\nDate", "\n\nDate"),
     "title": "Daily prices\n\n" + prices().to_csv(),
 }
 

@@ -141,5 +141,5 @@ def test_ids_that_look_alike_are_one(read, row, spelling):
 
 
 def test_an_id_spelled_one_way_stays_as_typed(read):
-    text = panel().to_csv(index=False).replace("North ", "North\u00a0")
-    assert read(text).ids[0] == "North\u00a0Bay"
+    text = panel().to_csv(index=False).replace("'", "\u2019")
+    assert read(text).ids[1] == "Côte d\u2019Or"

@@ -1,4 +1,5 @@
 import gzip
+import re
 from datetime import date
 
 import numpy as np
@@ -48,6 +49,8 @@ SPELLINGS = {
     "title": "Levels, as measured\nStation:,Kiel\n\n" + CLEAN,
     "commented names": "# " + CLEAN,
     "units": CLEAN.replace("level\n", "level\n,,cm\n"),
+    "no units": CLEAN.replace("level\n", "level\n-,,-\n"),
+    "spaces in dates": re.sub(r"2024-01-(..)", r"\1 Jan 2024 00:00:00", CLEAN),
     "footer": CLEAN + "\nTotal,,1237.75\nSource: our own gauges\n",
     "upper case": CLEAN.replace("id,date", "ID,Date"),
     "trailing commas": CLEAN.replace("\n", ",\n"),
@@ -183,6 +186,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, text, flag, setting
     [
         ("", {}, "the file is empty"),
         ("id,t,y\n", {}, "no rows of data"),
+        ("Place,2003,2002,2001\n", {}, "no rows of data"),
         ("id,t,y\na,0,1\n\na,0,2\n", {}, r"series 'a' has the time 0 twice \(row 2 and row 4\)"),
         ("id,t,y\na,0,1\na,1,-inf\n", {}, "row 3, column 'y' is infinite"),
         ("id,t,y\na,0,1\na,1,<0.5\n", {}, "row 3, column 'y' holds '<0.5'"),
