@@ -1,6 +1,8 @@
 import json
+import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from lit_mssm.errors import InputError
@@ -93,3 +95,19 @@ def test_a_level_that_the_fit_never_saw_is_refused(read):
     layout = layout_of(read(arms(*"ab"), inputs=["arm"]))
     with pytest.raises(InputError, match="'arm' has 'A1', but the model was fitted on 'a', 'b'"):
         conform(read(arms("A1", "b"), inputs=["arm"]), layout)
+
+
+def test_a_saved_fit_keeps_its_levels_and_its_zone():
+    from lit_mssm import StateSpaceMixture
+
+    times = pd.date_range("2024-03-30 14:00", periods=12, freq="h", tz="Europe/Berlin")
+    frame = pd.DataFrame({"id": np.repeat(list("abcd"), 12), "time": list(times) * 4})
+    frame["sex"] = np.repeat(list("FFMM"), 12)
+    frame["y"] = np.random.default_rng(0).normal(size=48) + 5 * (frame.sex == "M")
+    frame.loc[frame.time == times[-1], "y"] = np.nan  # this row gives the forecast its input
+    model = StateSpaceMixture(1, "linear", options={"state_dim": 1}, columns={"inputs": ["sex"]})
+    model = pickle.loads(pickle.dumps(model.fit(frame)))
+    fitted = model.forecast(horizon=1, as_frame=True)
+    men = model.forecast(frame[frame.sex == "M"], horizon=1, as_frame=True)
+    assert set(fitted.time) == set(men.time) == {"2024-03-31T01:00:00+01:00"}
+    np.testing.assert_allclose(men["mean"], fitted["mean"][2:], atol=0.2)
