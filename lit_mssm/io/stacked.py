@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import accumulate, zip_longest
+from itertools import zip_longest
 
 import numpy as np
 import pyarrow as pa
@@ -36,8 +36,9 @@ def paired_names(
     while lead < len(rows) and not (all(rows[lead]) and _is_value("".join(data[lead : lead + 1]))):
         lead += 1
     # A merged cell has its text in the first of its columns only.
-    written = [top for top, _ in rows[lead:]]
-    tops: list[str] = list(accumulate(written, lambda last, top: top or last))
+    tops = [top for top, _ in rows[lead:]]
+    for column in range(1, len(tops)):
+        tops[column] = tops[column] or tops[column - 1]
     bottoms = [bottom for _, bottom in rows[lead:]]
     pairs = list(zip(tops, bottoms, strict=True))
     needed = lower_repeats or len(set(tops)) < len(tops)
