@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from lit_mssm.results.fit import Fit
 
 CLUSTERS_A_TABLE = 3
-MOST_ROWS = 30
+MAX_ROWS = 30
 
 _bars_on_screen: list[Progress] = []
 
@@ -99,15 +99,15 @@ def show_fit(fit: "Fit") -> None:
         if "[" not in name or any(estimate.status != "fixed" for estimate in row)
     }
     cells = [["series", *(str(cluster["size"]) for cluster in summary["clusters"])]]
-    cells += [[name, *map(format_estimate, row)] for name, row in list(rows.items())[:MOST_ROWS]]
+    cells += [[name, *map(format_estimate, row)] for name, row in list(rows.items())[:MAX_ROWS]]
     for first in range(0, summary["n_clusters"], CLUSTERS_A_TABLE):
         shown = range(first, min(first + CLUSTERS_A_TABLE, summary["n_clusters"]))
         show_table(
             ["", *(f"cluster {k}" for k in shown)],
             [[row[0], *(row[k + 1] for k in shown)] for row in cells],
         )
-    if len(rows) > MOST_ROWS:
-        say(f"{len(rows) - MOST_ROWS} more parameters are in summary.json.")
+    if len(rows) > MAX_ROWS:
+        say(f"{len(rows) - MAX_ROWS} more parameters are in summary.json.")
     if any(estimate.status == "unidentified" for row in rows.values() for estimate in row):
         say("± is one standard error; ± ? marks what the data do not pin down.")
     figures = [

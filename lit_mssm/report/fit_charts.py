@@ -18,7 +18,7 @@ from lit_mssm.results.estimates import Estimate
 from lit_mssm.results.fit import Fit
 from lit_mssm.results.tables import Confusion, confusion, estimates_by_name
 
-MOST_PARAMETERS = 12
+MAX_PARAMETERS = 12
 Z_95 = 1.96
 _CURVES = {"elbo": "ELBO", "log_likelihood": "Log-likelihood in refinement", "ari": "ARI"}
 
@@ -32,11 +32,11 @@ def parameters_chart(fit: Fit, names: Sequence[str] | None = None) -> Chart:
             for name, row in rows.items()
             if name != "weight" and any(estimate.status != "fixed" for estimate in row)
         ]
-        if len(shown) > MOST_PARAMETERS:
+        if len(shown) > MAX_PARAMETERS:
             notes.append(
-                f"Drawn: the {MOST_PARAMETERS} of {len(shown)} that differ most between clusters."
+                f"Drawn: the {MAX_PARAMETERS} of {len(shown)} that differ most between clusters."
             )
-            telling = sorted(shown, key=lambda name: -_separation(rows[name]))[:MOST_PARAMETERS]
+            telling = sorted(shown, key=lambda name: -_separation(rows[name]))[:MAX_PARAMETERS]
             shown = [name for name in shown if name in telling]
     else:
         shown = []

@@ -27,12 +27,12 @@ from lit_mssm.report.panels import (
 )
 from lit_mssm.results.fit import Fit
 
-MOST_CLUSTERS = 12
-MOST_STEPS = 300
-MOST_SMOOTHED_STEPS = 100
-MOST_SMOOTHED = 6
-MOST_STATES = 4
-MOST_POINTS = 2000  # of a series that is drawn whole
+MAX_CLUSTERS = 12
+MAX_STEPS = 300
+MAX_SMOOTHED_STEPS = 100
+MAX_SMOOTHED = 6
+MAX_STATES = 4
+MAX_POINTS = 2000  # of a series that is drawn whole
 DOUBTFUL_BELOW = 0.99
 
 Rows = NDArray[np.int64]
@@ -61,8 +61,8 @@ def series_chart(
             if simulated:
                 title = f"Cluster {cluster}{name}: simulated"
                 panels.append(Panel(title, partial(draw, fake), cluster=cluster))
-    if fit.series.lengths.max() > MOST_STEPS:
-        notes.append(f"The first {MOST_STEPS} steps are drawn.")
+    if fit.series.lengths.max() > MAX_STEPS:
+        notes.append(f"The first {MAX_STEPS} steps are drawn.")
     if left_out := fit.summary["n_clusters"] - len(members):
         notes.append(f"Not drawn: {counted(left_out, 'empty or small cluster')}.")
     return Chart(panels, notes)
@@ -72,10 +72,10 @@ def states_chart(fit: Fit, ids: Sequence[str] | None = None, level: float = 0.9)
     """Whole series if `ids` names them; otherwise the beginning of each cluster's typical one."""
     notes = []
     if ids is None:
-        rows = np.concatenate(list(_members(fit, 1).values()))[:MOST_SMOOTHED]
-        chosen = _first_steps(fit.series, rows, MOST_SMOOTHED_STEPS)
-        if fit.series.lengths[rows].max() > MOST_SMOOTHED_STEPS:
-            notes.append(f"The first {MOST_SMOOTHED_STEPS} steps are smoothed and drawn.")
+        rows = np.concatenate(list(_members(fit, 1).values()))[:MAX_SMOOTHED]
+        chosen = _first_steps(fit.series, rows, MAX_SMOOTHED_STEPS)
+        if fit.series.lengths[rows].max() > MAX_SMOOTHED_STEPS:
+            notes.append(f"The first {MAX_SMOOTHED_STEPS} steps are smoothed and drawn.")
     else:
         rows = _positions(fit.series.ids, ids, "series")
         chosen = fit.series.take(rows)
@@ -83,9 +83,9 @@ def states_chart(fit: Fit, ids: Sequence[str] | None = None, level: float = 0.9)
     bands = fit.model.smooth(chosen, level, memberships)
     stacked = np.stack([bands.lower.numpy(), bands.median.numpy(), bands.upper.numpy()], 1)
     names = fit.model.mixture.family.state_names
-    if len(names) > MOST_STATES:
-        notes.append(f"The first {MOST_STATES} of {len(names)} states are drawn.")
-    stacked, panels = stacked[..., :MOST_STATES], []
+    if len(names) > MAX_STATES:
+        notes.append(f"The first {MAX_STATES} of {len(names)} states are drawn.")
+    stacked, panels = stacked[..., :MAX_STATES], []
     groups = _of_one_scale(stacked[:, 1])
     for place, cluster in enumerate(memberships.argmax(1).tolist()):
         title = f"Series {shortened(chosen.ids[place], 40)}, cluster {cluster}"
@@ -168,7 +168,7 @@ def _members(fit: Fit, most: int) -> dict[int, Rows]:
     if most < 1:
         raise InputError(f"n_series must be at least 1, got {most}")
     assignment, clusters, members = fit.assignment, fit.assignment.clusters, {}
-    for cluster in np.unique(clusters)[:MOST_CLUSTERS].tolist():
+    for cluster in np.unique(clusters)[:MAX_CLUSTERS].tolist():
         rows = np.random.default_rng(cluster).permutation(np.flatnonzero(clusters == cluster))
         lengths = fit.series.lengths[rows]
         oddness = np.nan_to_num(np.abs(assignment.fit_score[rows]), nan=np.inf)
@@ -177,7 +177,7 @@ def _members(fit: Fit, most: int) -> dict[int, Rows]:
     return members
 
 
-def _first_steps(series: SeriesSet, rows: Rows, most: int = MOST_STEPS) -> SeriesSet:
+def _first_steps(series: SeriesSet, rows: Rows, most: int = MAX_STEPS) -> SeriesSet:
     taken = series.take(rows)
     return replace(
         taken,
@@ -255,7 +255,7 @@ def _draw_bundle(
 
 
 def _draw_among(color: str, values: Values, axes: Axes) -> None:
-    if values.shape[1] > MOST_POINTS:
+    if values.shape[1] > MAX_POINTS:
         _draw_envelope(axes, values[0], color)
     else:
         draw_lines(axes, values[1:], GREY, 0.7, 0.3)
@@ -265,7 +265,7 @@ def _draw_among(color: str, values: Values, axes: Axes) -> None:
 
 def _draw_envelope(axes: Axes, values: Values, color: str) -> None:
     """The lowest and highest value of each stretch, so that no spike is thinned away."""
-    starts = np.linspace(0, len(values), MOST_POINTS // 4, endpoint=False).astype(int)
+    starts = np.linspace(0, len(values), MAX_POINTS // 4, endpoint=False).astype(int)
     low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
     axes.fill_between(starts, low, high, color=color, linewidth=0.7)
 

@@ -25,7 +25,7 @@ from lit_mssm.results.assignment import Assignment, assignment_of, name_some
 from lit_mssm.runtime.randomness import derive_seed, seeded
 from lit_mssm.settings import Settings
 
-MOST_HORIZON = 10_000
+MAX_HORIZON = 10_000
 
 
 @dataclass
@@ -107,8 +107,8 @@ class FittedMixture:
         rows after its last observation.
         """
         _check_level(level)
-        if not 1 <= horizon <= MOST_HORIZON:
-            raise InputError(f"the horizon must be from 1 to {MOST_HORIZON}, got {horizon}")
+        if not 1 <= horizon <= MAX_HORIZON:
+            raise InputError(f"the horizon must be from 1 to {MAX_HORIZON}, got {horizon}")
         check_size(len(series), horizon, self.mixture)
         series = conform(series, self.layout)
         ends = observed_lengths(series.values)

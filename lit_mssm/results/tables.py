@@ -12,7 +12,7 @@ from lit_mssm.io.layout import time_labels
 from lit_mssm.results.estimates import Estimate, list_estimates
 from lit_mssm.results.fit import Fit
 
-MOST_LABELS = 20
+MAX_LABELS = 20
 
 
 class Confusion(NamedTuple):
@@ -33,8 +33,8 @@ def confusion(fit: Fit) -> Confusion | None:
     counts = np.zeros((len(names), fit.summary["n_clusters"]), dtype=np.int64)
     np.add.at(counts, (rows, fit.assignment.clusters), 1)
     labels = names.tolist()
-    if len(labels) > MOST_LABELS:
-        common, rare = np.split(np.argsort(-counts.sum(1), kind="stable"), [MOST_LABELS - 1])
+    if len(labels) > MAX_LABELS:
+        common, rare = np.split(np.argsort(-counts.sum(1), kind="stable"), [MAX_LABELS - 1])
         labels = [*names[common].tolist(), f"{len(rare):,} others"]
         counts = np.vstack([counts[common], counts[rare].sum(0)])
     order = matched_columns(counts)

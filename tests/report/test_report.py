@@ -233,12 +233,12 @@ def test_plots_show_the_values_and_take_no_text_for_mathematics(fit):
 
 
 def test_a_long_series_keeps_its_spike(fit):
-    values = np.zeros((20, 10 * series_charts.MOST_POINTS, 2))
+    values = np.zeros((20, 10 * series_charts.MAX_POINTS, 2))
     values[3, 12_345] = 9
     series = replace(fit.series, values=values, lengths=np.full(20, values.shape[1]))
     outline = plots.plot_worst(replace(fit, series=series), 1).axes[0].collections[0].get_paths()[0]
     assert outline.vertices[:, 1].max() == 9
-    assert len(outline.vertices) < series_charts.MOST_POINTS
+    assert len(outline.vertices) < series_charts.MAX_POINTS
 
 
 def test_states_of_very_different_sizes_get_their_own_panels():
