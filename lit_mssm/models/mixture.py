@@ -158,14 +158,16 @@ class Mixture(nn.Module):
 
 
 def per_cluster(declared: Parameter, given: Any, n_clusters: int, where: str) -> Tensor:
-    """A value from a config as (cluster, *shape), with NaN for None."""
+    """A value from a config as (cluster, *shape), with NaN for None. A number fills every entry."""
     shape = tuple(declared.shape)
     try:
         value = torch.tensor(np.array(given, dtype=float))
     except (TypeError, ValueError) as error:
         raise InputError(f"{where}: expected numbers, got {given!r}") from error
-    if given is not None and value.shape not in (shape, (n_clusters, *shape)):
-        one = f"an array of shape {shape}" if shape else "a number"
+    if value.shape == (n_clusters,) and declared.shape.numel() == 1:
+        value = value.view(n_clusters, *shape)
+    if value.shape not in ((), shape, (n_clusters, *shape)):
+        one = f"a number, an array of shape {shape}" if shape else "a number"
         raise InputError(
             f"{where}: expected {one}, or one for each of the {n_clusters} clusters; got {given!r}"
         )

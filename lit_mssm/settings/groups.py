@@ -228,10 +228,11 @@ class Settings:
 
 def family_defaults(family: str) -> Settings:
     """The settings of the shipped config for this family, without its simulation."""
+    served_by = {"sir_gamma": "sir"}.get(family, family)  # the same law in other coordinates
     for name, path in shipped_configs().items():
         content = read_config(path)
-        if "/" not in name and content.get("model", {}).get("family") == family:
-            return Settings.from_dict(content | {"data": {}})
+        if "/" not in name and content.get("model", {}).get("family") == served_by:
+            return Settings.from_dict(content | {"data": {}}).updated({"model.family": family})
     return Settings()
 
 
