@@ -15,16 +15,15 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
 from lit_mssm import estimator_settings as arguments
-from lit_mssm.data.series import SeriesSet
+from lit_mssm.data.series import SeriesSet, with_left_out
 from lit_mssm.errors import FitError, FitWarning, InputError
 from lit_mssm.families.registry import Family
 from lit_mssm.inference.prediction import Bands
-from lit_mssm.io.arrays import as_block
-from lit_mssm.io.checks import observed_lengths
-from lit_mssm.io.containers import as_series
+from lit_mssm.io.checks import left_out_note
+from lit_mssm.io.containers import as_inputs, as_series, as_series_like_fit
 from lit_mssm.io.describe import describe
-from lit_mssm.io.layout import conform, reading_defaults
 from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.transforms import forecast_starts, transformed
 from lit_mssm.report.page import save_fit, write_report
 from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.chosen import load_chosen
@@ -40,7 +39,13 @@ Floats = NDArray[np.float64]
 
 
 class Intervals(NamedTuple):
-    """Each is (series, time, coordinate)."""
+    """Each is (series, time, coordinate).
+
+    Example:
+        >>> bands = Intervals(*np.reshape([2.0, 1.0, 2.0, 4.0], (4, 1, 1, 1)))
+        >>> (bands.upper - bands.lower).tolist()
+        [[[3.0]]]
+    """
 
     mean: Floats
     lower: Floats
@@ -52,8 +57,9 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
     """Cluster time series with a mixture of state space models.
 
     `X` is an array shaped (series, time) or (series, time, channel) with NaN for missing values, a
-    list of such series of any lengths, or a long DataFrame. Results have a row a series, in order
-    of first appearance. `inputs` are exogenous series shaped like `X`; a DataFrame holds its own.
+    list or dict of arrays, Series or DataFrames of any lengths, or one DataFrame. Results have a
+    row per series, in order of first appearance; one without values has cluster -1, and NaN.
+    `inputs` are exogenous series shaped like `X`; a single DataFrame holds its own.
 
     Args:
         n_clusters: M, or several values to choose among, such as range(1, 6).
@@ -65,7 +71,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         options: The family's own arguments.
         fixed: Parameters to hold, by name: one value, or one a cluster.
         shared: Parameters with one estimate for all clusters.
-        columns: How to read a DataFrame: id, time, values, inputs and the other `--data.*` flags.
+        columns: How to read X: id, time, values, inputs, transform and the other `--data.*` flags.
         config: A shipped config's name, a YAML file or a dict. Default: the family's shipped one.
         overrides: Any other settings by dotted name, such as {"refine.particles": 64}.
         verbose: Show how the data were read, and the progress.
@@ -79,12 +85,20 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         converged_: Whether the refinement converged.
         selection_: The comparison of the candidates, or None if there was only one.
         result_: The whole `Fit`, which the functions in `lit_mssm.plots` take.
+
+    Example:
+        >>> X = np.random.default_rng(0).normal(np.repeat([[0], [9]], [5, 3], 0), 1, (8, 20))
+        >>> model = StateSpaceMixture(2, "linear", options={"state_dim": 1}).fit(X)
+        >>> model.labels_.tolist()
+        [0, 0, 0, 0, 0, 1, 1, 1]
+        >>> model.forecast(horizon=3).mean.shape
+        (8, 3, 1)
     """
 
     def __init__(
         self,
         n_clusters: int | Sequence[int] = 2,
-        family: Family = "stuart_landau",
+        family: Family = arguments.DEFAULT_FAMILY,
         random_state: int | np.random.RandomState | np.random.Generator | None = 0,
         *,
         n_init: int = 1,
@@ -118,7 +132,11 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         counts = arguments.cluster_counts(self.n_clusters)
         n_init = arguments.whole(self.n_init, "n_init")
         base = arguments.settings_of(self.get_params(deep=False))
-        series = _read(X, inputs, base.data)
+        first_fit = not hasattr(self, "result_")
+        if self.family is arguments.DEFAULT_FAMILY and self.config is None and first_fit:
+            warnings.warn(arguments.DEFAULT_FAMILY_NOTE, FitWarning, stacklevel=2)
+        series = transformed(as_series(X, inputs, _reading(base.data)), base.data.transform)
+        _warn_of_left_out(series)
         if counts[-1] > len(series):
             raise InputError(
                 f"cannot find {counts[-1]} clusters among {len(series)} series; lower n_clusters"
@@ -150,32 +168,32 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
 
     def predict(self, X: Any, *, inputs: Any = None) -> NDArray[np.int64]:
         """The likeliest cluster of each series."""
-        return self._assign(self._series(X, inputs)).clusters
+        found = self._assign(self._series(X, inputs))
+        return with_left_out(found.clusters, found.left_out, -1)
 
     def predict_proba(self, X: Any, *, inputs: Any = None) -> Floats:
         """Memberships, (series, cluster)."""
-        return self._assign(self._series(X, inputs)).memberships.copy()
+        found = self._assign(self._series(X, inputs))
+        return with_left_out(found.memberships, found.left_out)
 
     def score_samples(self, X: Any, *, inputs: Any = None) -> Floats:
         """The log-likelihood of each series, in nats."""
-        return self._assign(self._series(X, inputs), precise=True).log_likelihood.copy()
+        found = self._assign(self._series(X, inputs), precise=True)
+        return with_left_out(found.log_likelihood, found.left_out)
 
     def score(self, X: Any, y: Any = None, *, inputs: Any = None) -> float:
         """The mean log-likelihood a series; larger is better. `y` is ignored."""
-        return float(self.score_samples(X, inputs=inputs).mean())
+        return float(self._assign(self._series(X, inputs), precise=True).log_likelihood.mean())
 
     def bic(self, X: Any, *, inputs: Any = None) -> float:
         """The usual BIC, from the summed log-likelihood; smaller is better."""
-        scores = self.score_samples(X, inputs=inputs)
+        scores = self._assign(self._series(X, inputs), precise=True).log_likelihood
         return bic(float(scores.mean()), self.result_.summary["n_parameters"], len(scores))
 
     def assignments(self, X: Any = None, *, inputs: Any = None) -> pd.DataFrame:
         """Cluster, memberships, log-likelihood and fit score by id. Default: the fitted series."""
         found = self._assign(self._series(X, inputs, optional=True), precise=True)
-        shares = {f"p_{k}": column for k, column in enumerate(found.memberships.T)}
-        scores = {"log_likelihood": found.log_likelihood, "fit_score": found.fit_score}
-        index = pd.Index(found.ids, name="series")
-        return pd.DataFrame({"cluster": found.clusters, **shares, **scores}, index)
+        return pd.DataFrame(found.columns(scores=True)).set_index("series")
 
     def summary(self) -> pd.DataFrame:
         """A row for each cluster and parameter: `estimate`, `std_error` and `status`."""
@@ -197,7 +215,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         names = list(model.mixture.family.state_names)
         if as_frame:
             return pd.DataFrame(band_columns(series, bands, None, "state", names))
-        return _arrays(bands)
+        return _arrays(bands, series)
 
     def forecast(
         self,
@@ -217,13 +235,18 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         """
         horizon = arguments.whole(horizon, "horizon")
         series = self._series(X, inputs, optional=True)
-        future = None if future_inputs is None else as_block(future_inputs, "the future inputs")
+        future = None
+        if future_inputs is not None:
+            future = as_inputs(
+                future_inputs, "the future inputs", series.input_names, series.all_ids
+            )
+            future = future[series.input_rows]
         memberships = self._assign(series).memberships
         bands = self.result_.model.forecast(series, horizon, level, future, memberships)
         if as_frame:
-            ends = observed_lengths(series.values)
+            ends = forecast_starts(series)
             return pd.DataFrame(band_columns(series, bands, ends, "channel", series.channels))
-        return _arrays(bands)
+        return _arrays(bands, series)
 
     def sample(
         self,
@@ -250,7 +273,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         like = own.take(np.arange(n_series) % len(own)) if inputs is not None else own
         steps = int(own.lengths.max()) if length is None else arguments.whole(length, "length")
         if inputs is not None:
-            given = as_block(inputs, "the inputs")
+            given = as_inputs(inputs, "the inputs", own.input_names)
             steps = given.shape[1] if length is None else steps
             shape = (n_series, steps, len(own.input_names))
             if given.shape != shape or not np.isfinite(given).all():
@@ -331,8 +354,8 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
     def _adopt(self, fit: Fit, family: Family) -> None:
         mixture = fit.model.mixture
         self.result_, self._fitted_family = fit, arguments.anchored(family)
-        self.labels_ = fit.assignment.clusters
-        self.ids_ = np.array(fit.series.ids, dtype=object)
+        self.labels_ = with_left_out(fit.assignment.clusters, fit.series.left_out, -1)
+        self.ids_ = np.array(fit.series.all_ids, dtype=object)
         self.n_clusters_ = mixture.n_clusters
         self.weights_ = np.array([cluster["weight"] for cluster in fit.summary["clusters"]])
         self.params_ = {
@@ -343,20 +366,22 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         self.selection_ = fit.summary.get("selection")
 
     def _series(self, X: Any, inputs: Any, optional: bool = False) -> SeriesSet:
-        """Read as the fitted series were, and arranged like them."""
+        """Read as the fitted series were, and arranged and transformed like them."""
         check_is_fitted(self)
         if optional and X is None and inputs is None:
             return self.result_.series
-        layout, fitted = self.result_.model.layout, self.result_.model.settings.data
-        given = Settings().updated({"data": arguments.plain(self.columns or {})}).data
-        options = replace(given, label=None, missing=given.missing or fitted.missing)
-        return conform(_read(X, inputs, reading_defaults(options, layout)), layout)
+        model = self.result_.model
+        given = _reading(Settings().updated({"data": arguments.plain(self.columns or {})}).data)
+        options = replace(given, label=None, missing=given.missing or model.settings.data.missing)
+        series = model.prepared(as_series_like_fit(X, inputs, options, model.layout))
+        _warn_of_left_out(series)
+        return series
 
     def _assign(self, series: SeriesSet, precise: bool = False) -> Assignment:
         """The fitted series keep their scores: no second filter, and `predict` equals `labels_`."""
         fit = self.result_
         if _same_numbers(series, fit.series):
-            return replace(fit.assignment, ids=series.ids)
+            return replace(fit.assignment, ids=series.ids, left_out=series.left_out)
         return fit.model.assign(series, precise)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -383,23 +408,24 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         return tags
 
 
-def _read(X: Any, inputs: Any, options: ReadOptions) -> SeriesSet:
-    if isinstance(X, str | Path):
-        raise InputError(f"X must hold the series, not name a file ({X}); read it first")
-    if isinstance(X, pd.DataFrame) and inputs is not None:
-        raise InputError("a DataFrame holds its own inputs; name them in columns={'inputs': [...]}")
-    names = vars(ReadOptions())
-    return as_series(X, inputs, ReadOptions(**{name: getattr(options, name) for name in names}))
+def _reading(data: ReadOptions) -> ReadOptions:
+    return ReadOptions(**{name: getattr(data, name) for name in vars(ReadOptions())})
+
+
+def _warn_of_left_out(series: SeriesSet) -> None:
+    if series.left_out:
+        warnings.warn(left_out_note(series), FitWarning, stacklevel=3)
 
 
 def _same_numbers(first: SeriesSet, second: SeriesSet) -> bool:
     def parts(series: SeriesSet) -> tuple[NDArray[Any], ...]:
         offsets = series.grid.offsets if series.grid else np.zeros(len(series))
-        return series.lengths, offsets, series.values, series.inputs
+        values = series.values if series.original is None else series.original
+        return series.lengths, offsets, values, series.inputs
 
     pairs = zip(parts(first), parts(second), strict=True)
     return all(np.array_equal(one, other, equal_nan=True) for one, other in pairs)
 
 
-def _arrays(bands: Bands) -> Intervals:
-    return Intervals(*(part.numpy() for part in bands))
+def _arrays(bands: Bands, series: SeriesSet) -> Intervals:
+    return Intervals(*(with_left_out(part.numpy(), series.left_out) for part in bands))

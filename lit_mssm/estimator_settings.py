@@ -18,6 +18,14 @@ from lit_mssm.settings import (
     read_config,
 )
 
+# Built at run time, so that `is` tells the default from the same name typed by a user. A marker of
+# another type would change get_params, repr and pickles.
+DEFAULT_FAMILY = "_".join(["stuart", "landau"])
+DEFAULT_FAMILY_NOTE = (
+    f"No family was named, so {DEFAULT_FAMILY!r} is used, which models noisy oscillators. Choose "
+    f"with family=: 'linear' suits most data, and the built-in ones are {', '.join(BUILT_IN)}."
+)
+
 _OWN_ARGUMENT = {
     "model.family": "family",
     "model.n_clusters": "n_clusters",
@@ -55,12 +63,13 @@ def settings_of(params: Mapping[str, Any]) -> Settings:
 
 def arguments_of(settings: Settings) -> dict[str, Any]:
     """The estimator's arguments that repeat a saved fit."""
-    config = asdict(settings)
+    config, transform = asdict(settings), settings.data.transform
     return {
         "n_clusters": config["model"].pop("n_clusters"),
         "family": config["model"].pop("family"),
         "random_state": config.pop("seed_everything"),
-        # How a run's file was read says nothing about the next X.
+        # How a run's file was read says nothing about the next X; its transform does.
+        "columns": {"transform": transform} if transform else None,
         "config": {name: group for name, group in config.items() if name != "data"},
     }
 
@@ -74,7 +83,7 @@ def _config(config: Any, family: str) -> dict[str, Any]:
         plain(config) if isinstance(config, Mapping) else read_config(find_config(str(config)))
     )
     meant = _family_in(content) or family
-    if meant != family and meant in BUILT_IN and family in BUILT_IN:
+    if {meant, family} <= set(BUILT_IN) and not issubclass(find_family(family), find_family(meant)):
         raise InputError(
             f"the config is for the {meant} family, not {family}; pass family={meant!r}"
         )

@@ -20,6 +20,13 @@ if TYPE_CHECKING:
 
 
 class Job(NamedTuple):
+    """A run's model, and the series to apply it to.
+
+    Example:
+        >>> Job._fields  # as in: with open_job(arguments) as (model, series, memberships)
+        ('model', 'series', 'memberships')
+    """
+
     model: "FittedMixture"
     series: "SeriesSet"
     memberships: "np.ndarray | None"  # known for the run's own series
@@ -49,17 +56,27 @@ def open_job(arguments: Namespace) -> Iterator[Job]:
         raise InputError(f"--out would overwrite the data, {options.path}")
     with prepare_process():
         from lit_mssm.cli.display import say
+        from lit_mssm.io.checks import naming
         from lit_mssm.io.describe import describe
         from lit_mssm.io.layout import read_like_fit
+        from lit_mssm.io.transforms import parse_transform
         from lit_mssm.results.storage import load_fit, load_model
         from lit_mssm.runtime.parallel import across_ranks
 
     if options.path:
         model = load_model(arguments.run, arguments.family)
-        job = Job(model, read_like_fit(options, model.layout), None)
+        series = read_like_fit(options, model.layout)
+        with naming(options.path):
+            job = Job(model, model.prepared(series), None)
     else:
         fit = load_fit(arguments.run, arguments.family)
         job = Job(fit.model, fit.series, fit.assignment.memberships)
+    own = parse_transform(job.model.settings.data.transform)
+    if options.transform and parse_transform(options.transform) != own:
+        raise InputError(
+            f"the run applies its own transform ({', '.join(own) or 'none'}); "
+            "leave out --data.transform"
+        )
     say(describe(job.series))
     distributed = bool(arguments.trainer or external_ranks())
     if distributed:

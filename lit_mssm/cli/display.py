@@ -119,6 +119,8 @@ def show_fit(fit: "Fit") -> None:
         "converged" if summary["converged"] else "not converged",
     ]
     say(", ".join(figures))
+    if "likelihood_of" in summary:
+        say(f"Parameters are in transformed units; likelihoods are of {summary['likelihood_of']}.")
     for note in summary["reseeds"]:
         say(f"note: {note}")
     for warning in summary["warnings"]:

@@ -16,8 +16,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     with open_job(arguments) as (model, series, memberships):
         bands = model.forecast(series, arguments.horizon, arguments.level, memberships=memberships)
-    from lit_mssm.io.checks import observed_lengths
+    from lit_mssm.io.transforms import forecast_starts
 
-    write_bands(
-        arguments.out, series, bands, observed_lengths(series.values), "channel", series.channels
-    )
+    write_bands(arguments.out, series, bands, forecast_starts(series), "channel", series.channels)

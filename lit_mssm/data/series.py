@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+LeftOut = tuple[tuple[int, str], ...]  # (position in the input, id), in order
+
 
 @dataclass(frozen=True)
 class TimeGrid:
@@ -30,7 +32,19 @@ class TimeGrid:
 
 @dataclass(frozen=True)
 class SeriesSet:
-    """Series padded to one length. NaN marks a missing value and fills the padding."""
+    """Series padded to one length. NaN marks a missing value and fills the padding.
+
+    A series that came without values is only recorded, in `left_out`, so that results can keep a
+    row for it.
+
+    Example:
+        >>> from lit_mssm.io.containers import as_series
+        >>> series = as_series({"a": [1, 2, 3], "b": [np.nan], "c": [4]})
+        >>> series.ids, series.values.shape, series.left_out
+        (['a', 'c'], (2, 3, 1), ((1, 'b'),))
+        >>> series.all_ids, with_left_out(series.lengths, series.left_out, 0).tolist()
+        (['a', 'b', 'c'], [3, 0, 1])
+    """
 
     values: NDArray[np.float64]  # (series, time, channel)
     lengths: NDArray[np.int64]  # (series,)
@@ -43,9 +57,24 @@ class SeriesSet:
     notes: list[str] = field(default_factory=list)  # what the reader assumed, for the user
     named: bool = False  # the user named the channels and inputs; otherwise only their order counts
     source: Any = None  # the reader's options, with the detected columns filled in
+    left_out: LeftOut = ()
+    transform: tuple[str, ...] = ()  # what made `values` from `original`
+    original: NDArray[np.float64] | None = None  # the values as read, if there is a transform
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    @property
+    def all_ids(self) -> list[str]:
+        """In input order, with those left out."""
+        ids = np.array(self.ids, dtype=object)
+        return list(with_left_out(ids, self.left_out, [name for _, name in self.left_out]))
+
+    @property
+    def input_rows(self) -> NDArray[np.int64]:
+        """Each series' position in the input."""
+        everyone = np.arange(len(self) + len(self.left_out))
+        return np.delete(everyone, [row for row, _ in self.left_out])
 
     def take(self, rows: Any) -> "SeriesSet":
         """The series at the given positions."""
@@ -59,4 +88,12 @@ class SeriesSet:
             ids=[self.ids[row] for row in rows],
             labels=None if self.labels is None else [self.labels[row] for row in rows],
             grid=self.grid and self.grid.take(rows),
+            left_out=(),
+            original=None if self.original is None else self.original[rows, :longest],
         )
+
+
+def with_left_out(results: NDArray[Any], left_out: LeftOut, fill: Any = np.nan) -> NDArray[Any]:
+    """A copy of results, (series, ...), with a row of `fill` where a series was left out."""
+    places = [row - n_earlier for n_earlier, (row, _) in enumerate(left_out)]
+    return np.insert(results, np.array(places, dtype=np.int64), fill, axis=0)

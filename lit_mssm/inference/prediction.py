@@ -53,14 +53,19 @@ def forecast_values(
     level: float,
     n_particles: int,
     seed: int,
+    undo: Callable[[Tensor, Tensor], Tensor] = lambda draws, index: draws,
 ) -> Bands:
-    """The values after each series' end, for the future `inputs`, (series, horizon, input)."""
+    """The values after each series' end, for the future `inputs`, (series, horizon, input).
+
+    `undo` takes draws, (pair, draw, time, channel), of the series at `index` to other units.
+    """
     horizon = inputs.shape[1]
 
     def draw(model: StateSpaceModel, batch: Batch) -> Tensor:
         last = run_filter(model, batch, n_particles, history=False).last_states(FORECAST_DRAWS)
         time = (batch.offset + batch.lengths)[:, None] + torch.arange(horizon, device=last.device)
-        return draw_paths(model, Step(inputs[batch.index.cpu()].to(last), time.to(last)), last)[1]
+        step = Step(inputs[batch.index.cpu()].to(last), time.to(last))
+        return undo(draw_paths(model, step, last)[1], batch.index)
 
     cost = n_particles + 3 * FORECAST_DRAWS * horizon // int(data.lengths.min())
     return _bands(mixture, data, memberships, draw, level, horizon, cost, seed)

@@ -1,5 +1,6 @@
 """Blocks of numbers, (series, time, column), and the series that they make."""
 
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -8,10 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
-from lit_mssm.errors import InputError
-from lit_mssm.io.checks import check_size, observed_lengths, validated
+from lit_mssm.errors import FitWarning, InputError
+from lit_mssm.io.checks import check_size, counted, observed_lengths, validated
 
 INPUT_PREFIX = "input_"
+
+
+class _NotNumbers(InputError, TypeError):
+    """scikit-learn expects a TypeError for objects that are no numbers."""
 
 
 def from_blocks(
@@ -30,6 +35,14 @@ def from_blocks(
         )
     if 0 in values.shape:
         raise InputError("there are no values")
+    if values.shape[2] > values.shape[1] and not fields.get("named"):
+        warnings.warn(
+            f"Took the axes as (series, time, channel): {values.shape[2]} channels of "
+            f"{counted(values.shape[1], 'step')}. If they are (series, channel, time), as in aeon "
+            "and sktime, swap the last two: X.swapaxes(1, 2), or [x.T for x in X] for a list.",
+            FitWarning,
+            stacklevel=2,
+        )
     defaults: dict[str, Any] = {
         "ids": [str(row) for row in range(len(values))],
         "channels": numbered("y", values.shape[2]),
@@ -46,6 +59,10 @@ def numbered(name: str, count: int) -> list[str]:
 
 def as_block(data: Any, what: str, missing: Sequence[str] = ()) -> NDArray[np.float64]:
     """A new (series, time, column) array, padded with NaN."""
+    if hasattr(data, "toarray"):
+        raise InputError(
+            f"{what} must be dense, not sparse; use .toarray() if the zeros are values"
+        )
     ragged = isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1
     if ragged or isinstance(data, list | tuple):
         block = padded([_floats(item, f"series {row} of {what}") for row, item in enumerate(data)])
@@ -54,7 +71,7 @@ def as_block(data: Any, what: str, missing: Sequence[str] = ()) -> NDArray[np.fl
         if len(shape) not in (2, 3):
             raise InputError(
                 f"{what} must be shaped (series, time) or (series, time, channel), "
-                f"not {tuple(shape)}"
+                f"not {tuple(shape)}. Reshape your data; a single series x is [x]."
             )
         check_size(shape[0], shape[1], shape[2] if len(shape) == 3 else 1)
         block = np.atleast_3d(_floats(data, what))
@@ -75,7 +92,10 @@ def padded(
                 f"series {name!r} must be shaped (time,) or (time, channel), not {item.shape}"
             )
         if (own := item.shape[1] if item.ndim == 2 else 1) != width:
-            raise InputError(f"series {name!r} has {own} channels, and {names[0]!r} has {width}")
+            raise InputError(
+                f"series {name!r} has {own} channels, and {names[0]!r} has {width}. Each must be "
+                "shaped (time, channel); transpose those shaped (channel, time), as in aeon."
+            )
     longest = max(map(len, items))
     check_size(len(items), longest, width)
     block = np.full((len(items), longest, width), np.nan)
@@ -101,8 +121,10 @@ def _floats(data: Any, what: str) -> NDArray[np.float64]:
         data = data.detach().cpu()
     try:
         array = np.ma.asarray(data) if np.ma.isMaskedArray(data) else np.asarray(data)
+        if array.dtype.kind == "c":
+            raise TypeError("Complex data not supported; give each part as a channel")
         if array.dtype.kind not in "biufO":
             raise TypeError(f"its type is {array.dtype}")
         return np.asarray(np.ma.filled(array.astype(np.float64, order="C"), np.nan))
     except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must hold real numbers: {error}") from error
+        raise _NotNumbers(f"{what} must hold real numbers: {error}") from error

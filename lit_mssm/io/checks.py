@@ -15,10 +15,18 @@ from lit_mssm.errors import InputError
 MAX_STEPS = 1_000_000
 MAX_CELLS = 100_000_000
 MAX_FILE_BYTES = 2 * 1024**3
+_LEFT_OUT = "Left out the series that have no values"
 
 
 class NameNotFound(InputError):
-    """The file has no column or array of the name asked for."""
+    """The file has no column or array of the name asked for.
+
+    Example:
+        >>> with naming("visits.csv"):
+        ...     raise NameNotFound("it has no column 'day'")
+        Traceback (most recent call last):
+        lit_mssm.io.checks.NameNotFound: visits.csv: it has no column 'day'
+    """
 
 
 @contextmanager
@@ -70,7 +78,7 @@ def observed_lengths(values: NDArray[np.float64]) -> NDArray[np.int64]:
 
 
 def validated(series: SeriesSet) -> SeriesSet:
-    """Refuse what no model can use, drop needless padding and fill the gaps in the inputs."""
+    """Refuse what no model can use, drop empty series and needless padding, and fill the inputs."""
     if 0 in series.values.shape:
         raise InputError("there are no values")
     if len(set(series.ids)) < len(series):
@@ -89,9 +97,30 @@ def validated(series: SeriesSet) -> SeriesSet:
     seen: Any = ~np.isnan(series.values).all(1)
     if unseen := [series.channels[column] for column in np.flatnonzero(~seen.any(0))]:
         raise InputError(f"every value of {listing(unseen, 5)} is missing")
-    if empty := [series.ids[row] for row in np.flatnonzero(~seen.any(1))]:
-        raise InputError(f"every value of series {listing(empty, 5)} is missing. Leave it out.")
-    return _with_inputs_filled(series)
+    return _with_inputs_filled(without_empty(series))
+
+
+def without_empty(series: SeriesSet) -> SeriesSet:
+    """Leave out the series that have no values. At least one must have some."""
+    empty = np.isnan(series.values).all((1, 2))
+    if not empty.any():
+        return series
+    return placed_among(series.take(np.flatnonzero(~empty)), series.all_ids)
+
+
+def placed_among(kept: SeriesSet, ids: Sequence[str]) -> SeriesSet:
+    """`kept`, with a record and a note of the other `ids`. Both are in input order."""
+    own = set(kept.ids)
+    left_out = tuple((row, name) for row, name in enumerate(ids) if name not in own)
+    series = replace(kept, left_out=left_out)
+    notes = [note for note in kept.notes if not note.startswith(_LEFT_OUT)]
+    return replace(series, notes=[*notes, left_out_note(series)]) if left_out else series
+
+
+def left_out_note(series: SeriesSet) -> str:
+    names = listing([name for _, name in series.left_out], 5)
+    after = f" after --data.transform {','.join(series.transform)}" if series.transform else ""
+    return f"{_LEFT_OUT}{after}: {names}. Results show them with cluster -1."
 
 
 def _with_inputs_filled(series: SeriesSet) -> SeriesSet:

@@ -1,38 +1,139 @@
-"""Series from objects in memory: arrays, lists of arrays and data frames."""
+"""Series from objects in memory: arrays, data frames, and lists or dicts of either."""
 
 import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
 from lit_mssm.io.arrays import as_block, from_blocks
+from lit_mssm.io.checks import NameNotFound, listing
+from lit_mssm.io.layout import conform, reading_defaults
 from lit_mssm.io.options import ReadOptions
 
 
 def as_series(data: Any, inputs: Any = None, options: ReadOptions | None = None) -> SeriesSet:
     """Check `data` and copy it into a `SeriesSet`.
 
-    `data` is an array shaped (series, time) or (series, time, channel), a list of arrays shaped
-    (time,) or (time, channel), or a data frame whose columns `options` names. NaN is missing.
+    `data` is an array shaped (series, time) or (series, time, channel); a list, or a dict by id, of
+    arrays shaped (time,) or (time, channel), Series or data frames; or one data frame, whose
+    columns `options` names. NaN is missing.
     """
     options = options or ReadOptions()
+    if isinstance(data, str | Path):
+        raise InputError(f"X must hold the series, not name a file ({data}); read it first")
     if isinstance(data, SeriesSet):
         if inputs is not None:
             raise InputError("a SeriesSet carries its own inputs; do not pass others")
         return data
-    pandas = sys.modules.get("pandas")
-    if pandas and isinstance(data, pandas.DataFrame):
-        from lit_mssm.io.tables import from_frame
+    if _is_pandas(data):
+        from lit_mssm.io import frames  # pandas takes a while to load
 
-        if inputs is not None:
-            raise InputError("name a data frame's input columns with ReadOptions(inputs=[...])")
-        return from_frame(data, options)
-    values = as_block(data, "the data", options.missing)
-    if inputs is None:
-        return from_blocks(values)
-    input_block = as_block(inputs, "the inputs", options.missing)
-    if isinstance(data, list | tuple) and isinstance(inputs, list | tuple):
-        for row, (own, given) in enumerate(zip(data, inputs, strict=False)):
-            if len(own) != len(given):
-                raise InputError(f"series {row} has {len(own)} steps, and its inputs {len(given)}")
-    return from_blocks(values, input_block)
+        if frames.is_table(data):
+            if inputs is not None:
+                raise InputError(
+                    "a DataFrame holds its own inputs; name them in columns={'inputs': [...]}"
+                )
+            return frames.from_pandas_table(data, options)
+    ids, items = _split(data, "the data", options)
+    given = None if inputs is None else _matched(inputs, "the inputs", ids, _count(items))
+    if isinstance(items, list) and isinstance(given, list):
+        for row, (own, other) in enumerate(zip(items, given, strict=True)):
+            if np.ndim(own) and np.ndim(other) and len(own) != len(other):
+                name = ids[row] if ids else row
+                raise InputError(
+                    f"series {name!r} has {len(own)} steps, and its inputs {len(other)}"
+                )
+    if _any_pandas(items) or _any_pandas(given):
+        from lit_mssm.io import frames
+
+        if frames.are_labelled(items) or frames.are_labelled(given):
+            ids = ids or [str(row) for row in range(len(items))]
+            return frames.from_pieces(ids, items, given, options)
+    values = as_block(items, "the data", options.missing)
+    block = None if given is None else as_block(given, "the inputs", options.missing)
+    return from_blocks(values, block, ids=ids)
+
+
+def as_series_like_fit(
+    data: Any, inputs: Any, options: ReadOptions, layout: dict[str, Any]
+) -> SeriesSet:
+    """Read new series with the fit's settings and conform them to its layout."""
+    defaults = reading_defaults(options, layout)
+    if _is_pandas(data) and data.index.nlevels == 1:
+        return conform(as_series(data, inputs, defaults), layout)
+    defaults = replace(defaults, layout=options.layout)
+    try:
+        return conform(as_series(data, inputs, defaults), layout)
+    except NameNotFound as absent:
+        # The container may itself hold the ids and times that the fit took from columns.
+        try:
+            return conform(as_series(data, inputs, replace(defaults, id=[], time=[])), layout)
+        except NameNotFound:
+            raise absent from None
+
+
+def as_inputs(
+    inputs: Any, what: str, names: Sequence[str], ids: list[str] | None = None
+) -> NDArray[np.float64]:
+    """Inputs without values, (series, time, input), in the order of `ids` and `names`."""
+    items = _split(inputs, what)[1] if ids is None else _matched(inputs, what, ids, len(ids))
+    if _any_pandas(items):
+        from lit_mssm.io.frames import in_order
+
+        items = [in_order(item, names, what) if _is_pandas(item) else item for item in items]
+    return as_block(items, what)
+
+
+def _split(
+    data: Any, what: str, options: ReadOptions | None = None
+) -> tuple[list[str] | None, Any]:
+    """The ids, if the container has any, and a list of its series or else an array."""
+    if _is_pandas(data):
+        from lit_mssm.io.frames import pieces_of
+
+        return pieces_of(data, options or ReadOptions())
+    if isinstance(data, Mapping) and not hasattr(data, "shape"):  # one sparse matrix is a dict
+        if columns := sorted({"id", "time", "date"}.intersection(data)):
+            raise InputError(
+                f"the keys of a dict are ids, but {listing(columns)} in {what} suggest columns; "
+                "make it a DataFrame"
+            )
+        keys = (key if isinstance(key, tuple) else (key,) for key in data)
+        return ["/".join(map(str, key)) for key in keys], list(data.values())
+    ragged = isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1
+    if ragged or isinstance(data, list | tuple):
+        return None, list(data)
+    return None, data if len(getattr(data, "shape", ())) > 1 else as_block(data, what)
+
+
+def _matched(inputs: Any, what: str, ids: list[str] | None, count: int) -> Any:
+    """The inputs of each series: by id where both sides have ids, and otherwise by position."""
+    keys, items = _split(inputs, what)
+    numbered = ids == [str(row) for row in range(count)] and set(keys or ()) != set(ids or ())
+    if keys and ids and not numbered:
+        by_id = dict(zip(keys, items, strict=True))
+        if absent := [name for name in ids if name not in by_id]:
+            raise InputError(f"{what} lack series {listing(absent, 5)}")
+        return [by_id[name] for name in ids]
+    if _count(items) != count:
+        raise InputError(f"there are {count} series, but {what} are for {_count(items)}")
+    return items
+
+
+def _count(items: Any) -> int:
+    return len(items) if isinstance(items, list) else items.shape[0]
+
+
+def _is_pandas(data: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(data, pandas.DataFrame | pandas.Series)
+
+
+def _any_pandas(items: Any) -> bool:
+    return isinstance(items, list) and any(map(_is_pandas, items))

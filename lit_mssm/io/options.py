@@ -30,6 +30,8 @@ class ReadOptions:
         encoding: The text encoding, such as cp1252 or shift_jis. Default: detected.
         header: The row that holds the column names, from 1; 0 for none. Default: detected.
         sheet: The Excel sheet. Default: the only one that holds a table.
+        transform: log, log1p, difference, log_difference or standardize (each series by itself);
+            several apply in order. Forecasts come back in the original units.
     """
 
     path: str | None = None
@@ -48,3 +50,7 @@ class ReadOptions:
     encoding: str | None = None
     header: int | None = None
     sheet: str | None = None
+    transform: list[str] = field(default_factory=list, kw_only=True)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"transform": []} | state)  # an older pickle has none

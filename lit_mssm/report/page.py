@@ -24,7 +24,12 @@ TEMPLATE = Path(__file__).with_name("report_template.html")
 
 @dataclass
 class Drawing:
-    """A chart as the page shows it, or why it is missing."""
+    """A chart as the page shows it, or why it is missing.
+
+    Example:
+        >>> Drawing(failure="the family cannot be sampled").pictures
+        []
+    """
 
     pictures: list[tuple[str, int | None, str]] = field(default_factory=list)  # title, cluster, SVG
     notes: list[str] = field(default_factory=list)

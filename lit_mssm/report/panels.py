@@ -22,7 +22,13 @@ LEFT, RIGHT, BOTTOM, TOP, TITLE = 0.55, 0.15, 0.42, 0.16, 0.22  # inches
 
 @dataclass(frozen=True)
 class Panel:
-    """Users' ids and channel names go in the title alone, where they are never read as markup."""
+    """Users' ids and channel names go in the title alone, where they are never read as markup.
+
+    Example:
+        >>> panel = Panel("Series a", lambda axes: axes.plot([1, 3, 2]), x_label="day")
+        >>> arrange([panel], 1, (4, 2)).axes[0].get_xlabel()
+        'day'
+    """
 
     title: str
     draw: Callable[[Axes], None]
@@ -32,6 +38,14 @@ class Panel:
 
 @dataclass(frozen=True)
 class Chart:
+    """Panels that belong together.
+
+    Example:
+        >>> panels = [Panel(name, lambda axes: axes.plot([1, 3, 2])) for name in "ab"]
+        >>> [axes.get_title("left") for axes in Chart(panels).figure().axes]
+        ['a', 'b']
+    """
+
     panels: list[Panel]
     notes: list[str] = field(default_factory=list)  # how to read it, and what it leaves out
     n_columns: int = 2
@@ -42,7 +56,12 @@ class Chart:
 
 
 class NotebookFigure(Figure):
-    """Shows itself in a notebook, which an ordinary figure does only once pyplot is set up."""
+    """Shows itself in a notebook, which an ordinary figure does only once pyplot is set up.
+
+    Example:
+        >>> NotebookFigure(figsize=(1, 1))._repr_png_()[1:4]
+        b'PNG'
+    """
 
     def _repr_png_(self) -> bytes:
         picture = io.BytesIO()

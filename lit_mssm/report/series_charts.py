@@ -192,7 +192,8 @@ def _simulations(fit: Fit, members: dict[int, Rows]) -> dict[int, Values]:
     like = _first_steps(fit.series, np.concatenate(list(members.values())))
     clusters = np.repeat(list(members), [len(rows) for rows in members.values()])
     try:
-        drawn = fit.model.sample(len(like), like.values.shape[1], 0, clusters, like)[0].values
+        count, length = like.values.shape[:2]
+        drawn = fit.model.sample(count, length, 0, clusters, like, original_units=False)[0].values
     except InputError:
         alone = members.items() if len(members) > 1 else ()
         return {k: v for one in alone for k, v in _simulations(fit, dict([one])).items()}

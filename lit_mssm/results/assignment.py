@@ -1,7 +1,8 @@
 """Each series' memberships, likelihood and fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +10,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.data.series import LeftOut, SeriesSet, with_left_out
 from lit_mssm.inference.likelihood import Likelihood
+from lit_mssm.io.transforms import log_jacobian
 from lit_mssm.io.write import write_table
 from lit_mssm.models.mixture import Mixture
 
@@ -20,13 +23,21 @@ SMALLEST_SPREAD = 0.5  # of one value's log density; a Gaussian's is 0.71
 @dataclass(frozen=True)
 class Assignment:
     """`fit_score` says by how many standard deviations a series' log-likelihood lies above that of
-    its cluster's typical member with as many values. Outliers are far below zero."""
+    its cluster's typical member with as many values. Outliers are far below zero.
+
+    Example:
+        >>> shares, zeros = np.array([[0.1, 0.9], [0.8, 0.2]]), np.zeros(2)
+        >>> found = Assignment(["a", "c"], shares, zeros, zeros, zeros > 0, left_out=((1, "b"),))
+        >>> found.clusters.tolist(), found.columns()["cluster"].tolist()
+        ([1, 0], [1, -1, 0])
+    """
 
     ids: list[str]
     memberships: NDArray[np.float64]  # (series, cluster)
     log_likelihood: NDArray[np.float64]
     fit_score: NDArray[np.float64]
     degenerate: NDArray[np.bool_]  # independent filters disagree by several nats
+    left_out: LeftOut = ()  # these have no entry above, but a row in `columns`
 
     @property
     def clusters(self) -> NDArray[np.int64]:
@@ -48,13 +59,25 @@ class Assignment:
         )
         return [text.format(name_some(self.ids, rows)) for rows, text in findings if rows.any()]
 
-    def write(self, path: str | Path, memberships: bool = True, scores: bool = False) -> None:
-        columns: dict = {"series": self.ids, "cluster": self.clusters}
-        if memberships:
-            columns |= {f"p_{k}": column for k, column in enumerate(self.memberships.T)}
+    def for_input(self, series: SeriesSet) -> "Assignment":
+        """From the series as the model saw them to the series as they were given."""
+        log_likelihood = self.log_likelihood + log_jacobian(series)
+        return replace(self, log_likelihood=log_likelihood, left_out=series.left_out)
+
+    def columns(self, memberships: bool = True, scores: bool = False) -> dict[str, Any]:
+        """A row per series of the input. One that was left out has cluster -1, and NaN."""
+        numbers = {f"p_{k}": column for k, column in enumerate(self.memberships.T) if memberships}
         if scores:
-            columns |= {"log_likelihood": self.log_likelihood, "fit_score": self.fit_score}
-        write_table(path, columns)
+            numbers |= {"log_likelihood": self.log_likelihood, "fit_score": self.fit_score}
+        ids, others = np.array(self.ids, dtype=object), [name for _, name in self.left_out]
+        return {
+            "series": with_left_out(ids, self.left_out, others),
+            "cluster": with_left_out(self.clusters, self.left_out, -1),
+            **{name: with_left_out(column, self.left_out) for name, column in numbers.items()},
+        }
+
+    def write(self, path: str | Path, memberships: bool = True, scores: bool = False) -> None:
+        write_table(path, self.columns(memberships, scores))
 
 
 def name_some(ids: list[str], chosen: NDArray[np.bool_]) -> str:

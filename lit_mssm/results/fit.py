@@ -24,6 +24,7 @@ from lit_mssm.optimize.progress import Progress
 from lit_mssm.results.assignment import Assignment, assignment_of, typical_fit
 from lit_mssm.results.estimates import cluster_summaries, standard_errors
 from lit_mssm.results.fitted import FittedMixture
+from lit_mssm.results.review import reviewed
 from lit_mssm.runtime.randomness import derive_seed
 from lit_mssm.settings import Settings
 
@@ -95,7 +96,7 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
     assignment = assignment_of(likelihood, mixture, data, series.ids, typical)
     summary = _summary(model, series, assignment, likelihood, trained)
     summary["warnings"] = _warnings(summary, assignment, trained)
-    return Fit(model, series, assignment, summary, trained.history)
+    return Fit(model, series, *reviewed(model, series, assignment, summary), trained.history)
 
 
 def _canonical_order(mixture: Mixture, clusters: Tensor) -> Tensor:

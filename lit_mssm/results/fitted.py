@@ -17,7 +17,7 @@ from lit_mssm.guides.guide import Guide
 from lit_mssm.inference.likelihood import Likelihood, estimate_likelihood
 from lit_mssm.inference.prediction import Bands, forecast_values, smooth_states
 from lit_mssm.inference.variational.elbo import bounds_of_all
-from lit_mssm.io.checks import observed_lengths
+from lit_mssm.io import transforms
 from lit_mssm.io.layout import conform
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.validation import checked_batch
@@ -30,7 +30,18 @@ MAX_HORIZON = 10_000
 
 @dataclass
 class FittedMixture:
-    """Methods that draw random numbers take them from the fit's seed, so they repeat exactly."""
+    """Methods that draw random numbers take them from the fit's seed, so they repeat exactly.
+
+    They take series as read, or `prepared`. Results have a row per prepared series.
+
+    Example:
+        >>> from lit_mssm import StateSpaceMixture
+        >>> from lit_mssm.io.containers import as_series
+        >>> X = np.random.default_rng(0).normal(np.repeat([[0], [9]], [5, 3], 0), 1, (8, 20))
+        >>> model = StateSpaceMixture(2, "linear", options={"state_dim": 1}).fit(X).result_.model
+        >>> model.assign(as_series(X[4:6])).clusters.tolist()
+        [0, 1]
+    """
 
     settings: Settings
     mixture: Mixture
@@ -46,6 +57,12 @@ class FittedMixture:
             module.to(device)
         return self
 
+    def prepared(self, series: SeriesSet) -> SeriesSet:
+        """Arranged and transformed as the fitted series were."""
+        if series.channels != self.layout["channels"]:
+            series = transforms.untransformed(series)
+        return transforms.transformed(conform(series, self.layout), self.settings.data.transform)
+
     def assign(
         self, series: SeriesSet, precise: bool = False, guide_only: bool = False
     ) -> Assignment:
@@ -56,6 +73,7 @@ class FittedMixture:
             precise: Spend about five times as long, for the likelihood with its error.
             guide_only: Use the ELBO in place of the likelihood, which needs no filter.
         """
+        series = self.prepared(series)
         data = self._batch(series)
         bounds = bounds_of_all(
             self.variational if self.guide else self.mixture, self.guide, data, self._seed("elbo")
@@ -67,6 +85,7 @@ class FittedMixture:
                 self.mixture, data, bounds.joint, self.n_particles, self._seed("score"), precise
             )
         assignment = assignment_of(likelihood, self.mixture, data, series.ids, self.typical_fit)
+        assignment = assignment.for_input(series)
         if guide_only:
             memberships = bounds.log_memberships().exp().numpy()
             return replace(
@@ -104,22 +123,38 @@ class FittedMixture:
         """The `horizon` steps after each series' last observation, with central intervals.
 
         Inputs come from `future_inputs`, (series, horizon, input), or else from the series' own
-        rows after its last observation.
+        rows after its last observation. The values are in the units before any transform.
         """
         _check_level(level)
         if not 1 <= horizon <= MAX_HORIZON:
             raise InputError(f"the horizon must be from 1 to {MAX_HORIZON}, got {horizon}")
         check_size(len(series), horizon, self.mixture)
-        series = conform(series, self.layout)
-        ends = observed_lengths(series.values)
+        series = self.prepared(series)
+        ends = transforms.forecast_starts(series)
         inputs = _future_inputs(series, ends, horizon, future_inputs)
         weights = torch.as_tensor(
             self.assign(series).memberships if memberships is None else memberships
         )
         data = replace(self._batch(series), lengths=torch.as_tensor(ends))
-        return forecast_values(
-            self.mixture, data, weights, inputs, level, 4 * self.n_particles, self._seed("forecast")
+        to_original, seed = transforms.forecast_inverse(series), self._seed("forecast")
+
+        def undo(draws: Tensor, index: Tensor) -> Tensor:
+            if not series.transform:
+                return draws
+            values = to_original(draws.cpu().double().numpy(), index.cpu().numpy())
+            return torch.from_numpy(values).to(draws.device)
+
+        bands = forecast_values(
+            self.mixture, data, weights, inputs, level, 4 * self.n_particles, seed, undo
         )
+        if series.transform and (blank := bands.median.isnan().flatten(1).any(1).numpy()).any():
+            warnings.warn(
+                f"the forecast of {name_some(series.ids, blank)} has blanks: undoing "
+                f"{', '.join(series.transform)} needs values that are missing at the series' end.",
+                FitWarning,
+                stacklevel=2,
+            )
+        return bands
 
     def sample(
         self,
@@ -128,11 +163,13 @@ class FittedMixture:
         seed: int = 0,
         clusters: NDArray[np.int64] | None = None,
         like: SeriesSet | None = None,
+        original_units: bool = True,
     ) -> tuple[SeriesSet, NDArray[np.float64]]:
         """New series, labelled by cluster, and their states.
 
         They take their inputs and their place on the clock from the series of `like`, in turn.
-        Without it, inputs stay at their fitted mean.
+        Without it, inputs stay at their fitted mean. In `original_units` they also take what a
+        transform removed: the first values, or the mean and scale.
         """
         if n_series < 1 or length < 1:
             raise InputError(f"cannot simulate {n_series} series of {length} steps")
@@ -140,6 +177,7 @@ class FittedMixture:
         profile = self.mixture.family.data
         given, offsets = torch.tensor(profile.input_center, dtype=torch.float64), None
         if like is not None:
+            like = self.prepared(like)
             template = self._batch(like)[torch.arange(n_series) % len(like)]
             steps = torch.arange(length).minimum(template.lengths[:, None] - 1)
             given, offsets = (
@@ -161,6 +199,8 @@ class FittedMixture:
                 given.expand(n_series, length, profile.n_inputs),
                 offsets=offsets,
             )
+        if original_units and (transform := self.settings.data.transform):
+            series = replace(series, values=transforms.undo_samples(series.values, transform, like))
         names = {
             "channels": self.layout["channels"],
             "input_names": self.layout["inputs"],
@@ -169,7 +209,7 @@ class FittedMixture:
         return replace(series, **names), states
 
     def _batch(self, series: SeriesSet) -> Batch:
-        return checked_batch(self.mixture.family, conform(series, self.layout))
+        return checked_batch(self.mixture.family, self.prepared(series))
 
     def _seed(self, purpose: str) -> int:
         return derive_seed(self.settings.seed_everything, purpose)

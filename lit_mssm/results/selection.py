@@ -20,7 +20,16 @@ _COPIED = ("n_clusters", "n_parameters", "log_likelihood", "elbo", "bic", "bic_p
 
 @dataclass(frozen=True)
 class Candidate:
-    """One fit. Those with the same number of clusters and options are restarts of one model."""
+    """One fit. Those with the same number of clusters and options are restarts of one model.
+
+    Example:
+        >>> def candidate(m, bic):
+        ...     figures = dict.fromkeys(["log_likelihood", "elbo", "bic_paper"], 0.0)
+        ...     summary = {"n_clusters": m, "n_parameters": 3 * m, "bic": bic, **figures}
+        ...     return Candidate(f"m{m}", summary, np.arange(6) % m)
+        >>> choose([candidate(1, 90.0), candidate(2, 70.0), candidate(3, 75.0)])["best"]
+        'm2'
+    """
 
     name: str
     summary: dict[str, Any]  # as in summary.json
@@ -88,6 +97,12 @@ def _check(candidate: Candidate, first: Candidate) -> None:
         value = candidate.summary.get(name)
         if not (isinstance(value, int | float) and math.isfinite(value)):
             raise InputError(f"the summary of {candidate.name} has no finite {name}: {value!r}")
+    own, other = (one.summary.get("likelihood_of", "the values") for one in (candidate, first))
+    if own != other:
+        raise InputError(
+            f"the likelihood of {candidate.name} is of {own} and that of {first.name} of {other}, "
+            "so their BICs do not compare; fit both with the same --data.transform"
+        )
     if len(candidate.clusters) != len(first.clusters):
         raise InputError(
             f"{candidate.name} has {len(candidate.clusters)} series and {first.name} has "
@@ -161,7 +176,7 @@ def _flaws(chosen: Row) -> Iterator[str]:
     if not chosen["converged"]:
         yield (
             f"The chosen fit, {chosen['name']}, did not converge, so the comparison is "
-            "provisional. Raise refine.max_epochs."
+            "provisional. Its own warnings say what to try."
         )
     if 0 in chosen["sizes"]:
         yield (

@@ -29,7 +29,7 @@ from lit_mssm.settings import Settings
 
 MODEL, SERIES, HISTORY = "model.npz", "series.npz", "history.json"
 _MODULES = ("mixture", "variational", "guide")
-_SCORES = [item.name for item in fields(Assignment) if item.name != "ids"]
+_SCORES = [item.name for item in fields(Assignment) if item.name not in ("ids", "left_out")]
 
 
 def store_fit(fit: Fit, folder: Path, extra: Callable[[], object] | None = None) -> None:
@@ -52,11 +52,13 @@ def load_fit(folder: str | Path, family: Family | None = None) -> Fit:
     try:
         grid = header.pop("grid")
         grid = grid and TimeGrid(**grid, offsets=arrays["offsets"], shifts=arrays.get("shifts"))
-        series = SeriesSet(
-            arrays["values"], arrays["lengths"], arrays["inputs"], grid=grid, **header
-        )
-        assignment = Assignment(series.ids, *(arrays[name] for name in _SCORES))
-    except (KeyError, TypeError) as error:
+        header["left_out"] = tuple((row, name) for row, name in header.get("left_out", ()))
+        header["transform"] = tuple(header.get("transform", ()))
+        header |= {name: arrays[name] for name in ("values", "lengths", "inputs")}
+        series = SeriesSet(**header, grid=grid, original=arrays.get("original"))
+        scores = {name: arrays[name] for name in _SCORES}
+        assignment = Assignment(series.ids, **scores, left_out=series.left_out)
+    except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{folder / SERIES} is damaged: {error}") from error
     return Fit(model, series, assignment, read_json(folder / SUMMARY), read_json(folder / HISTORY))
 
@@ -150,8 +152,9 @@ def _save_series(series: SeriesSet, assignment: Assignment, path: Path) -> None:
         name: getattr(series, name)
         for name in ("ids", "channels", "input_names", "labels", "notes", "named")
     }
+    header |= {name: own for name in ("left_out", "transform") if (own := getattr(series, name))}
     header["grid"] = grid and clock_of(grid)
-    arrays = {name: getattr(series, name) for name in ("values", "lengths", "inputs")}
+    arrays = {name: getattr(series, name) for name in ("values", "lengths", "inputs", "original")}
     arrays |= {name: getattr(grid, name, None) for name in ("offsets", "shifts")}
     arrays |= {name: getattr(assignment, name) for name in _SCORES}
     _write(path, header, {name: array for name, array in arrays.items() if array is not None})

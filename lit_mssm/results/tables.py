@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lit_mssm.agreement import matched_columns
-from lit_mssm.data.series import SeriesSet
+from lit_mssm.data.series import SeriesSet, with_left_out
 from lit_mssm.inference.prediction import Bands
 from lit_mssm.io.layout import time_labels
 from lit_mssm.results.estimates import Estimate, list_estimates
@@ -16,6 +16,13 @@ MAX_LABELS = 20
 
 
 class Confusion(NamedTuple):
+    """Series counted by label and cluster.
+
+    Example:
+        >>> Confusion(["ill", "well"], [1, 0], np.array([[3, 1], [0, 2]])).shares.tolist()
+        [[0.75, 0.25], [0.0, 1.0]]
+    """
+
     labels: list[str]
     clusters: list[int]  # in the order that puts the most series on the diagonal
     counts: NDArray[np.int64]  # (label, cluster)
@@ -56,17 +63,24 @@ def band_columns(
     kind: str,
     names: list[str],
 ) -> dict[str, Any]:
-    """A long table: a row for each series, step and coordinate. Forecasts have `first_steps`."""
-    places = np.indices(bands.mean.shape).reshape(3, -1)
+    """A long table: a row for each series, step and coordinate. Forecasts have `first_steps`.
+
+    A series that was left out has rows without times and numbers; if smoothed, for one step.
+    """
+    parts = {
+        name: with_left_out(getattr(bands, name).numpy(), series.left_out)
+        for name in ("mean", "median", "lower", "upper")
+    }
+    places = np.indices(parts["mean"].shape).reshape(3, -1)
     if first_steps is None:
-        places = places[:, places[1] < series.lengths[places[0]]]
+        places = places[:, places[1] < with_left_out(series.lengths, series.left_out, 1)[places[0]]]
     rows, steps, coordinates = places
-    times = time_labels(series, rows, steps if first_steps is None else steps + first_steps[rows])
-    columns = {"series": np.array(series.ids, dtype=object)[rows], "time": times}
+    own = with_left_out(np.arange(len(series)), series.left_out, -1)[rows]
+    kept, times = own >= 0, np.full(len(rows), None)
+    starts = 0 if first_steps is None else first_steps[own[kept]]
+    times[kept] = time_labels(series, own[kept], steps[kept] + starts)
+    columns = {"series": np.array(series.all_ids, dtype=object)[rows], "time": times.tolist()}
     if first_steps is not None:
         columns["horizon"] = steps + 1
     columns[kind] = np.array(names, dtype=object)[coordinates]
-    return columns | {
-        name: getattr(bands, name).numpy()[tuple(places)]
-        for name in ("mean", "median", "lower", "upper")
-    }
+    return columns | {name: part[tuple(places)] for name, part in parts.items()}

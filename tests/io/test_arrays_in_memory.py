@@ -58,7 +58,7 @@ def test_rows_in_any_order_land_on_their_step(pairs):
     "data, inputs, message",
     [
         ([], None, "no series"),
-        ([[1], []], None, "every value of series '1' is missing"),
+        ([[nan], []], None, "every value of 'y' is missing"),
         ([["a"]], None, "series 0 of the data must hold real numbers"),
         (np.ones((2, 2), complex), None, "real numbers"),
         ([np.ones((2, 2)), np.ones((2, 3))], None, "series 1 has 3 channels"),

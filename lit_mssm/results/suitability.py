@@ -1,0 +1,140 @@
+"""Warnings about data that the family fits without complaint, and wrongly."""
+
+import json
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lit_mssm.data.series import SeriesSet
+from lit_mssm.errors import FitWarning
+from lit_mssm.io.checks import listing
+from lit_mssm.results.assignment import Assignment
+from lit_mssm.results.fitted import FittedMixture
+from lit_mssm.runtime.parallel import across_ranks
+
+
+def with_suitability(
+    model: FittedMixture, series: SeriesSet, assignment: Assignment, summary: dict[str, Any]
+) -> dict[str, Any]:
+    """The summary with these warnings first. A collapsed fit has no maximum to converge to."""
+    found = []
+    continuous = not model.mixture.family.observation_support.is_discrete
+    if continuous and (levels := few_levels(series)):
+        if collapsed := collapsed_clusters(model, series, assignment, list(levels)):
+            summary = summary | {"converged": False, "collapsed": collapsed}
+        if collapsed or "obs_noise" not in model.settings.model.fixed:
+            found.append(_few_levels_warning(series, levels, collapsed))
+    if rising := rising_channels(series):
+        found.append(
+            f"The series only rise (in {listing(rising, 5)}), as running totals do, so the "
+            "clusters may follow little but their size. For the increments add --data.transform "
+            "difference, and for their shape alone --data.transform difference,standardize."
+        )
+    return summary | {"warnings": found + summary["warnings"]}
+
+
+def few_levels(
+    series: SeriesSet, max_levels: int = 11, min_repeats: int = 5
+) -> dict[int, NDArray[np.float64]]:
+    """The distinct values of each channel that looks binary or like a rating, by its position.
+
+    Args:
+        series: Judged before any transform.
+        max_levels: As on a scale from 0 to 10.
+        min_repeats: Values per level; fewer would be few in any small set.
+    """
+    values, found = series.values if series.original is None else series.original, {}
+    for channel in range(values.shape[2]):
+        seen = values[..., channel][~np.isnan(values[..., channel])]
+        levels = np.unique(seen)
+        if 2 <= len(levels) <= min(max_levels, len(seen) / min_repeats):
+            found[channel] = levels
+    return found
+
+
+def collapsed_clusters(
+    model: FittedMixture,
+    series: SeriesSet,
+    assignment: Assignment,
+    channels: list[int],
+    nudge: float = 1e-3,
+    min_loss: float = 3.0,
+    max_members: int = 30,
+) -> list[int]:
+    """The clusters whose density has a spike on the very values of their members.
+
+    Moving a value by e costs about e^2 / (2 s^2) nats where its predicted spread is s: nothing
+    unless s has collapsed. This needs no name of a parameter, and so serves every family.
+
+    Args:
+        model: The fitted mixture.
+        series: Its series.
+        assignment: Their clusters and likelihoods.
+        channels: Those to move.
+        nudge: e, as a share of the channel's spread; families floor s at 1e-4 of that or less.
+        min_loss: Nats that the median member must lose; a particle filter's noise is less.
+        max_members: Series to try per cluster.
+    """
+    trusted = np.isfinite(assignment.log_likelihood) & ~assignment.degenerate
+    members = {
+        cluster: np.flatnonzero(trusted & (assignment.clusters == cluster))[:max_members]
+        for cluster in np.unique(assignment.clusters[trusted]).tolist()
+    }
+    if not members:
+        return []
+    rows, profile = np.concatenate(list(members.values())), model.mixture.family.data
+    some, sizes = series.take(rows), np.zeros(len(series.channels))
+    sizes[channels] = nudge * np.array(profile.spread)[channels]
+    # Towards the mean, to stay in the support; unevenly, or a random walk would not notice.
+    shares = np.random.default_rng(0).random(some.values.shape)
+    moved = some.values + np.copysign(sizes * shares, np.array(profile.center) - some.values)
+    with warnings.catch_warnings(action="ignore", category=FitWarning), across_ranks(False):
+        after = model.assign(replace(some, values=moved), precise=True).log_likelihood
+    losses, clusters = assignment.log_likelihood[rows] - after, assignment.clusters[rows]
+    return [cluster for cluster in members if np.median(losses[clusters == cluster]) > min_loss]
+
+
+def rising_channels(series: SeriesSet, max_falls: float = 0.02, min_rises: int = 5) -> list[str]:
+    """The channels that hardly ever fall.
+
+    Args:
+        series: Judged as the model sees them.
+        max_falls: Falls per rise, since published totals are corrected now and then.
+        min_rises: Per series, on average; a shorter run may be chance.
+    """
+    changes = np.diff(series.values, axis=1)
+    rises, falls = (changes > 0).sum((0, 1)), (changes < 0).sum((0, 1))
+    rising = (falls <= max_falls * rises) & (rises >= min_rises * len(series))
+    return [series.channels[channel] for channel in np.flatnonzero(rising)]
+
+
+def _few_levels_warning(
+    series: SeriesSet, levels: dict[int, NDArray[np.float64]], collapsed: list[int]
+) -> str:
+    names = listing([series.channels[channel] for channel in levels], 5)
+    cause = (
+        f"The data take only {max(map(len, levels.values()))} distinct values (in {names}), as "
+        "binary answers or ratings do, but the family's noise is continuous"
+    )
+    effect = (
+        f". That of cluster {', '.join(map(str, collapsed))} has collapsed onto single values, so "
+        "the clusters, the likelihood and the BIC mean little."
+        if collapsed
+        else ", and can collapse onto single values."
+    )
+    width = len(series.channels)
+    if len(levels) == width and all(own.tolist() == [0, 1] for own in levels.values()):
+        advice = "Use the counts family (--config counts)"
+    else:
+        # Ratings vary less than counts can, and the counts family then finds one cluster.
+        halves = {c: float(f"{np.diff(own).min() / 2:.3g}") for c, own in levels.items()}
+        held = [halves.get(channel) for channel in range(width)]
+        value = held[0] if len(set(held)) == 1 else f"'{json.dumps(held)}'"
+        advice = (
+            "Use the linear family with its noise held at half the gap between levels "
+            f"(--config linear --model.fixed.obs_noise {value})"
+        )
+    return f"{cause}{effect} {advice}{', without a transform' if series.transform else ''}."

@@ -1,0 +1,81 @@
+"""scikit-learn's checks, the estimator's defaults, and the examples in the docstrings."""
+
+import doctest
+import pickle
+import warnings
+from dataclasses import replace
+from importlib import import_module
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from lit_mssm import InputError, StateSpaceMixture
+from lit_mssm.estimator_settings import settings_of
+from lit_mssm.models import parameter
+from lit_mssm.models.mixture import per_cluster
+
+pytestmark = pytest.mark.filterwarnings("ignore::lit_mssm.FitWarning")
+
+NOT_FOR_SERIES = {
+    "check_n_features_in": "X's columns are time steps, whose number is no property of the fit",
+    "check_n_features_in_after_fitting": "new series may be longer or shorter than the fitted ones",
+    "check_estimators_empty_data_messages": "it wants '0 feature(s)' said of series without steps",
+}
+
+
+@parametrize_with_checks(
+    [StateSpaceMixture(2, "linear", options={"state_dim": 1}, overrides={"refine.max_epochs": 0})],
+    expected_failed_checks=lambda _: NOT_FOR_SERIES,
+)
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def test_the_default_family_is_announced_once_and_otherwise_unchanged():
+    def announcements(estimator, n_fits=1):
+        brief = {"training.steps_per_epoch": 1, "refine.max_epochs": 0}
+        estimator.set_params(max_epochs=1, overrides=brief)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            for _ in range(n_fits):
+                estimator.fit(np.random.default_rng(0).normal(size=(3, 6)))
+        return [str(one.message) for one in caught if "No family" in str(one.message)]
+
+    default = StateSpaceMixture(1)
+    assert repr(default) == "StateSpaceMixture(n_clusters=1)"
+    named = StateSpaceMixture(1, "stuart_landau")
+    assert default.get_params() == pickle.loads(pickle.dumps(default)).get_params()
+    assert default.get_params() == named.get_params()
+    (text,) = announcements(clone(default), 2)
+    assert "'stuart_landau'" in text and "family=" in text
+    assert announcements(named) == []
+
+
+@pytest.mark.parametrize("config", [None, "sir"])
+def test_sir_gamma_takes_the_config_of_sir(config):
+    sir = settings_of(StateSpaceMixture(family="sir").get_params())
+    gamma = settings_of(StateSpaceMixture(family="sir_gamma", config=config).get_params())
+    assert gamma == replace(sir, model=replace(sir.model, family="sir_gamma"))
+
+
+def test_a_fixed_number_fills_its_parameter():
+    one, two, three = (parameter([0.0] * size) for size in (1, 2, 3))
+    assert per_cluster(three, 4, 2, "").tolist() == [[4, 4, 4]] * 2
+    assert per_cluster(one, [4, 5], 2, "").tolist() == [[4], [5]]
+    assert per_cluster(two, [4, 5], 2, "").tolist() == [[4, 5]] * 2
+    with pytest.raises(InputError, match="an array of shape"):
+        per_cluster(three, [4, 5], 2, "")
+
+
+@pytest.mark.parametrize(
+    "module",
+    [
+        *("estimator", "cli.applying", "data.series", "io.checks", "io.transforms"),
+        *("report.page", "report.panels"),
+        *("results.assignment", "results.fitted", "results.selection", "results.tables"),
+    ],
+)
+def test_the_examples_in_the_docstrings(module):
+    failed, attempted = doctest.testmod(import_module(f"lit_mssm.{module}"))
+    assert attempted and not failed
