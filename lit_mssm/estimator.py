@@ -33,6 +33,7 @@ from lit_mssm.results.folder import BEST, RUN_FILES, clear, locked
 from lit_mssm.results.selection import Candidate, check_criterion, choose
 from lit_mssm.results.storage import load_fit
 from lit_mssm.results.tables import band_columns
+from lit_mssm.runtime.launch import alone, asks_for_ranks
 from lit_mssm.settings import Settings
 
 Floats = NDArray[np.float64]
@@ -149,7 +150,8 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
             for count in counts
             for seed in range(first, first + n_init)
         }
-        fits, problems = self._fit_each(plans, series)
+        with alone(not asks_for_ranks(base.trainer)):  # the other tasks of an srun have other data
+            fits, problems = self._fit_each(plans, series)
         best = next(iter(fits.values()))
         if len(plans) > 1:
             selection = choose(

@@ -4,13 +4,15 @@ import copy
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.families.registry import Family
 from lit_mssm.report.page import save_fit
 from lit_mssm.results.fit import Fit, Trained, conclude
-from lit_mssm.results.folder import claimed
-from lit_mssm.runtime.parallel import across_ranks, on_first_rank
+from lit_mssm.results.folder import claimed, decisive_settings, fingerprint
+from lit_mssm.runtime.launch import alone, declines_ranks
+from lit_mssm.runtime.parallel import across_ranks, check_same_job, on_first_rank
 from lit_mssm.settings import Settings
 from lit_mssm.training.checkpoints import latest_checkpoint
 from lit_mssm.training.datamodule import SeriesDataModule
@@ -30,7 +32,7 @@ def fit_mixture(
     on_data: Callable[[SeriesSet], None] | None = None,
     on_progress: OnProgress | None = None,
 ) -> Fit:
-    """Train, refine and score. Under DDP every rank calls this, and the first one writes.
+    """Train, refine and score. Under DDP every rank calls this alike, and the first one writes.
 
     Args:
         settings: The whole recipe.
@@ -48,6 +50,8 @@ def fit_mixture(
             As `OutOfTime`: so it was at `trainer.max_time`.
     """
     with quiet_libraries(), ExitStack() as stack:
+        if declines_ranks(settings.trainer):
+            stack.enter_context(alone())
         source = SeriesDataModule(settings, series, family)
         if on_data is not None:
             on_data(source.series)
@@ -61,8 +65,17 @@ def fit_mixture(
             stack.enter_context(claimed(folder, settings, source.series, overwrite))
             return latest_checkpoint(folder)
 
+        def job() -> dict[str, Any]:
+            origin = settings if series is None else Settings()  # given series are not simulated
+            return decisive_settings(settings) | {
+                "the family": type(source.family).__qualname__,
+                "the data's digest": fingerprint(origin, source.series),
+                "the output": folder and str(folder.resolve()),
+            }
+
         join_ranks(trainer)
         with across_ranks(trainer.world_size > 1):
+            check_same_job(job)
             checkpoint = on_first_rank(open_folder)
         train(trainer, module, source, checkpoint)
 

@@ -86,6 +86,7 @@ MOVED = {
     "results.fit_charts": "report.fit_charts",
     "results.fit_charts:MOST_PARAMETERS": "report.fit_charts:MAX_PARAMETERS",
     "results.fitted:MOST_HORIZON": "results.fitted:MAX_HORIZON",
+    "results.folder:LOCK": "runtime.locks:LOCK",
     "results.panels": "report.panels",
     "results.plots": "report.plots",
     "results.report": "report.page",

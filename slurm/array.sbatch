@@ -8,4 +8,5 @@
 
 source "${LIT_MSSM_SLURM:-slurm}/requeue.sh" || exit
 export OMP_NUM_THREADS=${SLURM_CPUS_PER_TASK:-1}
-run_and_requeue "${LIT_MSSM_PYTHON:-python}" -m lit_mssm sweep "$@" --cell "$SLURM_ARRAY_TASK_ID"
+cell=$((${LIT_MSSM_FIRST_CELL:-0} + SLURM_ARRAY_TASK_ID))
+run_and_requeue "${LIT_MSSM_PYTHON:-python}" -m lit_mssm sweep "$@" --cell "$cell"

@@ -85,6 +85,21 @@ def run_ranks(*argv: object, before=((), ()), nodes: int = 1) -> list[Ended]:
     return [command.wait() for command in commands]
 
 
+def srun_task(number: int, port: int) -> dict[str, object]:
+    """What `srun --ntasks 2` on one node tells a task, and where the ranks meet."""
+    step = {"JOB_ID": 7, "NTASKS": 2, "STEP_NUM_TASKS": 2, "STEP_NUM_NODES": 1, "NODEID": 0}
+    step |= {"PROCID": number, "LOCALID": number}
+    meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "GLOO_SOCKET_IFNAME": "lo"}
+    return {f"SLURM_{name}": value for name, value in step.items()} | meeting
+
+
+def run_tasks(*commands: tuple[object, ...]) -> list[Ended]:
+    """Two commands, as the tasks of one srun."""
+    port = free_port()
+    started = [Command(*argv, env=srun_task(n, port)) for n, argv in enumerate(commands)]
+    return [command.wait() for command in started]
+
+
 def free_port() -> int:
     with socket.create_server(("127.0.0.1", 0)) as server:
         return server.getsockname()[1]

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pty
 import shlex
 import shutil
 import subprocess
@@ -9,7 +10,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from processes import TINY, free_port, results, run, run_ranks, wait_until
+from processes import PATIENCE, TINY, free_port, results, run, run_ranks, wait_until
 
 ROOT = Path(__file__).parents[1]
 CLUSTER = ROOT / ".ci" / "slurm-cluster"
@@ -41,7 +42,8 @@ def cluster():
             give_up(f"SLURM is not installed: there is no {program}")
     if os.geteuid() != 0:
         give_up("starting a SLURM cluster needs root")
-    started = subprocess.run([CLUSTER, "start"], capture_output=True, text=True)
+    small_arrays = os.environ | {"MAX_ARRAY_SIZE": "2"}
+    started = subprocess.run([CLUSTER, "start"], env=small_arrays, capture_output=True, text=True)
     if started.returncode == NO_LOOPBACK:
         give_up(started.stderr)
     assert started.returncode == 0, started.stderr
@@ -80,7 +82,8 @@ def test_an_array_with_a_requeue_a_failure_and_select(cluster, place):
     grid = ("--clusters=1,2,30", "--restarts=1")
     submit(place, cluster, "--partition", "main", "--time=10", "sweep", *grid)
     drain(cluster)
-    assert "cannot find 30 clusters" in log(place, "cell-*_0.log")
+    first, third = sorted((place / "out" / "slurm").glob("cell-*_0.log"))  # of two arrays
+    assert "cannot find 30 clusters" in first.read_text() and "m1-r0" in third.read_text()
     before, after = log(place, "cell-*_1.log").split("Requeueing job")
     assert "stopped by a signal" in before and "cyclical" in before
     assert "Results are in" in after and "cyclical" not in after
@@ -106,6 +109,25 @@ def test_a_ddp_job_of_two_tasks_with_a_requeue(cluster, place):
     assert results(place / "out") == results(place / "local")
 
 
+def test_a_command_typed_in_sruns_shell_is_alone_but_an_srun_typed_there_is_not(cluster, tmp_path):
+    probe = tmp_path / "probe.py"
+    probe.write_text(
+        "import sys; from lit_mssm.runtime.launch import external_ranks\n"
+        "print(external_ranks().get('devices'), file=open(sys.argv[1], 'a'))"
+    )
+    ask = shlex.join([sys.executable, str(probe)])
+    typed = f"{ask} typed </dev/null; srun --overlap --ntasks=2 {ask} nested </dev/null; exit\n"
+    keyboard, terminal = pty.openpty()
+    os.write(keyboard, typed.encode())
+    shell = ["srun", "--ntasks=2", "--pty", "bash", "--norc"]
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), terminal)
+    subprocess.run(shell, env=cluster, cwd=tmp_path, timeout=PATIENCE, **streams)
+    os.close(keyboard)
+    os.close(terminal)
+    assert (tmp_path / "typed").read_text().split() == ["None"]
+    assert (tmp_path / "nested").read_text().split() == ["2", "2"]
+
+
 def test_a_cancelled_job_stays_cancelled(cluster, place):
     script(place / "python", "[[ $* == *--print_config ]] || { echo started; exec sleep 300; }")
     job = submit(place, cluster, "fit").split()[-1]
@@ -117,18 +139,39 @@ def test_a_cancelled_job_stays_cancelled(cluster, place):
     assert "Requeueing" not in log(place, "fit-*.log")
 
 
-def test_submit_passes_its_options_on(place, tmp_path):
-    script(place / "python", r"printf '0,2\nbic_paper\nmy model.py:Mine\n'")
-    script(tmp_path / "sbatch", '''printf '%s\\n' "$@" '' >>"$0.calls"; echo "7;cluster"''')
-    env = outside_slurm() | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
-    shared = ["--partition=gpu", "--account=a lab"]
-    submit(place, env, *shared, "--gpus=a100:1", "--time", "2:00:00", "--at-once=4", "sweep")
+def submitted(place, tmp_path, cells, *words):
+    """The words of each call of a stand-in for sbatch, on a cluster with arrays of 1000."""
+    script(place / "python", rf"printf '{cells}\nbic_paper\nmy model.py:Mine\n'")
+    note = """printf '%s\\n' "first=${LIT_MSSM_FIRST_CELL-}" "$@" '' >>"$0.calls\""""
+    script(tmp_path / "sbatch", f'{note}; echo "$(grep -c ^first= "$0.calls");cluster"')
+    script(tmp_path / "scontrol", "echo 'MaxArraySize            = 1000'")
+    submit(place, outside_slurm() | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}, *words, "sweep")
     calls = (tmp_path / "sbatch.calls").read_text().strip().split("\n\n")
-    array, select = (set(words.splitlines()) for words in calls)
-    assert array >= {*shared, "--array=0,2%4", "--gres=gpu:a100:1", "--time=2:00:00"}
-    assert select >= {*shared, "--dependency=afterany:7", "--criterion=bic_paper"}
+    return [set(call.splitlines()) for call in calls]
+
+
+def test_submit_passes_its_options_on(place, tmp_path):
+    shared = ["--partition=gpu", "--account=a lab"]
+    own = ["--gpus=a100_1g.5gb:1", "--time", "2:00:00", "--at-once=4"]
+    array, select = submitted(place, tmp_path, "0,2", *shared, *own)
+    assert array >= {*shared, "--array=0,2%4", "--gres=gpu:a100_1g.5gb:1", "--time=2:00:00"}
+    assert select >= {*shared, "--dependency=afterany:1", "--criterion=bic_paper"}
     assert select >= {"--family=my model.py:Mine", str(place / "out")}
-    assert "--gres=gpu:a100:1" not in select
+    assert "--gres=gpu:a100_1g.5gb:1" in select and "--time=2:00:00" not in select
+
+
+def test_the_selection_can_go_to_a_partition_without_gpus(place, tmp_path):
+    options = ["--partition=gpu", "--qos=gpu", "--gpus=1", "--select-partition=short"]
+    (select,) = submitted(place, tmp_path, "", *options)
+    assert "--partition=short" in select
+    assert not select & {"--partition=gpu", "--qos=gpu", "--gres=gpu:1"}
+
+
+def test_a_grid_beyond_the_largest_array_takes_several(place, tmp_path):
+    first, second, select = submitted(place, tmp_path, "5,999,2000,2999", "--at-once=4")
+    assert first >= {"first=0", "--array=5,999%4"}
+    assert second >= {"first=2000", "--array=0,999%4", "--dependency=afterany:1"}
+    assert "--dependency=afterany:1:2" in select
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Sequence
 
 from lit_mssm.errors import Interrupted, LitMssmError
-from lit_mssm.runtime.launch import follow_launcher, is_first_rank, leave_ranks, lost_contact
+from lit_mssm.runtime.launch import alone, follow_launcher, is_first_rank, leave_ranks, lost_contact
 
 VERBS = {
     "fit": "Fit one mixture and write a run folder.",
@@ -23,6 +23,7 @@ VERBS = {
     "simulate": "Write simulated series, from a config or a fitted run.",
     "report": "Write report.html for a run or a sweep.",
 }
+_DISTRIBUTED = ("fit", "predict", "forecast", "smooth")  # these join the ranks that were started
 
 
 def usage() -> str:
@@ -45,7 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     follow_launcher()
-    status = _run_and_explain(verb, rest)
+    with alone(verb not in _DISTRIBUTED):
+        status = _run_and_explain(verb, rest)
     leave_ranks(status)
     return status
 

@@ -10,7 +10,14 @@ from jsonargparse import ArgumentParser, Namespace
 
 from lit_mssm.cli.arguments import add_settings, settings_from
 from lit_mssm.errors import AlreadyFinished, InputError, Interrupted
-from lit_mssm.runtime.launch import external_ranks, is_first_rank, prepare_process, started_by_srun
+from lit_mssm.runtime.launch import (
+    declines_ranks,
+    external_ranks,
+    is_first_rank,
+    prepare_process,
+    set_alone,
+    started_by_srun,
+)
 from lit_mssm.runtime.signals import OutOfTime
 from lit_mssm.settings import Settings
 
@@ -30,6 +37,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     settings = settings_from(arguments)
+    set_alone(declines_ranks(settings.trainer))
     with output_folder(arguments, settings.model.family) as folder:
         _fit(settings, folder, arguments.overwrite)
 

@@ -11,7 +11,7 @@ from lit_mssm.cli.arguments import add_settings, settings_from
 from lit_mssm.cli.fit import output_folder
 from lit_mssm.cli.select import add_criterion, choose_and_show
 from lit_mssm.errors import FitError, FitWarning, InputError, Interrupted
-from lit_mssm.runtime.launch import external_ranks, prepare_process
+from lit_mssm.runtime.launch import asks_for_ranks, prepare_process, set_alone
 from lit_mssm.settings import Settings
 from lit_mssm.sweep.grid import Cell, grid, parse_range
 
@@ -53,8 +53,6 @@ def run(arguments: Namespace) -> None:
     )
     if "n_clusters" in arguments.given[0].get("model", {}):
         raise InputError("a sweep sets model.n_clusters itself; give the range with --clusters")
-    if external_ranks():
-        raise InputError("start a sweep as one process; slurm/submit spreads it over a cluster")
     if (arguments.plan or arguments.cell is not None) and not arguments.out:
         raise InputError("--plan and --cell need --out")
     with output_folder(arguments, f"{settings.model.family}-sweep") as folder:
@@ -91,7 +89,7 @@ def _fit_all(settings: Settings, cells: list[Cell], folder: Path, arguments: Nam
 
 def _plan(settings: Settings, cells: list[Cell], folder: Path, arguments: Namespace) -> None:
     with prepare_process():
-        from lit_mssm.results.folder import locked
+        from lit_mssm.runtime.locks import locked
         from lit_mssm.sweep.running import enrol, load_series
 
     series = load_series(settings, cells)
@@ -109,6 +107,7 @@ def _fit_one(settings: Settings, cells: list[Cell], folder: Path, number: int) -
         from lit_mssm.cli.display import progress_bar, say
         from lit_mssm.sweep.running import enrol, fit_cell, load_series, record_failure
 
+    set_alone(not asks_for_ranks(settings.trainer))
     cell, series = cells[number], load_series(settings, cells)
     enrol(settings, cells, series, folder)
     try:

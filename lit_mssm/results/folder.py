@@ -1,20 +1,21 @@
 """Who may write to a run folder, and whether it holds the run that is asked for."""
 
 import hashlib
+import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import AlreadyFinished, InputError
 from lit_mssm.runtime.files import remove, write_text
+from lit_mssm.runtime.locks import locked
 from lit_mssm.settings import Settings
 
-CONFIG, SUMMARY, FINGERPRINT, LOCK = "config.yaml", "summary.json", "data.sha256", ".lock"
+CONFIG, SUMMARY, FINGERPRINT = "config.yaml", "summary.json", "data.sha256"
+SIMULATED = "simulated"
 REPORT = "report.html"
 BEST, SELECTION = "best", "selection.json"  # in a sweep's folder
 FAILURE = "failure.txt"  # why a sweep's cell did not finish
@@ -34,36 +35,36 @@ RUN_FILES = (
 _SCHEDULING = ("max_epochs", "min_epochs", "limit_train_batches", "fast_dev_run")
 
 
-@contextmanager
-def locked(folder: Path, name: str = LOCK, wait: bool = False) -> Iterator[None]:
-    """The system releases the lock when its process dies, so a killed run can be resumed."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / name)
-        # A moment's patience even so: the workers of a sweep that was just killed are still dying.
-        lock.acquire(timeout=600 if wait else 1)
-    except Timeout as error:
-        raise InputError(f"another process is working in {folder}") from error
-    except OSError as error:
-        raise InputError(f"cannot write to {folder}: {error.strerror}") from error
-    try:
-        yield
-    finally:
-        lock.release()
-
-
 def is_finished(folder: Path) -> bool:
     return (folder / SUMMARY).is_file()
 
 
 def fingerprint(settings: Settings, series: SeriesSet) -> str:
+    """Two digests: of the values, inputs and ids, and of the shapes, times and labels."""
     # Simulated data follow from the settings, and may differ in the last bit between machines.
-    if settings.data.simulation.sizes and not settings.data.path:
-        return "simulated"
+    # Series that are handed over beside such settings were read from somewhere, or lack labels.
+    described = settings.data.simulation.sizes and not settings.data.path
+    simulated = described and series.source is None and series.labels is not None
+    content = _digest(series.values.tobytes(), series.inputs.tobytes(), repr(series.ids).encode())
+    grid, clock = series.grid, None
+    if grid is not None:
+        origin = grid.origin if isinstance(grid.origin, str) else float(grid.origin)
+        shifts = None if grid.shifts is None else grid.shifts.tolist()
+        clock = [origin, float(grid.step), grid.unit, grid.offsets.tolist(), shifts]
+    frame = json.dumps([series.values.shape, series.lengths.tolist(), clock, series.labels])
+    return f"{SIMULATED if simulated else content} {_digest(frame.encode())}"
+
+
+def _digest(*parts: bytes) -> str:
     digest = hashlib.sha256()
-    for part in (series.values.tobytes(), series.inputs.tobytes(), repr(series.ids).encode()):
+    for part in parts:
         digest.update(part)
     return digest.hexdigest()
+
+
+def same_data(saved: str, current: str) -> bool:
+    """Compare fingerprints. An earlier release saved the first of the two digests only."""
+    return saved in (current, current.partition(" ")[0], SIMULATED)
 
 
 @contextmanager
@@ -97,7 +98,8 @@ def _check_vacant(folder: Path, settings: Settings, data: str) -> None:
         changes = differences(Settings.from_file(folder / CONFIG), settings)
         if changes:
             raise InputError(f"{folder} holds a run with other settings ({changes}). {way_out}")
-        if (folder / FINGERPRINT).is_file() and (folder / FINGERPRINT).read_text() != data:
+        saved = folder / FINGERPRINT
+        if saved.is_file() and not same_data(saved.read_text(), data):
             source = settings.data.path or "these"
             raise InputError(f"{folder} holds a run on other data than {source}. {way_out}")
     elif taken := [path.name for pattern in RUN_FILES for path in folder.glob(pattern)]:
@@ -115,18 +117,19 @@ def clear(folder: Path) -> None:
             remove(path)
 
 
+def decisive_settings(settings: Settings) -> dict[str, Any]:
+    """Those that would change the result, by dotted name. The hardware and a file's place may."""
+    return {
+        name: value
+        for name, value in _flattened(asdict(settings.recorded())).items()
+        if name != "data.path"
+        and (not name.startswith("trainer.") or name.removeprefix("trainer.") in _SCHEDULING)
+    } | {"data from a file": settings.data.path is not None}
+
+
 def differences(saved: Settings, wanted: Settings) -> str:
-    """The settings that would change the result, in words. The hardware and a file's place may."""
-    before, after = (
-        {
-            name: value
-            for name, value in _flattened(asdict(settings.recorded())).items()
-            if name != "data.path"
-            and (not name.startswith("trainer.") or name.removeprefix("trainer.") in _SCHEDULING)
-        }
-        | {"data from a file": settings.data.path is not None}
-        for settings in (saved, wanted)
-    )
+    """The decisive settings that differ, in words."""
+    before, after = decisive_settings(saved), decisive_settings(wanted)
     changed = [name for name in before | after if before.get(name) != after.get(name)]
     return "; ".join(
         f"{name} was {before.get(name)}, now {after.get(name)}" for name in changed[:3]

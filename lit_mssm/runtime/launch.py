@@ -8,11 +8,46 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any
 
 # Set by a first rank that starts the others itself.
 LAUNCHER_VARIABLE = "LIT_MSSM_LAUNCHER_PID"
+HOW_TO_RUN_ALONE = "To run each process by itself, add --trainer.devices 1 --trainer.num_nodes 1."
+
+_alone: ContextVar[bool] = ContextVar("alone", default=False)
+
+
+@contextmanager
+def alone(enabled: bool = True) -> Iterator[None]:
+    """In the block this process is a job of its own, whatever srun or torchrun started with it."""
+    token = _alone.set(enabled)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
+
+
+def set_alone(enabled: bool) -> None:
+    """For the rest of the enclosing `alone` block, in which a command also reports its errors."""
+    _alone.set(enabled)
+
+
+def asks_for_ranks(trainer: Mapping[str, Any]) -> bool:
+    """Whether these arguments of a Trainer speak of more than one process."""
+    devices = trainer.get("devices")
+    one_device = (len(devices) if isinstance(devices, list | tuple) else devices) in (None, 1, "1")
+    one_node = trainer.get("num_nodes") in (None, 1)
+    return not (one_device and one_node and trainer.get("strategy") in (None, "auto"))
+
+
+def declines_ranks(trainer: Mapping[str, Any]) -> bool:
+    """Whether they name one process. One device on each of several nodes is still a joint job."""
+    if trainer.get("devices") is None or asks_for_ranks(trainer):
+        return False
+    return trainer.get("num_nodes") == 1 or external_ranks().get("devices") != 1
 
 
 def is_first_rank() -> bool:
@@ -20,22 +55,40 @@ def is_first_rank() -> bool:
     names = ["RANK", "LOCAL_RANK", "NODE_RANK"]
     if started_by_srun():
         names.append("SLURM_PROCID")
-    return all(os.environ.get(name, "0") == "0" for name in names)
+    return _alone.get() or all(os.environ.get(name, "0") == "0" for name in names)
 
 
 def started_by_srun() -> bool:
     """As one of several tasks. A task of an array, or a plain batch script, runs alone."""
-    return int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
+    several = int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
+    return several and not _alone.get() and not _typed_in_srun_shell()
+
+
+def _typed_in_srun_shell() -> bool:
+    """The shell of `srun --pty bash` has the variables of a first task, whose peers have gone.
+
+    The tasks of an srun that is typed there inherit them too, but not the terminal.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or os.environ.get("SLURM_TASK_PID") == str(os.getpid()):
+        return False
+    try:
+        os.close(os.open(os.ctermid(), os.O_RDONLY))
+    except OSError:
+        return False
+    return True
 
 
 def external_ranks() -> dict[str, int]:
     """The Trainer's devices and num_nodes, if srun or torchrun started several ranks."""
-    if "TORCHELASTIC_RUN_ID" in os.environ:
+    if "TORCHELASTIC_RUN_ID" in os.environ and not _alone.get():
         total, local = int(os.environ["WORLD_SIZE"]), int(os.environ["LOCAL_WORLD_SIZE"])
         return {"devices": local, "num_nodes": total // local} if total > 1 else {}
     if started_by_srun():
         nodes = int(os.environ["SLURM_STEP_NUM_NODES"])
-        return {"devices": int(os.environ["SLURM_STEP_NUM_TASKS"]) // nodes, "num_nodes": nodes}
+        per_node = -(-int(os.environ["SLURM_STEP_NUM_TASKS"]) // nodes)
+        # Nodes may have unequal numbers of tasks.
+        devices = max(per_node, int(os.environ.get("SLURM_LOCALID", 0)) + 1)
+        return {"devices": devices, "num_nodes": nodes}
     return {}
 
 
@@ -45,11 +98,23 @@ def follow_launcher() -> None:
         return
 
     def watch() -> None:
-        while os.getppid() == int(os.environ[LAUNCHER_VARIABLE]):
-            time.sleep(0.2)
+        _wait_for_parent(int(os.environ[LAUNCHER_VARIABLE]))
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def _wait_for_parent(pid: int) -> None:
+    if sys.platform == "win32":
+        # There getppid goes on naming a parent that has ended.
+        import _winapi
+
+        with suppress(OSError):  # it has ended already
+            process = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, pid)
+            _winapi.WaitForSingleObject(process, _winapi.INFINITE)
+    else:
+        while os.getppid() == pid:
+            time.sleep(0.2)
 
 
 def lost_contact(error: BaseException) -> bool:
@@ -74,10 +139,10 @@ def leave_ranks(status: int) -> None:
 def keep_freed_memory() -> None:
     """glibc would hand each large tensor back to the system, only to fault it in again."""
     if platform.libc_ver()[0] == "glibc":
-        trim_threshold, most_mappings = -1, -4
+        trim_threshold, max_mappings = -1, -4
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(trim_threshold, 2**30)
-        mallopt(most_mappings, 0)
+        mallopt(max_mappings, 0)
 
 
 @contextmanager

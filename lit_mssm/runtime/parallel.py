@@ -1,6 +1,6 @@
 """Share chunks of work among the ranks of a distributed run."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, distributed
 
-from lit_mssm.errors import LitMssmError
+from lit_mssm.errors import InputError, LitMssmError
+from lit_mssm.runtime.launch import HOW_TO_RUN_ALONE
 from lit_mssm.runtime.randomness import seeded
 
 Chunk = TypeVar("Chunk")
@@ -44,6 +45,23 @@ def on_first_rank(work: Callable[[], Result]) -> Result:
     distributed.broadcast_object_list(outcome)
     _raise_together(outcome)
     return outcome[0]
+
+
+def check_same_job(facts: Callable[[], Mapping[str, Any]]) -> None:
+    """Stop every rank unless all give the same facts: shares of unlike jobs add up to nonsense."""
+    if n_workers() == 1:
+        return
+    everyone: list[Any] = [None] * n_workers()
+    distributed.all_gather_object(everyone, {name: repr(fact) for name, fact in facts().items()})
+    for rank, theirs in enumerate(everyone):
+        pairs = {name: (everyone[0].get(name), theirs.get(name)) for name in everyone[0] | theirs}
+        unlike = [f"{name} is {a} and {b}" for name, (a, b) in pairs.items() if a != b]
+        if unlike:
+            error = InputError(
+                f"{len(everyone)} processes were started as the ranks of one job, but ranks 0 and "
+                f"{rank} differ: {'; '.join(unlike[:3])}. {HOW_TO_RUN_ALONE}"
+            )
+            _raise_together([error])
 
 
 def _raise_together(results: Sequence[Any]) -> None:

@@ -11,10 +11,11 @@ from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.families.registry import BUILT_IN, Family
 from lit_mssm.io.write import write_table
 from lit_mssm.report.page import write_report
-from lit_mssm.results.folder import BEST, FAILURE, REPORT, SELECTION, SUMMARY, is_finished, locked
+from lit_mssm.results.folder import BEST, FAILURE, REPORT, SELECTION, SUMMARY, is_finished
 from lit_mssm.results.selection import Candidate, check_criterion, choose
 from lit_mssm.results.storage import load_clusters, load_fit
 from lit_mssm.runtime.files import atomic_folder, read_json, remove, write_bytes, write_json
+from lit_mssm.runtime.locks import locked
 from lit_mssm.sweep.grid import Cell, Plan
 
 TABLE, PLOT = "selection.csv", "selection.png"

@@ -14,8 +14,15 @@ _PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy")
 
 
 class Slot(NamedTuple):
+    """A worker's part of the machine.
+
+    >>> share_out({"accelerator": "cpu"}, n_workers=1, n_cells=4)[0].trainer
+    {'accelerator': 'cpu', 'devices': 1}
+    """
+
     n_threads: int
     trainer: dict[str, Any]  # the Trainer's arguments, for one device
+    mig_name: str | None = None  # the one MIG instance that the worker is to see
 
 
 def share_out(trainer: Mapping[str, Any], n_workers: int | None, n_cells: int) -> list[Slot]:
@@ -30,6 +37,9 @@ def share_out(trainer: Mapping[str, Any], n_workers: int | None, n_cells: int) -
     with suppress(KeyError, ValueError):
         n_threads = max(1, min(n_threads, int(os.environ["OMP_NUM_THREADS"])))
     rest = {name: value for name, value in trainer.items() if name not in _PLACEMENT}
+    if gpus and (instances := _mig_instances()):
+        first = rest | {"accelerator": "cuda", "devices": [0]}
+        return [Slot(n_threads, first, instances[gpus[n % len(gpus)]]) for n in range(n_workers)]
     places: list[dict[str, Any]] = [{"accelerator": "cuda", "devices": [gpu]} for gpu in gpus]
     places = places or [{"accelerator": "cpu", "devices": 1}]
     return [Slot(n_threads, rest | places[slot % len(places)]) for slot in range(n_workers)]
@@ -44,12 +54,19 @@ def usable_cores() -> int:
     return cores or 1
 
 
+def _mig_instances() -> list[str]:
+    """torch counts these by starting CUDA, which a fork does not survive and which may show one."""
+    names = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
+    return [name for name in names if name.startswith("MIG-")]
+
+
 def _gpus(trainer: Mapping[str, Any]) -> list[int]:
     accelerator, devices = trainer.get("accelerator") or "auto", trainer.get("devices")
     if accelerator not in ("auto", "cpu", "cuda", "gpu"):
         raise InputError(f"trainer.accelerator must be cpu or cuda in a sweep, got {accelerator!r}")
     # Unlike is_available, this leaves CUDA uninitialised, so that workers can still be forked.
-    present = [] if accelerator == "cpu" else list(range(torch.cuda.device_count()))
+    count = 0 if accelerator == "cpu" else len(_mig_instances()) or torch.cuda.device_count()
+    present = list(range(count))
     if not present:
         if accelerator in ("cuda", "gpu"):
             raise InputError(f"trainer.accelerator is {accelerator}, but no GPU was found")

@@ -1,6 +1,7 @@
 """Fit a grid of models and restarts, each cell in a run folder of its own."""
 
 import importlib
+import os
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
@@ -23,9 +24,11 @@ from lit_mssm.results.folder import (
     differences,
     fingerprint,
     is_finished,
-    locked,
+    same_data,
 )
 from lit_mssm.runtime.files import write_text
+from lit_mssm.runtime.launch import alone, asks_for_ranks
+from lit_mssm.runtime.locks import locked
 from lit_mssm.settings import Settings
 from lit_mssm.sweep.choice import EDITING, clear_choice
 from lit_mssm.sweep.grid import PLAN, Cell, Plan
@@ -123,10 +126,13 @@ def enrol(
                     f"{folder} holds a sweep {conflict}. Choose another --out, or add --overwrite."
                 )
         else:
-            plan = replace(earlier, cells=list(dict.fromkeys([*earlier.cells, *cells])))
-        if plan != earlier:
+            every = list(dict.fromkeys([*earlier.cells, *cells]))
+            plan = replace(earlier, fingerprint=plan.fingerprint, cells=every)
+        missing = [cell for cell in cells if not is_finished(folder / cell.name)]
+        # A finished sweep is left untouched, even if its fingerprint is of the older kind.
+        if plan != earlier and (missing or earlier is None or plan.cells != earlier.cells):
             plan.write(folder)
-    return [cell for cell in cells if not is_finished(folder / cell.name)]
+    return missing
 
 
 def fit_cell(
@@ -137,7 +143,7 @@ def fit_cell(
     on_progress: OnProgress | None = None,
 ) -> None:
     """In this process. `settings` and `folder` are the sweep's."""
-    with suppress(AlreadyFinished):
+    with suppress(AlreadyFinished), alone(not asks_for_ranks(settings.trainer)):
         fit_mixture(
             cell.settings(settings),
             series,
@@ -157,7 +163,7 @@ def _conflict(earlier: Plan, wanted: Plan) -> str:
     before, after = (plan.settings.updated({"model.n_clusters": 1}) for plan in (earlier, wanted))
     if changes := differences(before, after):
         return f"with other settings ({changes})"
-    if earlier.fingerprint != wanted.fingerprint:
+    if not same_data(earlier.fingerprint, wanted.fingerprint):
         return f"on other data than {wanted.settings.data.path}"
     if len({cell.state_dim is None for cell in (*earlier.cells, *wanted.cells)}) > 1:
         return f"{'without' if wanted.cells[0].options else 'with'} --state_dims"
@@ -193,6 +199,8 @@ def _fit_in_slot(
     on_share: Callable[[float], None],
 ) -> None:
     slot = slots[number]
+    if slot.mig_name is not None:
+        os.environ["CUDA_VISIBLE_DEVICES"] = slot.mig_name
     torch.set_num_threads(slot.n_threads)
     with threadpool_limits(slot.n_threads):
         placed = replace(settings, trainer=slot.trainer)

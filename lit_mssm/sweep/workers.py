@@ -96,7 +96,7 @@ def _receive(reader: Any, running: dict[Any, _Worker]) -> Event | None:
 def _death(status: int) -> str:
     if status >= 0:
         return f"its process ended with status {status}"
-    hint = ", perhaps for lack of memory" if status == -signal.SIGKILL else ""
+    hint = ", perhaps for lack of memory" if status == -9 else ""  # Windows names no SIGKILL
     return f"its process was killed by signal {-status}{hint}"
 
 

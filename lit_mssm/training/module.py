@@ -103,6 +103,9 @@ class MixtureModule(MixtureState):
                 FitWarning,
                 stacklevel=1,
             )
+        for metric in (self.means, self.contingency):
+            if metric is not None:  # a host program's own ranks may be fitting other things
+                metric._to_sync = self.distributed
         # Ours go first, so that the user's see this step's rate and this epoch's metrics.
         ours = {type(callback) for callback in self.configure_callbacks()}
         trainer.callbacks.sort(key=lambda callback: type(callback) not in ours)  # type: ignore[attr-defined]

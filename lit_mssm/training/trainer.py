@@ -17,14 +17,16 @@ from lightning.fabric import Fabric
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar, Timer
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lit_mssm.errors import FitWarning, InputError, Interrupted
-from lit_mssm.runtime.launch import LAUNCHER_VARIABLE, external_ranks, started_by_srun
+from lit_mssm.runtime.launch import HOW_TO_RUN_ALONE, external_ranks
 from lit_mssm.runtime.signals import deferred_stop
 from lit_mssm.training.additions import callbacks_from, loggers_from
 from lit_mssm.training.checkpoints import SaveAndStop, WholeFileIO
+from lit_mssm.training.ranks import SrunStep, has_own_gpu, meet
 
 # These would break the stages, or the promise that a resumed run equals an unbroken one.
 _MANAGED = {
@@ -70,8 +72,7 @@ def build_trainer(
         "use_distributed_sampler": False,
     }
     with _refusals():
-        plugins = [WholeFileIO(), *_environment()]
-        trainer = Trainer(**(_with_hardware(options) | fixed), plugins=plugins)
+        trainer = Trainer(**(_placed(options, WholeFileIO()) | fixed))
     # Lightning's answer to SIGTERM saves nothing, exits with status 0, and can deadlock ranks.
     trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
     return trainer
@@ -80,9 +81,8 @@ def build_trainer(
 def join_ranks(trainer: Trainer) -> None:
     """Start or join the other ranks ahead of `fit`, so that they can agree on what to resume."""
     if trainer.strategy.launcher is not None:
-        os.environ.setdefault(LAUNCHER_VARIABLE, str(os.getpid()))
         with _refusals(ValueError):
-            trainer.strategy.launcher.launch(trainer.strategy.setup_environment)
+            meet(trainer.strategy)
 
 
 def train(
@@ -91,6 +91,8 @@ def train(
     """`Trainer.fit`. If there are checkpoints, a stop signal waits for the next one."""
     saver = next((c for c in trainer.checkpoint_callbacks if isinstance(c, SaveAndStop)), None)
     on_ctrl_c = signal.getsignal(signal.SIGINT)
+    # Lightning takes a lone task's number under srun for its rank, and would mute its loggers.
+    rank, rank_zero_only.rank = rank_zero_only.rank, trainer.global_rank
     with deferred_stop(saver.stop) if saver else nullcontext() as stop:
         try:
             trainer.fit(module, datamodule=source, ckpt_path=checkpoint)
@@ -112,6 +114,7 @@ def train(
                 raise
             raise InputError(f"trainer: {error}") from error
         finally:
+            rank_zero_only.rank = rank
             # These would tie the module to the user's callbacks, and so to an estimator's pickle.
             for callback in trainer.callbacks:  # type: ignore[attr-defined]
                 for name in ("log", "log_dict", "_trainer"):
@@ -127,10 +130,12 @@ def launch_ranks(options: Mapping[str, Any]) -> torch.device:
         raise InputError(f"trainer.{unknown.pop()} has no effect outside a fit")
     with quiet_libraries():
         with _refusals():
-            fabric = Fabric(**_with_hardware(options), plugins=_environment())
-        os.environ.setdefault(LAUNCHER_VARIABLE, str(os.getpid()))
-        with _refusals(ValueError):
+            fabric = Fabric(**_placed(options))
+        if fabric.strategy.launcher is None:
             fabric.launch()
+        else:
+            with _refusals(ValueError):
+                meet(fabric.strategy)
     return fabric.device
 
 
@@ -139,6 +144,8 @@ def _refusals(kind: type[Exception] = Exception) -> Iterator[None]:
     """Lightning raises several types for a setting that it refuses."""
     try:
         yield
+    except InputError:
+        raise
     except kind as error:
         raise InputError(f"trainer: {error}") from error
 
@@ -156,17 +163,22 @@ def _with_hardware(options: Mapping[str, Any]) -> dict[str, Any]:
         if full[name] in ("auto", -1):
             full[name] = started
         elif isinstance(full[name], int) and full[name] != started:
-            raise ValueError(f"{name} is {full[name]}, but the job was started with {started}")
+            mismatch = f"{name} is {full[name]}, but the job was started with {started}"
+            raise ValueError(f"{mismatch}. {HOW_TO_RUN_ALONE}")
     return full
 
 
-def _environment() -> list[Any]:
-    """SLURM gives the ranks only if it has started several tasks. Our scripts requeue."""
+def _placed(options: Mapping[str, Any], *plugins: Any) -> dict[str, Any]:
+    """With the hardware and the cluster: SLURM gives the ranks only if it started several tasks."""
+    full = _with_hardware(options)
+    if not external_ranks():
+        return full | {"plugins": [*plugins, LightningEnvironment()]}
     if "TORCHELASTIC_RUN_ID" in os.environ:
-        return []
-    if started_by_srun():
-        return [SLURMEnvironment(auto_requeue=False)]
-    return [LightningEnvironment()]
+        return full | {"plugins": list(plugins)}
+    step = SrunStep(own_device=full["accelerator"] in ("cuda", "gpu") and has_own_gpu())
+    if step.own_device:
+        full |= {"devices": 1, "num_nodes": step.world_size()}
+    return full | {"plugins": [*plugins, step]}
 
 
 @contextmanager

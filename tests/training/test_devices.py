@@ -50,6 +50,14 @@ def test_a_sweep_shares_out_the_machine(machine, trainer, workers, cells, thread
     assert all("strategy" not in slot.trainer for slot in slots)
 
 
+def test_a_sweep_gives_each_worker_a_mig_instance_without_starting_cuda(machine, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "MIG-a1,MIG-b2")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: pytest.fail("CUDA was started"))
+    slots = share_out({}, None, 9)
+    assert [slot.mig_name for slot in slots] == ["MIG-a1", "MIG-b2"]
+    assert [slot.trainer["devices"] for slot in slots] == [[0], [0]]
+
+
 def test_a_sweep_names_a_gpu_that_is_not_there(machine):
     with pytest.raises(InputError, match=r"devices is \[3\], but the GPUs here are \[0, 1, 2\]"):
         share_out({"devices": [3]}, None, 4)
