@@ -22,6 +22,10 @@ class ModelSettings:
         options: The family's own arguments.
         fixed: Parameters to hold, by name: one value, or one a cluster. null leaves an entry free.
         shared: Parameters with one estimate for all clusters.
+
+    Example:
+        >>> ModelSettings("sir", 3, shared=["gamma"]).n_clusters
+        3
     """
 
     family: str = "linear"
@@ -46,6 +50,10 @@ class GuideSettings:
         state_unit: The scale of the state's unconstrained coordinates. null takes it from the
             rough path, or is 1 without one.
         normalise_classifier: Batch-normalise the features of the softmax network.
+
+    Example:
+        >>> GuideSettings(encoder="bilstm", flow="residual").residual_blocks
+        4
     """
 
     encoder: Literal["conv", "bilstm"] = "conv"
@@ -67,6 +75,10 @@ class AnnealingSettings:
         alpha: The initial strength; 0 turns annealing off.
         start: The epoch at which it begins to weaken.
         end: The epoch from which it is zero.
+
+    Example:
+        >>> AnnealingSettings(alpha=1200, start=100, end=200)
+        AnnealingSettings(alpha=1200, start=100, end=200)
     """
 
     alpha: float = 100.0
@@ -100,6 +112,10 @@ class TrainingSettings:
         initial_values: Starting values by parameter name, in place of the guessed ones.
         max_reseeds: How often a dead or redundant cluster may be moved.
         annealing: Entropy annealing.
+
+    Example:
+        >>> TrainingSettings(batch_size=45, window=None).annealing.alpha
+        100.0
     """
 
     cyclical_epochs: int = 18
@@ -154,6 +170,10 @@ class SimulationSettings:
         n_channels: For families that take any number.
         n_inputs: Exogenous inputs, drawn as standard normal noise.
         seed: Of the data; null follows seed_everything.
+
+    Example:
+        >>> SimulationSettings(sizes=[30, 20], params={"a2": [0.5, 1.5]}).length
+        100
     """
 
     sizes: list[int] = field(default_factory=list)
@@ -172,6 +192,10 @@ class DataSettings(ReadOptions):
 
     Attributes:
         simulation: Used when there is no path.
+
+    Example:
+        >>> DataSettings(path="visits.csv", id=["patient"]).simulation.sizes
+        []
     """
 
     simulation: SimulationSettings = field(default_factory=SimulationSettings)
@@ -186,6 +210,10 @@ class Settings:
         trainer: Arguments of Lightning's Trainer, as --trainer.NAME. max_epochs stretches or
             shortens every stage in proportion. A logger and callbacks, as objects or by
             class_path, run beside ours.
+
+    Example:
+        >>> Settings().updated({"model.n_clusters": 3}).model.n_clusters
+        3
     """
 
     seed_everything: int = 0

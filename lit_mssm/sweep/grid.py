@@ -19,6 +19,12 @@ MAX_CELLS = 10_000
 
 
 class Cell(NamedTuple):
+    """One fit of a sweep.
+
+    >>> Cell(n_clusters=3, state_dim=2, restart=0).name
+    'm3-d2-r0'
+    """
+
     n_clusters: int
     state_dim: int | None  # None leaves the family's option as it is
     restart: int
@@ -89,7 +95,11 @@ def grid(
 
 @dataclass(frozen=True)
 class Plan:
-    """What a sweep's folder was made for. Reading it imports nothing that it names."""
+    """What a sweep's folder was made for. Reading it imports nothing that it names.
+
+    >>> [cell.name for cell in Plan(Settings(), "simulated", grid([2, 3], restarts=1)).cells]
+    ['m3-r0', 'm2-r0']
+    """
 
     settings: Settings
     fingerprint: str  # of the series

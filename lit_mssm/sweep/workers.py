@@ -23,6 +23,12 @@ HEARTBEAT = 0.5  # seconds
 
 
 class Event(NamedTuple):
+    """News of a job.
+
+    >>> Event("m2-r0", "progress", 0.5).value
+    0.5
+    """
+
     job: str
     kind: Literal["progress", "warning", "done", "failed", "waiting"]
     value: Any = None  # the share done, the job's result, or a message

@@ -29,6 +29,11 @@ class SeriesDataModule(LightningDataModule):
         settings: Says what to load or simulate, unless `series` is given.
         series: Series already in memory.
         family: A family's class, in place of the name in `settings`.
+
+    Example:
+        >>> settings = Settings().updated({"data.simulation": {"sizes": [4, 3], "length": 10}})
+        >>> SeriesDataModule(settings).series.values.shape
+        (7, 10, 1)
     """
 
     def __init__(
@@ -74,7 +79,12 @@ class SeriesDataModule(LightningDataModule):
 
 
 class EpochBatches:
-    """Asks the trainer for the epoch only when the first batch is wanted, as a resume needs."""
+    """Asks the trainer for the epoch only when the first batch is wanted, as a resume needs.
+
+    >>> settings = Settings().updated({"data.simulation": {"sizes": [4, 3], "length": 10}})
+    >>> len(EpochBatches(SeriesDataModule(settings))) == settings.training.steps_per_epoch
+    True
+    """
 
     def __init__(self, source: SeriesDataModule) -> None:
         self.source = source

@@ -11,6 +11,11 @@ class Contingency(Metric):
     """Counts of true class by cluster, for both the ARI and the matched confusion matrix.
 
     torchmetrics' own AdjustedRandScore keeps every prediction and overflows on large sets.
+
+    >>> metric = Contingency(n_classes=2, n_clusters=2)
+    >>> metric.update(torch.tensor([1, 1, 0]), torch.tensor([0, 0, 1]))
+    >>> metric.compute()["confusion"].tolist()
+    [[2, 0], [0, 1]]
     """
 
     full_state_update = False
@@ -30,7 +35,13 @@ class Contingency(Metric):
 
 
 class SeriesMeans(Metric):
-    """The mean, over series, of each of several columns."""
+    """The mean, over series, of each of several columns.
+
+    >>> metric = SeriesMeans(n_columns=2)
+    >>> metric.update(torch.tensor([[1.0, 0.0], [3.0, 1.0]]))
+    >>> metric.compute().tolist()
+    [2.0, 0.5]
+    """
 
     full_state_update = False
     totals: Tensor

@@ -18,6 +18,13 @@ class Muon(Optimizer):
 
     It trains the encoder several times faster than Adam. torch's own version loops over the layers
     in bfloat16, which most processors emulate slowly; this one takes them all in one product.
+
+    >>> weight = nn.Parameter(torch.zeros(2, 2))
+    >>> optimizer = Muon([weight])
+    >>> optimizer.param_groups[0]["lr"], weight.grad = 0.1, torch.tensor([[9.0, 0], [0, 1]])
+    >>> optimizer.step()
+    >>> [round(step, 1) for step in weight.diag().tolist()]  # alike, though the gradients are not
+    [-0.1, -0.1]
     """
 
     def __init__(self, weights: list[nn.Parameter]) -> None:

@@ -22,6 +22,9 @@ class Reseeding(Callback):
     """Moves a dead or redundant cluster to where the mixture needs one.
 
     It looks when annealing has ended, a little after each move, and when a cluster runs empty.
+
+    >>> Reseeding().moves  # a sentence for each; the summary's `reseeds`
+    []
     """
 
     def __init__(self) -> None:
@@ -108,6 +111,9 @@ class NonFiniteGuard(Callback):
     """The module skips a step whose gradient is not finite. This handles a run of such steps.
 
     It goes back to where the last sound epoch began, and ends the fit if that does not help.
+
+    >>> NonFiniteGuard(ids=["a", "b"]).n_skipped  # the summary's `skipped_steps`
+    0
     """
 
     GO_BACK_EVERY = 4

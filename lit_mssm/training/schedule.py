@@ -12,7 +12,12 @@ STAGES: tuple[Stage, ...] = ("cyclical", "decay", "fine-tune", "refine")
 
 @dataclass(frozen=True)
 class Schedule:
-    """Epochs count from 0. Everything follows from the epoch, so a resume needs no state."""
+    """Epochs count from 0. Everything follows from the epoch, so a resume needs no state.
+
+    >>> schedule = Schedule.of(Settings().updated({"trainer.max_epochs": 28}), n_series=100)
+    >>> schedule.lengths, schedule.stage(9)
+    ((9, 6, 1, 12), 'decay')
+    """
 
     training: TrainingSettings
     lengths: tuple[int, ...]  # of the stages, in epochs
