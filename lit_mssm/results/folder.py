@@ -45,14 +45,15 @@ def fingerprint(settings: Settings, series: SeriesSet) -> str:
     # Series that are handed over beside such settings were read from somewhere, or lack labels.
     described = settings.data.simulation.sizes and not settings.data.path
     simulated = described and series.source is None and series.labels is not None
-    content = _digest(series.values.tobytes(), series.inputs.tobytes(), repr(series.ids).encode())
+    values = series.values if series.original is None else series.original
+    content = _digest(values.tobytes(), series.inputs.tobytes(), repr(series.ids).encode())
     grid, clock = series.grid, None
     if grid is not None:
         origin = grid.origin if isinstance(grid.origin, str) else float(grid.origin)
         shifts = None if grid.shifts is None else grid.shifts.tolist()
         clock = [origin, float(grid.step), grid.unit, grid.offsets.tolist(), shifts]
-    frame = json.dumps([series.values.shape, series.lengths.tolist(), clock, series.labels])
-    return f"{SIMULATED if simulated else content} {_digest(frame.encode())}"
+    frame = [values.shape, series.lengths.tolist(), series.all_ids, clock, series.labels]
+    return f"{SIMULATED if simulated else content} {_digest(json.dumps(frame).encode())}"
 
 
 def _digest(*parts: bytes) -> str:

@@ -92,7 +92,8 @@ def train(
     saver = next((c for c in trainer.checkpoint_callbacks if isinstance(c, SaveAndStop)), None)
     on_ctrl_c = signal.getsignal(signal.SIGINT)
     # Lightning takes a lone task's number under srun for its rank, and would mute its loggers.
-    rank, rank_zero_only.rank = rank_zero_only.rank, trainer.global_rank
+    muting: Any = rank_zero_only
+    rank, muting.rank = muting.rank, trainer.global_rank
     with deferred_stop(saver.stop) if saver else nullcontext() as stop:
         try:
             trainer.fit(module, datamodule=source, ckpt_path=checkpoint)
@@ -114,7 +115,7 @@ def train(
                 raise
             raise InputError(f"trainer: {error}") from error
         finally:
-            rank_zero_only.rank = rank
+            muting.rank = rank
             # These would tie the module to the user's callbacks, and so to an estimator's pickle.
             for callback in trainer.callbacks:  # type: ignore[attr-defined]
                 for name in ("log", "log_dict", "_trainer"):
