@@ -5,6 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NoReturn, get_type_hints
 
+import yaml
 from jsonargparse import ArgumentParser, Namespace
 
 from lit_mssm.errors import InputError
@@ -17,6 +18,7 @@ from lit_mssm.settings import (
     read_config,
     shipped_configs,
 )
+from lit_mssm.settings.checks import is_plain
 
 _NAME_LISTS = {"--model.shared"} | {
     f"--data.{name}" for name, hint in get_type_hints(ReadOptions).items() if hint == list[str]
@@ -35,11 +37,32 @@ def new_parser(verb: str, description: str) -> ArgumentParser:
 
 def parse(parser: ArgumentParser, argv: list[str]) -> Namespace:
     """The verb's own flags with their defaults; `given` holds only the flags that were typed."""
-    argv = _with_name_lists(argv)
+    argv, deep = _without_deep_flags(_with_name_lists(argv))
     arguments = parser.parse_args(argv)
     given = parser.parse_args(argv, defaults=False).as_dict()
+    if deep:
+        given["trainer"] = given.get("trainer", {}) | deep
     arguments["given"] = [given]  # in a list, which the namespace leaves as it is
     return arguments
+
+
+def _without_deep_flags(argv: list[str]) -> tuple[list[str], dict[str, Any]]:
+    """Take out flags such as --trainer.logger.init_args.name, which jsonargparse would mix up."""
+    others, deep, words = [], {}, iter(argv)
+    for word in words:
+        flag, has_value, value = word.partition("=")
+        if not (flag.startswith("--trainer.") and flag.count(".") > 1):
+            others.append(word)
+            continue
+        text = value if has_value else next(words, "--")
+        if text.startswith("--") and not has_value:
+            raise InputError(f"{flag} needs a value")
+        try:
+            read = yaml.safe_load(text)
+        except yaml.YAMLError as error:
+            raise InputError(f"cannot read the value of {flag}: {error}") from error
+        deep[flag.removeprefix("--trainer.")] = read if is_plain(read) else text  # a date is a name
+    return others, deep
 
 
 def _with_name_lists(argv: list[str]) -> list[str]:

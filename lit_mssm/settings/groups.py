@@ -268,7 +268,10 @@ def _merged(base: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     base = dict(base)
     for key, value in changes.items():
         key, _, rest = key.partition(".")
-        value = {rest: value} if rest else value
+        if rest:
+            value = _merged({}, {rest: value})
+            if key == "logger" and isinstance(base.get(key), str):
+                base[key] = {"class_path": base[key]}
         nested = isinstance(value, Mapping) and isinstance(base.get(key), dict)
         if nested and "class_path" in value:  # another class does not take the first's init_args
             nested = base[key].get("class_path") in (None, value["class_path"])

@@ -160,6 +160,15 @@ def test_mistakes_are_named(tmp_path, trainer, message):
         fit_with(tmp_path, **trainer)
 
 
+@pytest.mark.parametrize("flag", ["--trainer.logger", "--trainer.logger.class_path"])
+def test_every_dotted_flag_of_a_logger_arrives(flag, capsys):
+    own = ["--trainer.logger.init_args.save_dir", "logs", "--trainer.logger.init_args.version=3"]
+    with pytest.raises(SystemExit):
+        main(["fit", "--trainer.devices=1", flag, "CSVLogger", *own, "--print_config"])
+    logger = {"class_path": "CSVLogger", "init_args": {"save_dir": "logs", "version": 3}}
+    assert yaml.safe_load(capsys.readouterr().out)["trainer"] == {"devices": 1, "logger": logger}
+
+
 def test_the_users_own_trainer_gives_the_same_fit(plain, tmp_path):
     source = SeriesDataModule(SETTINGS)
     module = MixtureModule(source)
