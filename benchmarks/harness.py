@@ -18,8 +18,7 @@ import torch
 from lit_mssm.agreement import adjusted_rand_index, contingency, matched_columns
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.families.synthetic import true_mixture
-from lit_mssm.inference.likelihood import estimate_likelihood
-from lit_mssm.inference.smc.filtering import default_particles
+from lit_mssm.inference.backends import choose_backend
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.validation import checked_batch
 from lit_mssm.results.estimates import list_estimates
@@ -111,22 +110,20 @@ def truth_ari(fit: Fit) -> float:
     truth = true_mixture(fit.model.settings)
     data = checked_batch(truth.family, fit.series)
     level = torch.zeros(len(data), truth.n_clusters, dtype=torch.float64)
-    joint = estimate_likelihood(
-        truth, data, level, default_particles(truth, data), 0, precise=False
-    ).joint
+    joint = choose_backend(truth.family).likelihood(truth, data, level, 0, precise=False).joint
     return adjusted_rand_index(contingency(fit.series.labels, joint.argmax(1)))
 
 
 def likelihood_gap(fit: Fit) -> float:
     """By how many nats a series the true parameters beat the estimates, filtered alike."""
 
+    backend = choose_backend(fit.model.mixture.family, fit.model.n_particles, fit.model.proposal)
+
     def mean(mixture: Mixture, clusters: np.ndarray) -> float:
         data = checked_batch(mixture.family, fit.series)
         own = torch.nn.functional.one_hot(torch.as_tensor(clusters), mixture.n_clusters).bool()
         bounds = torch.where(own, 0.0, -1e9).double()
-        return float(
-            estimate_likelihood(mixture, data, bounds, fit.model.n_particles, 1).per_series.mean()
-        )
+        return float(backend.likelihood(mixture, data, bounds, 1).per_series.mean())
 
     labels = np.array(fit.series.labels, dtype=int)
     return mean(true_mixture(fit.model.settings), labels) - mean(

@@ -15,7 +15,7 @@ from benchmarks.harness import median_seconds, print_table
 from lit_mssm.data.batch import Batch
 from lit_mssm.families.linear import Linear
 from lit_mssm.families.synthetic import draw_series
-from lit_mssm.inference.exact import exact_log_likelihood
+from lit_mssm.inference.variational.elbo import cluster_bounds
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.runtime.launch import keep_freed_memory
@@ -41,7 +41,7 @@ def random_problem(n_states: int, n_channels: int) -> tuple[Mixture, Batch]:
 
 
 def ours(mixture: Mixture, batch: Batch) -> float:
-    total = exact_log_likelihood(mixture, batch).sum()
+    total = cluster_bounds(mixture, None, batch, None).joint.sum()  # one cluster, of weight 1
     torch.autograd.grad(total, list(mixture.parameters()))
     return total.item()
 

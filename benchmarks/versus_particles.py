@@ -16,8 +16,7 @@ from particles.state_space_models import Bootstrap, StateSpaceModel
 
 from benchmarks.harness import print_table, settings_for
 from lit_mssm.families.synthetic import simulate, true_mixture
-from lit_mssm.inference.smc.filtering import TWISTED_PARTICLES, filter_chunks, run_filter
-from lit_mssm.inference.smc.particle_filter import particle_filter
+from lit_mssm.inference.backends import choose_backend
 from lit_mssm.models.validation import checked_batch
 from lit_mssm.runtime.launch import keep_freed_memory
 
@@ -60,13 +59,10 @@ def rows(counts: list[int]) -> Iterator[list[object]]:
         pairs = zip(clusters, series.values[..., 0], strict=True)
         return [their_filter(models[k], values, n_particles) for k, values in pairs]
 
-    def ours(n_particles: int, run: Callable = particle_filter) -> torch.Tensor:
-        chunks = filter_chunks(truth, data.lengths, torch.ones_like(clusters), n_particles)
-        runs = (
-            run(truth.models(clusters[part, None]), data[part], n_particles, history=False)
-            for part in chunks
-        )
-        return torch.cat([one.log_likelihood for one in runs])
+    def ours(n_particles: int, proposal: str = "bootstrap") -> torch.Tensor:
+        own = torch.nn.functional.one_hot(clusters).bool()
+        joint = choose_backend(truth.family, n_particles, proposal).joint(truth, data, own, 0)
+        return (joint - truth.log_weights)[own]
 
     def row(name: str, work: Callable, n_particles: int) -> list[object]:
         began = time.perf_counter()
@@ -78,7 +74,7 @@ def rows(counts: list[int]) -> Iterator[list[object]]:
     for n_particles in counts:
         yield row("particles", theirs, n_particles)
         yield row("ours", ours, n_particles)
-    yield row("ours, looking ahead", lambda n: ours(n, run_filter), TWISTED_PARTICLES)
+    yield row("ours, looking ahead", lambda n: ours(n, "look_ahead"), 32)
 
 
 def main() -> None:

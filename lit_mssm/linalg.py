@@ -80,8 +80,34 @@ def posterior_root(scale: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
     return transpose(solve_lower(factor, transpose(scale))), factor
 
 
+def scan(gain: Tensor, shock: Tensor) -> Tensor:
+    """x[t] = gain[t] x[t-1] + shock[t] along the last axis, by Hillis and Steele's doubling."""
+    state, reach = shock.clone(), 1
+    gain = gain[..., 1:]
+    while reach < state.shape[-1]:
+        state[..., reach:] += matvec(gain, state[..., :-reach])
+        if 2 * reach < state.shape[-1]:
+            gain = matmul(gain[..., reach:], gain[..., :-reach])
+            # Products that have died away would become denormal numbers, which are slow.
+            gain = torch.nn.functional.hardshrink(gain, 1e-12)
+        reach *= 2
+    return state
+
+
+def adjoint_scan(gain: Tensor, force: Tensor) -> Tensor:
+    """a[t] = force[t] + gain[t+1]' a[t+1]."""
+    reverse = transpose(gain).flip(-1).roll(1, -1).contiguous()
+    return scan(reverse, force.flip(-1).contiguous()).flip(-1)
+
+
 def leading(tensor: Tensor, n_axes: int, n_batch_axes: int) -> Tensor:
     """Bring the last `n_axes` axes to the front and pad the rest to `n_batch_axes`."""
     if tensor.ndim < n_axes + n_batch_axes:
         tensor = tensor[(None,) * (n_axes + n_batch_axes - tensor.ndim)]
     return tensor.movedim(tuple(range(-n_axes, 0)), tuple(range(n_axes))).contiguous()
+
+
+def symmetric_power(matrix: Tensor, power: float) -> Tensor:
+    """Of one positive semidefinite matrix."""
+    values, vectors = torch.linalg.eigh(matrix)
+    return (vectors * values.clamp(min=1e-15 * float(values[-1])) ** power) @ vectors.T

@@ -156,16 +156,6 @@ def whole_job(case, folder):
     return fit.summary, on_cpu, sorted(gpu.faults), grown
 
 
-# The filters' own copies, which the engine has yet to lose.
-KNOWN = ("inference.smc.particle_filter", "inference.kalman.recursions")
-
-
-def assert_none(grown):
-    assert {place: n for place, n in grown.items() if not place.startswith(KNOWN)} == {}
-    if grown:
-        pytest.xfail(f"copies inside a filter's loop: {grown}")
-
-
 @pytest.mark.parametrize("case", CASES)
 def test_a_whole_job_stays_on_the_device(case, tmp_path):
     summary, on_cpu, faults, grown = in_new_process(whole_job, case, tmp_path)
@@ -173,7 +163,7 @@ def test_a_whole_job_stays_on_the_device(case, tmp_path):
     assert summary["reseeds"] and summary["refinement_steps"] and not summary["skipped_steps"]
     noise = summary["log_likelihood_error"]
     assert summary["log_likelihood"] == pytest.approx(on_cpu, abs=6 * noise + 1e-9)
-    assert_none(grown)
+    assert grown == {}
 
 
 def growth_in_a_fit(case, changes):
@@ -187,7 +177,7 @@ def test_a_fit_copies_no_more_for_longer_series(case):
     """One family for each kind of filter. The exact climb takes as many steps as it needs."""
     changes = {"refine.max_epochs": int(case != "linear"), "training.max_reseeds": 0}
     changes |= {"data.simulation": {"missing": 0.0, "min_length": None}}
-    assert_none(in_new_process(growth_in_a_fit, case, changes))
+    assert in_new_process(growth_in_a_fit, case, changes) == {}
 
 
 def misdeeds():

@@ -12,34 +12,19 @@ from torch import Tensor
 from lit_mssm import linalg
 
 
-def _scan(gain: Tensor, shock: Tensor) -> Tensor:
-    """In log2(T) rounds, each of which doubles how far back every step has looked."""
-    state, reach = shock.clone(), 1
-    gain = gain[..., 1:]
-    while reach < state.shape[-1]:
-        state[..., reach:] += linalg.matvec(gain, state[..., :-reach])
-        if 2 * reach < state.shape[-1]:
-            gain = linalg.matmul(gain[..., reach:], gain[..., :-reach])
-            # Products that have died away would become denormal numbers, which are slow.
-            gain = torch.nn.functional.hardshrink(gain, 1e-12)
-        reach *= 2
-    return state
-
-
 class _Recurrence(torch.autograd.Function):
     """The gradient is the same recurrence run backwards, which is cheaper than unrolling."""
 
     @staticmethod
     def forward(context: Any, gain: Tensor, shock: Tensor) -> Tensor:
-        state = _scan(gain, shock)
+        state = linalg.scan(gain, shock)
         context.save_for_backward(gain, state)
         return state
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
         gain, state = context.saved_tensors
-        reverse = linalg.transpose(gain).flip(-1).roll(1, -1).contiguous()
-        by_shock = _scan(reverse, gradient.flip(-1).contiguous()).flip(-1)
+        by_shock = linalg.adjoint_scan(gain, gradient)
         before = torch.nn.functional.pad(state[..., :-1], (1, 0))
         return (by_shock[:, None] * before).sum_to_size(gain.shape), by_shock
 

@@ -7,16 +7,13 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.smc.filtering import filter_chunks, run_filter
+from lit_mssm.inference.chunks import chunks_to_filter
+from lit_mssm.inference.protocol import Backend
 from lit_mssm.inference.smc.resampling import systematic_draw
 from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.simulation import draw_paths
 from lit_mssm.runtime.parallel import map_chunks
-
-SMOOTHING_DRAWS = 256
-SMOOTHING_RIVALS = 3
-FORECAST_DRAWS = 1000
 
 
 class Bands(NamedTuple):
@@ -28,32 +25,39 @@ class Bands(NamedTuple):
     upper: Tensor
 
 
-def smooth_states(
-    mixture: Mixture, data: Batch, memberships: Tensor, level: float, n_particles: int, seed: int
+def smoothed_bands(
+    mixture: Mixture,
+    data: Batch,
+    memberships: Tensor,
+    level: float,
+    backend: Backend,
+    seed: int,
+    n_draws: int = 256,
 ) -> Bands:
     """The states given all of each series, in natural units; NaN past its end."""
 
     def draw(model: StateSpaceModel, batch: Batch) -> Tensor:
-        paths = run_filter(model, batch, n_particles).paths(SMOOTHING_DRAWS, SMOOTHING_RIVALS)
+        paths = backend.run(model, batch).paths(n_draws, n_candidates=3)
         return (
             model.natural_states(paths)
             .masked_fill(~batch.valid[..., None], torch.nan)
             .transpose(0, 1)
         )
 
-    cost = n_particles + 3 * SMOOTHING_DRAWS
+    cost = backend.n_particles + 3 * n_draws
     return _bands(mixture, data, memberships, draw, level, data.n_steps, cost, seed)
 
 
-def forecast_values(
+def forecast_bands(
     mixture: Mixture,
     data: Batch,
     memberships: Tensor,
     inputs: Tensor,
     level: float,
-    n_particles: int,
+    backend: Backend,
     seed: int,
     undo: Callable[[Tensor, Tensor], Tensor] = lambda draws, index: draws,
+    n_draws: int = 1000,
 ) -> Bands:
     """The values after each series' end, for the future `inputs`, (series, horizon, input).
 
@@ -62,12 +66,12 @@ def forecast_values(
     horizon = inputs.shape[1]
 
     def draw(model: StateSpaceModel, batch: Batch) -> Tensor:
-        last = run_filter(model, batch, n_particles, history=False).last_states(FORECAST_DRAWS)
+        last = backend.run(model, batch, history=False).last_states(n_draws)
         time = (batch.offset + batch.lengths)[:, None] + torch.arange(horizon, device=last.device)
         step = Step(inputs[batch.index.cpu()].to(last), time.to(last))
         return undo(draw_paths(model, step, last)[1], batch.index)
 
-    cost = n_particles + 3 * FORECAST_DRAWS * horizon // int(data.lengths.min())
+    cost = backend.n_particles + 3 * n_draws * horizon // int(data.lengths.min())
     return _bands(mixture, data, memberships, draw, level, horizon, cost, seed)
 
 
@@ -101,7 +105,10 @@ def _bands(
         )
 
     rows, bands = map_chunks(
-        work, filter_chunks(mixture, data.lengths, candidates.sum(1), cost), seed, device
+        work,
+        chunks_to_filter(mixture.family, data.lengths, candidates.sum(1), cost + 1, cost),
+        seed,
+        device,
     )
     return Bands(*bands[rows.argsort()].double().unbind(1))
 

@@ -1,121 +1,159 @@
-"""A first grouping of the series, by a quick mixture of vector autoregressions.
+"""A first grouping of the series: the best of many mixtures of vector autoregressions.
 
-It knows nothing of the family but its `signal` and `regressors`. Each series is reduced to one Gram
-matrix of its lagged values, so that EM costs the same for any length.
+    signal[t] = B[k] (1, regressors[t], signal[t-1], ..., signal[t-order]) + N(0, S[k])
+
+It knows nothing of the family but its `autoregression`. EM (Xiong and Yeung 2004) needs only one
+Gram matrix per series, which makes a wide search cheap: fits run side by side, and the best are
+disturbed and run again.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-
-MOST_CHANNELS = 12
-MOST_SERIES = 2000
-N_RESTARTS = 4
-N_SWAPS = 8  # for each group
-N_ITERATIONS = 12
-RIDGE = 1e-7
+from lit_mssm.inference.kalman.batches import log_density
+from lit_mssm.models.contract import StateSpaceModel
+from lit_mssm.models.linear_gaussian import scale_shape
+from lit_mssm.models.regression import lagged
 
 
-class _Grouping(NamedTuple):
-    log_likelihood: float
-    pooled: Tensor  # each group's Gram matrix
+class Summaries(NamedTuple):
+    """Gram matrices of (1, ..., values), a row per series: of the later steps and of the first."""
+
+    steps: Tensor
+    first: Tensor
+    n_channels: int
+    scaled: bool  # each series has a scale of its own
+
+
+class Regressions(NamedTuple):
+    """Each begins with (fit, group)."""
+
+    precisions: list[Tensor]  # weights of the Gram entries in the squared errors
+    log_dets: list[Tensor]
     log_weights: Tensor
+    scale_spread: Tensor | None
 
 
-def rough_groups(
-    signal: Tensor, batch: Batch, n_groups: int, regressors: Tensor | None = None
+def first_groups(
+    family: StateSpaceModel, data: Batch, n_groups: int, max_series: int = 1500, n_fits: int = 16
 ) -> Tensor:
-    """A group for each series; none is empty. Random, through torch's global generator."""
+    """A group for each series; none is empty. Random, through torch's global generator.
+
+    The search keeps `n_fits` fits to at most `max_series`, and disturbs the best quarter.
+    """
     if n_groups == 1:
-        return torch.zeros(len(batch), dtype=torch.long)
-    signal = _principal_channels(signal, batch.valid)
-    known = batch.inputs if regressors is None else torch.cat([batch.inputs, regressors], -1)
-    known = _principal_channels(known, batch.valid) if known.shape[-1] else known.double()
-    n_channels = signal.shape[-1]
-    order = max(1, min(6, int(batch.lengths.median()) // (10 * n_channels) + 1))
-    rows = torch.arange(len(batch)).split(max(1, 200_000 // batch.n_steps))
-    grams = torch.cat([_gram(signal[r], known[r], batch.mask[r].any(-1), order) for r in rows])
-    best = _search(grams[torch.randperm(len(grams))[:MOST_SERIES]], n_groups, n_channels)
-    scores = _log_likelihoods(grams, best.pooled, n_channels) + best.log_weights
-    groups = scores.argmax(1)
+        return torch.zeros(len(data), dtype=torch.long)
+    everyone = _summarise(family, data)
+    rows = torch.randperm(len(data))[:max_series]
+    sample = everyone._replace(steps=everyone.steps[rows], first=everyone.first[rows])
+    memberships = torch.zeros(n_fits, n_groups, len(rows), dtype=torch.float64)
+    memberships.scatter_(2, torch.randint(len(rows), (n_fits, n_groups, 2)), 1.0)
+    best, values = _fit(sample, memberships)[:2]
+    # A round moves one group into another, so the rounds needed grow with the pairs of groups.
+    for _ in range(min(max(n_groups**2 // 2, 8), 32) - 1):
+        parents = values.argsort(descending=True)[torch.arange(n_fits) % (n_fits // 4)]
+        children, new_values, _ = _fit(sample, _disturbed(best[parents]))
+        values, kept = torch.cat([values, new_values]).topk(n_fits)
+        best = torch.cat([best, children])[kept]
+    joint = _expect(everyone, _fit(sample, best[:1])[2])[0][0].T
+    groups, regret = joint.argmax(1), joint.amax(1, keepdim=True) - joint
     for group in range(n_groups):
-        sizes = groups.bincount(minlength=n_groups)
-        if sizes[group] == 0:
-            regret = scores[:, group] - scores.amax(1)
-            groups[regret.masked_fill(sizes[groups] < 2, -math.inf).argmax()] = group
+        if not (groups == group).any():
+            spare = groups.bincount()[groups] > 1
+            groups[regret[:, group].where(spare, torch.inf).argmin()] = group
     return groups
 
 
-def _principal_channels(signal: Tensor, valid: Tensor) -> Tensor:
-    spread, center = torch.std_mean(signal[valid].double(), 0, correction=0)
-    signal = (signal - center) / spread.clamp(min=1e-300)
-    if signal.shape[-1] <= MOST_CHANNELS:
-        return signal
-    rows = signal[valid]
-    return signal @ torch.linalg.eigh(rows.T @ rows).eigenvectors[:, -MOST_CHANNELS:]
+def _standardised(columns: Tensor, valid: Tensor, max_columns: int, n_kept: int) -> Tensor:
+    """Too many columns give way to `n_kept` principal components."""
+    spread, center = torch.std_mean(columns[valid].double(), 0, correction=0)
+    columns = (columns - center) / spread.where(spread > 1e-14 * center.abs(), 1.0)
+    if columns.shape[-1] <= max_columns:
+        return columns
+    rows = columns[valid]
+    return columns @ torch.linalg.eigh(rows.T @ rows).eigenvectors[:, -min(max_columns, n_kept) :]
 
 
-def _gram(signal: Tensor, known: Tensor, seen: Tensor, order: int) -> Tensor:
-    """Weighted sums of products of (1, what is known, lags, value)."""
-    padded = torch.cat([signal[:, :1].expand(-1, order, -1), signal], 1)
-    lags = padded.unfold(1, order + 1, 1).mT.flatten(2)
-    filled = ~torch.nn.functional.pad(seen, (order, 0)).unfold(1, order + 1, 1)
-    # Steps whose lags were filled in count for little, but keep a sparse series from vanishing.
-    recency = torch.arange(order + 1, dtype=torch.float64).flip(0)
-    weight = seen * torch.where(filled, 1 - 0.99 * (recency <= 2), 1.0).amin(-1)
-    design = torch.cat([torch.ones_like(lags[..., :1]), known, lags], -1)
-    return (design * weight[..., None]).mT @ design
+def _summarise(family: StateSpaceModel, data: Batch, max_columns: int = 32) -> Summaries:
+    """`max_columns` bounds the lagged and present values together."""
+    signal, regressors, order, scaled = family.autoregression(data)
+    signal = _standardised(signal, data.valid, max_columns // 2, 2 * family.state_dim)
+    n_channels, known = signal.shape[-1], torch.ones_like(signal[..., :1])
+    order = max(1, min(order, max_columns // n_channels - 1, int(data.lengths.median()) // 3))
+    if regressors.shape[-1]:
+        regressors = _standardised(regressors, data.valid, max_columns, max_columns)
+        known = torch.cat([known, regressors], -1)
+    grams = []
+    for part in torch.arange(len(data)).split(max(1, 100_000 // data.n_steps)):
+        lags, weights = lagged(signal[part], data.mask[part], order)
+        design = torch.cat([known[part], lags, signal[part]], -1)
+        grams.append((design * weights[..., None]).mT @ design)
+    first = torch.cat([known[:, 0, :1], signal[:, 0]], -1)
+    return Summaries(torch.cat(grams), first[:, None] * first[..., None], n_channels, scaled)
 
 
-def _log_likelihoods(grams: Tensor, pooled: Tensor, n_channels: int) -> Tensor:
-    """(series, group), under the regressions that the `pooled` Gram matrices imply."""
-    eye = torch.eye(pooled.shape[-1], dtype=pooled.dtype)
-    factor = torch.linalg.cholesky(pooled / pooled[:, :1, :1].clamp(min=1e-300) + RIDGE * eye)
-    whiten = torch.linalg.solve_triangular(factor, eye, upper=False)[:, -n_channels:]
-    log_scale = factor.diagonal(dim1=1, dim2=2)[:, -n_channels:].log().sum(1)
-    return -grams.flatten(1) @ (whiten.mT @ whiten).flatten(1).T / 2 - grams[:, :1, 0] * log_scale
+def _disturbed(memberships: Tensor) -> Tensor:
+    """In each fit, one group gives up its series and begins again on a few random ones."""
+    n_fits, n_groups, n_series = memberships.shape
+    fits, moved = torch.arange(n_fits), torch.randint(n_groups, (n_fits,))
+    donors = memberships[fits, torch.randint(n_groups, (n_fits,))]
+    # Every other fit instead splits a group in half at random, and leaves the rest to EM.
+    share = torch.where(fits % 2 == 0, 0.5, 3 / (donors.sum(1) + 1))[:, None]
+    memberships[fits, moved] = donors * (torch.rand(n_fits, n_series) < share)
+    return memberships
 
 
-def _search(grams: Tensor, n_groups: int, n_channels: int) -> _Grouping:
-    """EM from several greedy starts; then each group in turn is tried somewhere else."""
-    # A little of the average series keeps the fit to a single one well posed.
-    prior = grams.mean(0) / grams[:, 0, 0].mean() * grams.shape[-1] * 0.01
-    fits = []
-    for _ in range(N_RESTARTS):
-        pooled = grams[torch.randint(len(grams), (1,))] + prior
-        while len(pooled) < n_groups:
-            pooled = _with_another(grams, pooled, prior, n_channels)
-        fits.append(_expectation_maximisation(grams, pooled, prior, n_channels))
-    best = max(fits, key=lambda fit: fit.log_likelihood)
-    for swap in range(min(N_SWAPS * n_groups, 60)):
-        others = best.pooled[torch.arange(n_groups) != swap % n_groups]
-        pooled = _with_another(grams, others, prior, n_channels)
-        fit = _expectation_maximisation(grams, pooled, prior, n_channels)
-        best = max(best, fit, key=lambda fit: fit.log_likelihood)
-    return best
+def _fit(
+    data: Summaries, memberships: Tensor, n_iterations: int = 16
+) -> tuple[Tensor, Tensor, Regressions]:
+    """EM from (fit, group, series) memberships; gives new ones and each fit's log-likelihood."""
+    precisions = torch.ones_like(memberships)
+    for _ in range(n_iterations):
+        regressions = _maximise(data, memberships, precisions)
+        joint, precisions = _expect(data, regressions)
+        memberships = (joint - joint.amax(1, keepdim=True)).clamp(min=-50).softmax(1)
+    return memberships, joint.logsumexp(1).sum(1), regressions
 
 
-def _with_another(grams: Tensor, pooled: Tensor, prior: Tensor, n_channels: int) -> Tensor:
-    """Of some random series, each with those it suits best, add the one that gains most."""
-    explained = _log_likelihoods(grams, pooled, n_channels).amax(1, keepdim=True)
-    rivals = grams[torch.randperm(len(grams))[:16]] + prior
-    advantage = _log_likelihoods(grams, rivals, n_channels) - explained
-    rivals = rivals + grams[advantage.topk(min(5, len(grams)), 0).indices].sum(0)
-    gains = (_log_likelihoods(grams, rivals, n_channels) - explained).clamp(min=0).sum(0)
-    return torch.cat([pooled, rivals[gains.argmax(), None]])
+def _maximise(data: Summaries, memberships: Tensor, precisions: Tensor) -> Regressions:
+    """`precisions` are the expected 1 / s^2 of each series' scale."""
+    sizes, spread = memberships.sum(2), None
+    if data.scaled:
+        typical = (memberships * precisions).sum(2) / sizes.clamp(min=1e-300)
+        precisions = precisions / typical.clamp(min=1e-300)[..., None]
+        # Matches the spread of log s; one imagined series keeps it from vanishing at the start.
+        logs = precisions.clamp(1e-12, 1e12).log() / 2
+        logs = logs - ((memberships * logs).sum(2) / sizes.clamp(min=1e-300))[..., None]
+        spread = (((memberships * logs.square()).sum(2) + 0.1) / (sizes + 1)).sqrt()
+    forms, log_dets = [], []
+    # A few imagined average steps per column keep a tiny group well posed.
+    for grams, imagined in ((data.steps, 0.05), (data.first, 1.0)):
+        size, counts = grams.shape[-1], grams[:, 0, 0]
+        eye = torch.eye(size, dtype=grams.dtype)
+        average = grams.sum(0) / counts.sum().clamp(min=1e-300)
+        pooled = ((memberships * precisions) @ grams.flatten(1)).unflatten(2, (size, size))
+        total = (memberships @ counts + imagined * size)[..., None, None]
+        moments = (pooled + imagined * size * average) / total
+        factor = torch.linalg.cholesky(moments + 1e-10 * (eye + eye * moments))
+        whiten = torch.linalg.solve_triangular(
+            factor, eye[-data.n_channels :], upper=False, left=False
+        )
+        forms.append((whiten.mT @ whiten).flatten(2))
+        log_dets.append(2 * factor.diagonal(dim1=2, dim2=3)[..., -data.n_channels :].log().sum(2))
+    return Regressions(forms, log_dets, (sizes + 1).log().log_softmax(1), spread)
 
 
-def _expectation_maximisation(
-    grams: Tensor, pooled: Tensor, prior: Tensor, n_channels: int
-) -> _Grouping:
-    log_weights = torch.zeros(len(pooled), dtype=grams.dtype)
-    for _ in range(N_ITERATIONS):
-        joint = _log_likelihoods(grams, pooled, n_channels) + log_weights
-        memberships = joint.softmax(1)
-        pooled = (memberships.T @ grams.flatten(1)).view_as(pooled) + prior
-        log_weights = ((memberships.sum(0) + 1) / (len(grams) + len(pooled))).log()
-    return _Grouping(float(joint.logsumexp(1).sum()), pooled, log_weights)
+def _expect(data: Summaries, fits: Regressions) -> tuple[Tensor, Tensor]:
+    """log p(Y, z) and the expected 1 / s^2, each (fit, group, series)."""
+    parts = list(zip(data[:2], fits.precisions, fits.log_dets, strict=True))
+    squares = torch.add(*(form @ grams.flatten(1).T for grams, form, _ in parts)).clamp(min=0)
+    log_det = torch.add(*(each[..., None] * grams[:, 0, 0] for grams, _, each in parts))
+    count = (data.steps[:, 0, 0] + 1) * data.n_channels
+    spread = None if fits.scale_spread is None else fits.scale_spread[..., None]
+    joint = log_density(squares, log_det, count, spread) + fits.log_weights[..., None]
+    if spread is None:
+        return joint, torch.ones_like(joint)
+    return joint, (2 * scale_shape(spread) + count) / (2 * scale_shape(spread) + squares)

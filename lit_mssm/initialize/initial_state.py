@@ -13,41 +13,51 @@ from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import unvalidated
-from lit_mssm.inference.likelihood import filter_pairs
-from lit_mssm.inference.smc.filtering import pilot_filter
+from lit_mssm.inference.backends import choose_backend
+from lit_mssm.inference.smc.proposals.look_ahead import LookAhead, pilot_filter
+from lit_mssm.inference.subsample import draw_subsample
 from lit_mssm.models.densities import state_law, steps_of
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.optimize.survey import draw_survey
 from lit_mssm.runtime.randomness import seeded
 
-OPENING_STEPS = 5
-OPENING_SERIES = 300  # of each cluster
-N_PARTICLES, N_DRAWS = 256, 64
-N_ROUNDS = 4  # of drawing and maximising; a narrow optimum needs draws from near it
-CLEAR_GAIN = 5.0  # nats over a cluster's series
 
+def try_fresh_initial_state(
+    mixture: Mixture,
+    data: Batch,
+    clusters: Tensor,
+    seed: int,
+    n_steps: int = 5,
+    n_series: int = 300,
+    n_rounds: int = 4,
+    min_gain: float = 5.0,
+) -> bool:
+    """Fit it afresh from the family's guess. Returns whether any cluster took the new values.
 
-def try_fresh_initial_state(mixture: Mixture, data: Batch, clusters: Tensor, seed: int) -> bool:
-    """Fit it afresh from the family's guess. Returns whether any cluster took the new values."""
-    survey = draw_survey(mixture, data, clusters, OPENING_SERIES, 0, seed)
-    members = torch.nn.functional.one_hot(survey.strata, mixture.n_clusters).bool()
-    rival = copy.deepcopy(mixture).requires_grad_(False)
-    for cluster in survey.strata.unique().tolist():
-        rival.set_values(
-            mixture.family.guess_parameters(data[survey.rows[members[:, cluster]]].trimmed()),
+    It looks at the first `n_steps` of `n_series` per cluster, and draws and maximises `n_rounds`
+    times, since a narrow optimum needs draws from near it. `min_gain` is in nats per cluster.
+    """
+    if not (len(mixture.initial_state) and LookAhead.suits(mixture.family)):
+        return False
+    sample = draw_subsample(mixture, data, clusters, n_series, 0, seed)
+    members = torch.nn.functional.one_hot(sample.strata, mixture.n_clusters).bool()
+    fresh = copy.deepcopy(mixture).requires_grad_(False)
+    for cluster in sample.strata.unique().tolist():
+        fresh.set_values(
+            mixture.family.guess_parameters(data[sample.rows[members[:, cluster]]].trimmed()),
             [cluster],
         )
-    rival.dynamics.copy_(mixture.dynamics)
-    openings, device = data.first_steps(OPENING_STEPS)[survey.rows], mixture.logits.device
+    fresh.dynamics.copy_(mixture.dynamics)
+    openings, device = data.first_steps(n_steps)[sample.rows], mixture.logits.device
     with seeded(seed, device=device):
-        for _ in range(N_ROUNDS):
-            objective = _reweighted_likelihood(rival, openings.to(device), survey.strata.to(device))
-            _maximise(rival.initial_state, objective)
+        for _ in range(n_rounds):
+            objective = _reweighted_likelihood(fresh, openings.to(device), sample.strata.to(device))
+            _maximise(fresh.initial_state, objective)
 
-    before, after = (filter_pairs(m, openings, members, 128, seed) for m in (mixture, rival))
-    gains = (after - before).nan_to_num(0.0).clamp(-20, 20) @ members.double()
-    better = gains > CLEAR_GAIN
-    mixture.set_rows(torch.where(better.to(device)[:, None], rival.rows(), mixture.rows()))
+    backend = choose_backend(mixture.family, n_particles=128)
+    before, after = (backend.joint(m, openings, members, seed) for m in (mixture, fresh))
+    gains = (after - before).nan_to_num(0.0).clamp(-20, 20).sum(0)
+    better = gains > min_gain
+    mixture.set_rows(torch.where(better.to(device)[:, None], fresh.rows(), mixture.rows()))
     return bool(better.any())
 
 
@@ -56,7 +66,7 @@ def _reweighted_likelihood(
 ) -> Callable[[], Tensor]:
     """A smooth function of the initial state's parameters, by reweighting one set of draws."""
     model, step = mixture.models(clusters[:, None]), steps_of(batch, slice(1))
-    firsts = pilot_filter(model, batch, N_PARTICLES).paths(N_DRAWS, 3)[:, :, 0].transpose(0, 1)
+    firsts = pilot_filter(model, batch, 256).paths(64, 3)[:, :, 0].transpose(0, 1)
     with unvalidated():
         drawn_from = state_law(model, None, step).log_prob(firsts)
 

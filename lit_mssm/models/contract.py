@@ -24,6 +24,15 @@ class Step(NamedTuple):
     time: Tensor  # (...), counted in steps on the clock that all series share
 
 
+class Autoregression(NamedTuple):
+    """A cheap stand-in for a family, by which the series are first grouped."""
+
+    signal: Tensor  # (series, time, channel)
+    regressors: Tensor  # (series, time, regressor)
+    order: int
+    scaled: bool = False  # each series has a scale of its own
+
+
 @dataclass(frozen=True)
 class DataProfile:
     """The size and scale of the data that a family is built for; saved with the fit."""
@@ -108,6 +117,13 @@ class StateSpaceModel(ABC):
     def regressors(self, batch: Batch) -> Tensor | None:
         """Optional, for the first grouping: terms from the past that predict each step's signal."""
         return None
+
+    def autoregression(self, batch: Batch) -> Autoregression:
+        """One more lag for every ten values, up to six, since the state's memory is unknown."""
+        own, n_values = self.regressors(batch), 10 * self.data.n_channels
+        regressors = batch.inputs if own is None else torch.cat([batch.inputs, own], -1)
+        order = min(6, int(batch.lengths.median()) // n_values + 1)
+        return Autoregression(self.signal(batch), regressors, order)
 
     def natural_states(self, state: Tensor) -> Tensor:
         """The state as it is reported, if the model keeps it in other coordinates."""

@@ -1,5 +1,7 @@
 """A bound model's three distributions in one form, and the joint density of a path."""
 
+from typing import TypeVar
+
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent
@@ -9,9 +11,21 @@ from lit_mssm.distributions.gaussian import log_density, unvalidated
 from lit_mssm.distributions.sampling import sample
 from lit_mssm.models.contract import StateSpaceModel, Step
 
+Model = TypeVar("Model", bound=StateSpaceModel)
+
 
 def steps_of(batch: Batch, when: slice = slice(None)) -> Step:
     return Step(batch.inputs[:, when], batch.time[:, when])
+
+
+def at_defaults(family: Model) -> tuple[Model, Tensor, Step]:
+    """A model, a state and a step of one series, with which to look at its distributions."""
+    zeros, declared = torch.zeros(1, 1, dtype=family.dtype), family.declared_parameters()
+    values = {
+        name: p.default.to(zeros)[None, None].requires_grad_() for name, p in declared.items()
+    }
+    step = Step(zeros[..., None].expand(1, 1, family.data.n_inputs), zeros)
+    return family.bind(values), zeros[..., None].expand(1, 1, family.state_dim), step
 
 
 def state_law(model: StateSpaceModel, previous: Tensor | None, step: Step) -> Distribution:

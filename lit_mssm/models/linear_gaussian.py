@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Gamma, Normal, constraints
 
-from lit_mssm.models.contract import StateSpaceModel, Step
+from lit_mssm.data.batch import Batch
+from lit_mssm.models.contract import Autoregression, StateSpaceModel, Step
+from lit_mssm.models.densities import at_defaults, steps_of
 
 
 class System(NamedTuple):
@@ -70,6 +72,14 @@ class LinearGaussian(StateSpaceModel):
     def exogenous(self, step: Step) -> Tensor:
         """u, as (..., regressor): by default the inputs, less their mean in the fitted data."""
         return step.inputs - step.inputs.new_tensor(self.data.input_center)
+
+    def autoregression(self, batch: Batch) -> Autoregression:
+        """With as many lags as reveal the state."""
+        system, regressors = at_defaults(self)[0].system(), self.exogenous(steps_of(batch))
+        used = system.state_input is not None or system.obs_input is not None
+        order = -(-system.dynamics.shape[-1] // self.data.n_channels)
+        scaled = system.scale_spread is not None
+        return Autoregression(batch.values, regressors[..., : None if used else 0], order, scaled)
 
     def bind(self, values: Mapping[str, Tensor]) -> Self:
         bound = super().bind(values)

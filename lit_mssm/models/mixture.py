@@ -9,7 +9,9 @@ from torch import Tensor, nn
 
 from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.errors import InputError
-from lit_mssm.models.contract import StateSpaceModel, Step
+from lit_mssm.models.contract import StateSpaceModel
+from lit_mssm.models.densities import at_defaults
+from lit_mssm.models.linear_gaussian import LinearGaussian
 from lit_mssm.models.parameters import Parameter
 
 
@@ -119,6 +121,15 @@ class Mixture(nn.Module):
         self.held, self.slots = self.held[order], self.slots[order]
         self.logits.copy_(self.logits[order])
 
+    def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *others: Any) -> None:
+        """Format version 1 counts a linear family's initial state among its dynamics."""
+        own = self.dynamics, self.initial_state
+        sizes = [len(saved.get(prefix + name, ())) for name in ("dynamics", "initial_state")]
+        if sum(sizes) == sum(map(len, own)):
+            for part, size in zip(own, sizes, strict=True):
+                part.data = part.new_empty(size)
+        super()._load_from_state_dict(saved, prefix, *others)
+
     def flatten(self, named: Mapping[str, Tensor]) -> Tensor:
         return torch.cat([named[name].reshape(len(named[name]), -1) for name in self.declared], 1)
 
@@ -181,8 +192,18 @@ def per_cluster(declared: Parameter, given: Any, n_clusters: int, where: str) ->
 
 
 @unvalidated()
+@torch.enable_grad()
 def _dynamic_parameters(family: StateSpaceModel) -> set[str]:
     """The parameters that the transition or the emission reads."""
+    model, state, step = at_defaults(family)
+    if isinstance(model, LinearGaussian):
+        # Its one method reads them all, so follow the graph instead.
+        names, values = zip(*model.bound_values.items(), strict=True)
+        parts = model.system()._asdict().items()
+        outputs = [p.sum() for name, p in parts if p is not None and "initial" not in name]
+        total = sum(outputs, torch.zeros((), requires_grad=True))
+        found = torch.autograd.grad(total, values, allow_unused=True)
+        return {name for name, gradient in zip(names, found, strict=True) if gradient is not None}
     read: set[str] = set()
 
     class Recorder(type(family)):  # type: ignore[misc]
@@ -190,11 +211,6 @@ def _dynamic_parameters(family: StateSpaceModel) -> set[str]:
             read.add(name)
             return super().__getattribute__(name)
 
-    defaults = family.declared_parameters().items()
-    model = family.bind({name: p.default.to(family.dtype)[None, None] for name, p in defaults})
-    zeros = torch.zeros(1, 1, dtype=family.dtype)
-    step = Step(zeros[..., None].expand(1, 1, family.data.n_inputs), zeros)
-    state = zeros[..., None].expand(1, 1, family.state_dim)
     model.__class__ = Recorder
     model.transition(state, step)
     model.emission(state, step)

@@ -1,5 +1,7 @@
 """The Fisher information, from noisy scores of single series.
 
+    I = sum over series of s1 s2'   (the outer product of Berndt, Hall, Hall and Hausman 1974)
+
 Products of two independent estimates of a series' score are free of Monte Carlo variance, but
 their sum is still noisy. So each of its eigenvalues is judged against its own noise.
 """
@@ -9,12 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lit_mssm.optimize.survey import Survey
+from lit_mssm.inference.subsample import Subsample
+from lit_mssm.inference.uncertainty import PLAUSIBLE_RANGE
+from lit_mssm.linalg import symmetric_power
 
-PLAUSIBLE_RANGE = 2.0
-"""The spread, in unconstrained units, of a direction about which the data say nothing."""
-
-SIGNIFICANT = 3.0
+SIGNIFICANT = 3.0  # standard deviations
 
 
 class Information(NamedTuple):
@@ -29,40 +30,42 @@ class _Spectrum(NamedTuple):
 
     directions: Tensor
     values: Tensor
-    doubt: Tensor  # the standard deviation that a value would have if it were truly zero
+    null_spread: Tensor  # the standard deviation that a value would have if it were truly zero
 
 
-def estimate_information(
-    replicates: Tensor, complete: Tensor, survey: Survey, n_weights: int
+def outer_product_information(
+    replicates: Tensor, complete: Tensor, sample: Subsample, n_weights: int
 ) -> Information:
     """From (replicate, series, parameter) scores; the last `n_weights` parameters are logits.
 
     `complete` is the information if the states were observed, which no curvature exceeds.
     """
     n_replicates, n_series, size = replicates.shape
-    centered = survey.centered(replicates)
+    centered = sample.centered(replicates)
     # The weights' information lies in the differences between strata, which centring removes.
     centered[..., -n_weights:] = replicates[..., -n_weights:]
-    centered = centered * survey.information_weights.sqrt()[:, None]
+    centered = centered * sample.information_weights.sqrt()[:, None]
     mean = centered.mean(0)
     errors = (centered - mean) / (n_replicates - 1) ** 0.5
     noise = errors.flatten(0, 1).T @ errors.flatten(0, 1)
     products = mean.T @ mean - noise / n_replicates
     prior = torch.eye(size, dtype=mean.dtype) / PLAUSIBLE_RANGE**2
 
-    directions, shares, doubt = _spectrum(products, complete + prior, errors)
+    directions, shares, null_spread = _spectrum(products, complete + prior, errors)
     # Sample eigenvalues spread out, and a step along one that came out too small overshoots.
     caution = 1 + (size / n_series) ** 0.5
     basis = (complete + prior) @ directions
-    curvature = (basis * (caution * (shares.clamp(min=0.0) + doubt)).clamp(1e-3, 1.0)) @ basis.T
+    curvature = (
+        basis * (caution * (shares.clamp(min=0.0) + null_spread)).clamp(1e-3, 1.0)
+    ) @ basis.T
 
     by_clarity = _spectrum(products, noise + 1e-3 * complete + prior, errors)
     covariance = _covariance(by_clarity, complete + prior, mean)
     # An estimate from a subsample is only as good as the subsample.
-    inflation = (survey.expansion @ mean.square() / mean.square().sum(0)).nan_to_num(1.0).sqrt()
+    inflation = (sample.expansion @ mean.square() / mean.square().sum(0)).nan_to_num(1.0).sqrt()
     inflation[-n_weights:] = 1.0
-    noise = errors.flatten(0, 1).T @ (errors * survey.expansion[:, None]).flatten(0, 1)
-    dispersion = float((shares - SIGNIFICANT * doubt).max())
+    noise = errors.flatten(0, 1).T @ (errors * sample.expansion[:, None]).flatten(0, 1)
+    dispersion = float((shares - SIGNIFICANT * null_spread).max())
     return Information(
         curvature + prior, covariance * inflation.outer(inflation), noise, dispersion
     )
@@ -75,15 +78,15 @@ def _spectrum(products: Tensor, metric: Tensor, errors: Tensor) -> _Spectrum:
     # With R replicates: R (R - 1) / 2 products a series, whose squared noise is overstated
     # by a factor (R + 1) / (R - 1) when it is estimated from those same replicates.
     count = len(errors) * (len(errors) + 1) / 2
-    doubt = (errors @ directions).square().sum(0).norm(dim=0) / count**0.5
-    return _Spectrum(directions, values, doubt)
+    null_spread = (errors @ directions).square().sum(0).norm(dim=0) / count**0.5
+    return _Spectrum(directions, values, null_spread)
 
 
 def _covariance(spectrum: _Spectrum, complete: Tensor, scores: Tensor) -> Tensor:
     """The inverse information, with `PLAUSIBLE_RANGE` along directions that were not measured."""
-    directions, values, doubt = spectrum
+    directions, values, null_spread = spectrum
     faintest = directions.square().sum(0) / PLAUSIBLE_RANGE**2
-    measured = values > (SIGNIFICANT * doubt).maximum(faintest)
+    measured = values > (SIGNIFICANT * null_spread).maximum(faintest)
     known, unknown = directions[:, measured] / values[measured].sqrt(), directions[:, ~measured]
     # Scores that vary more than the complete data allow show a model that misfits. They widen the
     # errors, as in White's sandwich, instead of narrowing them.
@@ -95,8 +98,3 @@ def _covariance(spectrum: _Spectrum, complete: Tensor, scores: Tensor) -> Tensor
     triangle = torch.linalg.qr(unknown).R
     vague = torch.linalg.solve_triangular(triangle, unknown * involved, upper=True, left=False)
     return widened @ widened.T + PLAUSIBLE_RANGE**2 * vague @ vague.T
-
-
-def symmetric_power(matrix: Tensor, power: float) -> Tensor:
-    values, vectors = torch.linalg.eigh(matrix)
-    return (vectors * values.clamp(min=1e-15 * float(values[-1])) ** power) @ vectors.T

@@ -1,75 +1,102 @@
-"""Limited-memory BFGS ascent from a good first guess at the curvature."""
+"""Refinement on an exact likelihood: each epoch is a run of L-BFGS from the Fisher information."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-LONGEST_STEP = 2.0  # in unconstrained units
-PATIENCE = 5
-MOST_RETREATS = 12
+from lit_mssm.data.batch import Batch
+from lit_mssm.inference.likelihood import NEGLIGIBLE, log_ratios
+from lit_mssm.inference.protocol import Backend, ExactBackend
+from lit_mssm.inference.subsample import draw_subsample
+from lit_mssm.inference.uncertainty import with_prior
+from lit_mssm.models.mixture import Mixture
+from lit_mssm.optimize.lbfgs import Ascent, ascend
+from lit_mssm.optimize.objective import Objective
+from lit_mssm.optimize.state import Outcome, RefinementState
+from lit_mssm.runtime.randomness import derive_seed, seeded
+from lit_mssm.settings import RefineSettings
 
 
-class Ascent(NamedTuple):
-    point: Tensor
-    gain: float
-    stalled: bool  # it stopped because the value no longer rose
+@dataclass(frozen=True)
+class QuasiNewton:
+    """The approach looks at `refine.max_series` series, and the final phase at all.
 
+    Attributes:
+        approach_share: Of the epochs, the most that may be spent on a subsample.
+        epoch_cost: The numbers that an epoch's iterations filter in all: a second or two.
+        iterations: The fewest and the most in an epoch, after which the information is renewed.
+        tolerance: A gain, in nats per parameter, that counts as none. Sampling error is worth 0.5.
+    """
 
-def ascend(
-    objective: Callable[[Tensor], tuple[float, Tensor]],
-    point: Tensor,
-    curvature: Tensor,
-    n_iterations: int,
-    tolerance: float,
-) -> Ascent:
-    """`objective` gives a value and its gradient. A gain below `tolerance` counts as none."""
-    value, gradient = objective(point)
-    # The gradient's size keeps any one flat direction, such as the logarithm of a small variance,
-    # from asking for a step so long that all the others must be cut short.
-    factor = torch.linalg.cholesky(curvature + gradient.nan_to_num(0.0, 0.0, 0.0).abs().diag())
-    values, history = [value], list[tuple[Tensor, Tensor]]()
-    for _ in range(n_iterations):
-        step = _direction(gradient, history, factor)
-        slope = float(step @ gradient)
-        recent = value - values[-PATIENCE - 1] if len(values) > PATIENCE else math.inf
-        if not slope > tolerance / 20 or recent < tolerance:
-            return Ascent(point, value - values[0], True)
-        length = min(1.0, LONGEST_STEP / float(step.abs().max()))
-        for _ in range(MOST_RETREATS):
-            new_value, new_gradient = objective(point + length * step)
-            rise = new_value - value
-            if rise > 1e-4 * length * slope and new_gradient.isfinite().all():
-                break
-            # To the top of the parabola through what is known, within bounds.
-            top = length * slope / (2 * (length * slope - rise)) if rise < 0 else 0.3
-            length *= min(0.5, max(0.1, top))
-        else:
-            return Ascent(point, value - values[0], True)
-        step, change = length * step, gradient - new_gradient
-        if step @ change > 1e-6 * length * slope:
-            history.append((step, change))
-        point, value, gradient = point + step, new_value, new_gradient
-        values.append(value)
-    return Ascent(point, value - values[0], False)
+    approach_share: float = 0.5
+    epoch_cost: float = 25e6
+    iterations: tuple[int, int] = (6, 40)
+    tolerance: float = 5e-4
 
+    def fit_groups(
+        self, mixture: Mixture, backend: Backend, data: Batch, clusters: Tensor, seed: int
+    ) -> None:
+        """By a short epoch on a few hundred series of each."""
+        rows = draw_subsample(mixture, data, clusters, 300, 0, seed).rows
+        sample = data[rows].trimmed()
+        own = torch.nn.functional.one_hot(clusters[rows], mixture.n_clusters)
+        objective = Objective(mixture, backend, sample, own.any(0))
+        self._climb(objective, sample, own.bool(), own.double(), seed, effort=0.4)
 
-def _direction(gradient: Tensor, history: list[tuple[Tensor, Tensor]], factor: Tensor) -> Tensor:
-    """The two-loop recursion, from the Cholesky factor of the first guess."""
+    def step(
+        self, objective: Objective, state: RefinementState, settings: RefineSettings, seed: int
+    ) -> Outcome:
+        mixture, backend, data = objective.mixture, objective.backend, objective.data
+        assert isinstance(backend, ExactBackend)
+        rows, last = torch.arange(len(data)), state.n_steps >= settings.max_epochs
+        if state.phase == "approach" and len(data) > settings.max_series and not last:
+            with seeded(seed, "subsample"):
+                rows = torch.randperm(len(data))[: settings.max_series]
+        sample = data if len(rows) == len(data) else data[rows].trimmed()
+        seed = derive_seed(seed, "information", state.n_steps)
+        everyone = torch.ones(len(rows), mixture.n_clusters, dtype=torch.bool)
+        if state.joint is None or len(state.joint) != len(rows):
+            state.joint = backend.joint(mixture, sample, everyone, seed)
 
-    def whiten(vector: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
+        candidates = log_ratios(state.joint) < NEGLIGIBLE
+        ascent = self._climb(objective, sample, candidates, state.joint.softmax(1), seed)
+        state.joint = backend.joint(mixture, sample, everyone, seed)
+        state.log_ratios[rows] = log_ratios(state.joint)
 
-    shares = []
-    for step, change in reversed(history):
-        shares.append(step @ gradient / (step @ change))
-        gradient = gradient - shares[-1] * change
-    direction = torch.linalg.solve_triangular(factor.T, whiten(gradient), upper=True)[:, 0]
-    if history:
-        step, change = history[-1]
-        direction *= (step @ change / whiten(change).square().sum()).clamp(1e-3, 2.0)
-    for (step, change), share in zip(history, reversed(shares), strict=True):
-        direction = direction + step * (share - change @ direction / (step @ change))
-    return direction
+        # The climb left out clusters that were ruled out; they must still be of no account.
+        overlooked = float(state.joint.softmax(1)[~candidates].sum())
+        near = ascent.stalled and ascent.gain < 20 * self._tolerance(mixture) and overlooked < 0.01
+        settled = near and sample is data
+        if settled or last:
+            state.covariance = backend.covariance(mixture, sample, state.joint.softmax(1), seed)
+        return Outcome(float(state.joint.logsumexp(1).mean()), near, settled)
+
+    def arrive(self, objective: Objective, state: RefinementState, seed: int) -> None:
+        pass
+
+    def _tolerance(self, mixture: Mixture) -> float:
+        return self.tolerance * (mixture.n_parameters + 20)
+
+    def _climb(
+        self,
+        objective: Objective,
+        sample: Batch,
+        candidates: Tensor,
+        memberships: Tensor,
+        seed: int,
+        effort: float = 1.0,
+    ) -> Ascent:
+        """With each series confined to its `candidates`."""
+        mixture, backend = objective.mixture, objective.backend
+        assert isinstance(backend, ExactBackend)
+        curvature = with_prior(backend.information(mixture, sample, memberships, seed))
+        cost = float((backend.widths(mixture, sample, candidates) * sample.lengths).sum())
+        fewest, most = self.iterations
+        n_iterations = math.ceil(effort * min(max(self.epoch_cost / cost, fewest), most))
+        value, start = partial(objective.exact, sample, candidates), mixture.vector().detach().cpu()
+        ascent = ascend(value, start, curvature, n_iterations, self._tolerance(mixture))
+        mixture.set_vector(ascent.point.to(mixture.logits))
+        return ascent

@@ -1,69 +1,81 @@
-"""How far to go on a noisy gradient.
-
-Each gradient is a measurement of where the maximum lies, and a Kalman update weighs it against the
-earlier ones. Its covariance, `doubt`, is the Monte Carlo error of the estimates: it decides when to
-stop and is added to their errors.
-"""
+"""How far to go on a noisy gradient."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from lit_mssm.optimize.information import Information, symmetric_power
-from lit_mssm.optimize.progress import LONGEST_STEP, Progress
-
-CURVATURE_ERROR = 0.3  # the share by which a Newton step may miss
+from lit_mssm.linalg import symmetric_power
+from lit_mssm.optimize.state import RefinementState
 
 
-def slope_left(information: Information, gradient: Tensor, step: Tensor | None) -> float:
-    """Of the likelihood along the last step, now that it is taken; 0 if within its noise."""
+def remaining_slope(noise: Tensor, gradient: Tensor, step: Tensor | None) -> float:
+    """Of the likelihood along the last step, now that it is taken; 0 if within 3 errors of 0."""
     if step is None:
         return 0.0
     slope = float(step @ gradient)
-    return slope if slope**2 > 9 * float(step @ information.noise @ step) else 0.0
+    return slope if slope**2 > 9 * float(step @ noise @ step) else 0.0
 
 
-def secant_corrected(information: Information, left: float, progress: Progress) -> Information:
-    """Rescale the curvature along the last step, if that step clearly fell short or overshot."""
-    step = progress.step
-    if step is None or not left or progress.slope <= 0:
-        return information
-    pushed = information.curvature @ step
-    expected = float(step @ pushed)
-    ratio = min(3.0, max(0.5, (progress.slope - left) / expected))
-    return information._replace(
-        curvature=information.curvature + (ratio - 1) * pushed.outer(pushed) / expected
-    )
+def with_secant(curvature: Tensor, slope: float, state: RefinementState) -> Tensor:
+    """A rank-one update, so that the curvature along the last step explains its change of slope."""
+    if state.step is None or not slope or state.slope <= 0:
+        return curvature
+    pushed = curvature @ state.step
+    expected = float(state.step @ pushed)
+    ratio = min(3.0, max(0.5, (state.slope - slope) / expected))
+    return curvature + (ratio - 1) * pushed.outer(pushed) / expected
 
 
-def weighed_step(
-    information: Information, gradient: Tensor, progress: Progress
+def filtered_step(
+    curvature: Tensor,
+    noise: Tensor,
+    gradient: Tensor,
+    state: RefinementState,
+    curvature_error: float = 0.3,
+    max_radius: float = 0.7,
 ) -> tuple[Tensor, bool, float]:
-    """The step, whether the gradient was too large for the doubt, and twice the gain expected."""
-    size = len(gradient)
+    """A Newton step, weighed against the earlier ones by a Kalman update.
+
+    In coordinates where the curvature is the identity, the gradient g measures the way to the
+    maximum with an error of covariance N, and before it the way had covariance P. So
+
+        step = K g,   P <- P - K P,   with K = P (P + N)^-1.
+
+    P is `state.mc_covariance`: it decides when to stop, and is added to the estimates' errors.
+
+    Args:
+        curvature: Minus the Hessian, (parameter, parameter).
+        noise: The gradient's Monte Carlo covariance.
+        gradient: (parameter,).
+        state: Its `mc_covariance` and `radius` are updated.
+        curvature_error: The share by which a Newton step may miss.
+        max_radius: The longest step of any parameter, in unconstrained units.
+
+    Returns:
+        The step; whether g was too large for P + N by a chi-squared test; and the decrement.
+    """
+    size, radius = len(gradient), min(state.radius, max_radius)
     eye = torch.eye(size, dtype=gradient.dtype)
-    # In these coordinates the curvature is the identity and a unit is a standard error.
-    root, whiten = (symmetric_power(information.curvature, power) for power in (0.5, -0.5))
-    pull, doubt = whiten @ gradient, root @ progress.doubt @ root
-    noise = whiten @ information.noise @ whiten + 1e-6 * eye
-    surprise = float(pull @ torch.linalg.solve(doubt + noise, pull))
-    surprised = surprise > size + 4 * math.sqrt(2 * size)
-    if surprised:
-        doubt = doubt * surprise / size + pull.outer(pull) / 4
-    gain = torch.linalg.solve(doubt + noise, doubt).T
-    move = gain @ pull
-    gain_left = float(move @ move)
+    root, whiten = (symmetric_power(curvature, power) for power in (0.5, -0.5))
+    white, prior = whiten @ gradient, root @ state.mc_covariance @ root
+    noise = whiten @ noise @ whiten + 1e-6 * eye
+    statistic = float(white @ torch.linalg.solve(prior + noise, white))
+    unexpected = statistic > size + 4 * math.sqrt(2 * size)
+    if unexpected:
+        prior = prior * statistic / size + white.outer(white) / 4
+    gain = torch.linalg.solve(prior + noise, prior).T
+    move = gain @ white
 
     # Levenberg's damping shortens the flat directions first.
     step, damping = whiten @ move, 0.25
-    while float(step.abs().max()) > progress.radius:
-        step = torch.linalg.solve(information.curvature + damping * eye, root @ move)
+    while float(step.abs().max()) > radius:
+        step = torch.linalg.solve(curvature + damping * eye, root @ move)
         damping *= 2
     taken = root @ step
-    slip = taken.outer(taken) + taken.square().mean() * eye
-    doubt = doubt - gain @ doubt + CURVATURE_ERROR**2 * slip + (move - taken).outer(move - taken)
-    values, vectors = torch.linalg.eigh(whiten @ doubt @ whiten)
-    progress.doubt = (vectors * values.clamp(0.0, 1.0)) @ vectors.T
-    progress.radius = min(LONGEST_STEP, 1.5 * progress.radius)
-    return step, surprised, gain_left
+    slip = curvature_error**2 * (taken.outer(taken) + taken.square().mean() * eye)
+    posterior = prior - gain @ prior + slip + (move - taken).outer(move - taken)
+    values, vectors = torch.linalg.eigh(whiten @ posterior @ whiten)
+    state.mc_covariance = (vectors * values.clamp(0.0, 1.0)) @ vectors.T
+    state.radius = 1.5 * radius
+    return step, unexpected, float(move @ move)

@@ -15,12 +15,12 @@ from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import FitError
 from lit_mssm.families.registry import family_name
 from lit_mssm.guides.guide import Guide
-from lit_mssm.inference.likelihood import Likelihood, estimate_likelihood
-from lit_mssm.inference.smc.filtering import default_particles
-from lit_mssm.inference.variational.elbo import IMPOSSIBLE, Bounds
+from lit_mssm.inference.backends import choose_backend
+from lit_mssm.inference.likelihood import IMPOSSIBLE, Likelihood
+from lit_mssm.inference.variational.elbo import Bounds
 from lit_mssm.io.layout import layout_of
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.optimize.progress import Progress
+from lit_mssm.optimize.state import RefinementState
 from lit_mssm.results.assignment import Assignment, assignment_of, typical_fit
 from lit_mssm.results.estimates import cluster_summaries, standard_errors
 from lit_mssm.results.fitted import FittedMixture
@@ -48,7 +48,7 @@ class Trained:
     guide: Guide | None
     variational_vector: Tensor
     bounds: Bounds  # of every series, at `variational_vector`
-    progress: Progress | None  # None without refinement
+    progress: RefinementState | None  # None without refinement
     history: list[dict[str, Any]]
     reseeds: list[str]
     n_skipped: int
@@ -58,13 +58,12 @@ class Trained:
 def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Trained) -> Fit:
     """Score every series by the true likelihood, and put the clusters in their canonical order."""
     mixture, progress = trained.mixture, trained.progress
-    n_particles = (
-        progress.n_particles
-        if progress
-        else settings.refine.particles or default_particles(mixture, data)
+    chosen = (
+        (progress.n_particles, progress.proposal) if progress else (settings.refine.particles, None)
     )
+    backend = choose_backend(mixture.family, *chosen)
     seed = derive_seed(settings.seed_everything, "score")
-    likelihood = estimate_likelihood(mixture, data, trained.bounds.joint, n_particles, seed)
+    likelihood = backend.likelihood(mixture, data, trained.bounds.joint, seed)
     if not likelihood.per_series.isfinite().any():
         raise FitError("no series has a finite likelihood under the fitted model")
 
@@ -90,8 +89,9 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
         trained.guide,
         errors,
         typical,
-        n_particles,
+        backend.n_particles,
         layout_of(series),
+        backend.proposal,
     )
     assignment = assignment_of(likelihood, mixture, data, series.ids, typical)
     summary = _summary(model, series, assignment, likelihood, trained)
@@ -111,6 +111,11 @@ def bic(mean_log_likelihood: float, n_parameters: int, n_series: int) -> float:
     return n_parameters * math.log(n_series) - 2 * n_series * mean_log_likelihood
 
 
+def _floored_mean(log_likelihoods: Tensor, floor: float = -1e9) -> float:
+    """A series that no cluster can produce counts as `floor`, so that no fit gains by failing."""
+    return float(log_likelihoods.double().nan_to_num(floor).clamp(min=floor).mean())
+
+
 def _summary(
     model: FittedMixture,
     series: SeriesSet,
@@ -119,9 +124,8 @@ def _summary(
     trained: Trained,
 ) -> dict[str, Any]:
     mixture, n_series, bounds = model.mixture, len(series), trained.bounds
-    possible = likelihood.per_series.isfinite()
-    elbo = float(bounds.objective(bounds.log_memberships())[possible].mean())
-    log_likelihood = float(likelihood.per_series[possible].mean())
+    elbo = _floored_mean(bounds.objective(bounds.log_memberships()))
+    log_likelihood = _floored_mean(likelihood.per_series)
     sizes = np.bincount(assignment.clusters, minlength=mixture.n_clusters).tolist()
     labels = series.labels
     return {

@@ -14,8 +14,10 @@ from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.families.synthetic import check_size, draw_series
 from lit_mssm.guides.guide import Guide
-from lit_mssm.inference.likelihood import Likelihood, estimate_likelihood
-from lit_mssm.inference.prediction import Bands, forecast_values, smooth_states
+from lit_mssm.inference.backends import choose_backend
+from lit_mssm.inference.likelihood import Likelihood
+from lit_mssm.inference.prediction import Bands, forecast_bands, smoothed_bands
+from lit_mssm.inference.protocol import Backend
 from lit_mssm.inference.variational.elbo import bounds_of_all
 from lit_mssm.io import transforms
 from lit_mssm.io.layout import conform
@@ -51,6 +53,7 @@ class FittedMixture:
     typical_fit: Tensor  # see `assignment.typical_fit`
     n_particles: int
     layout: dict[str, Any]  # see `data.layout`
+    proposal: str | None = None  # of the particle filter; None takes the family's usual one
 
     def to(self, device: torch.device | str) -> "FittedMixture":
         for module in filter(None, (self.mixture, self.variational, self.guide)):
@@ -81,8 +84,8 @@ class FittedMixture:
         if guide_only or self.guide is None:  # an exact family's bound is its likelihood
             likelihood = Likelihood.of(bounds.joint[None])
         else:
-            likelihood = estimate_likelihood(
-                self.mixture, data, bounds.joint, self.n_particles, self._seed("score"), precise
+            likelihood = self._backend().likelihood(
+                self.mixture, data, bounds.joint, self._seed("score"), precise
             )
         assignment = assignment_of(likelihood, self.mixture, data, series.ids, self.typical_fit)
         assignment = assignment.for_input(series)
@@ -103,12 +106,12 @@ class FittedMixture:
         weights = torch.as_tensor(
             self.assign(series).memberships if memberships is None else memberships
         )
-        return smooth_states(
+        return smoothed_bands(
             self.mixture,
             self._batch(series),
             weights,
             level,
-            4 * self.n_particles,
+            self._backend(4),
             self._seed("smooth"),
         )
 
@@ -144,8 +147,8 @@ class FittedMixture:
             values = to_original(draws.cpu().double().numpy(), index.cpu().numpy())
             return torch.from_numpy(values).to(draws.device)
 
-        bands = forecast_values(
-            self.mixture, data, weights, inputs, level, 4 * self.n_particles, seed, undo
+        bands = forecast_bands(
+            self.mixture, data, weights, inputs, level, self._backend(4), seed, undo
         )
         if series.transform and (blank := bands.median.isnan().flatten(1).any(1).numpy()).any():
             warnings.warn(
@@ -210,6 +213,9 @@ class FittedMixture:
 
     def _batch(self, series: SeriesSet) -> Batch:
         return checked_batch(self.mixture.family, self.prepared(series))
+
+    def _backend(self, boost: int = 1) -> Backend:
+        return choose_backend(self.mixture.family, boost * self.n_particles, self.proposal)
 
     def _seed(self, purpose: str) -> int:
         return derive_seed(self.settings.seed_everything, purpose)

@@ -127,6 +127,7 @@ def _rebuild(
         tensors["typical_fit"],
         header["n_particles"],
         header["layout"],
+        header.get("proposal"),
     )
 
 
@@ -141,6 +142,7 @@ def _save_model(model: FittedMixture, path: Path) -> None:
         "settings": asdict(replace(model.settings, data=replace(model.settings.data, path=None))),
         "profile": asdict(model.mixture.family.data),
         "n_particles": model.n_particles,
+        "proposal": model.proposal,
         "layout": model.layout,
     }
     _write(path, header, {name: tensor.cpu().numpy() for name, tensor in tensors.items()})

@@ -24,7 +24,7 @@ def seeded(*keys: int | str, device: torch.device | None = None) -> Iterator[Non
     Distributions sample from the global generators, so private ones would not do.
     """
     seed = derive_seed(*keys)
-    if device is None or device.type in ("cpu", "meta"):
+    if device is None or device.type == "cpu":
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             yield

@@ -13,11 +13,9 @@ from torch.optim import SGD, Optimizer
 from lit_mssm.data.batch import Batch
 from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.inference.variational.elbo import Bounds, build_guide, cluster_bounds
-from lit_mssm.initialize.starting import start_mixture
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.optimize import newton
-from lit_mssm.optimize.progress import Progress
-from lit_mssm.optimize.refinement import refine
+from lit_mssm.optimize.refinement import begin_refinement, refinement_step
+from lit_mssm.optimize.state import RefinementState
 from lit_mssm.runtime.parallel import across_ranks
 from lit_mssm.runtime.randomness import seeded
 from lit_mssm.training.datamodule import SeriesDataModule
@@ -26,6 +24,7 @@ from lit_mssm.training.monitoring import Monitor
 from lit_mssm.training.optimizers import build_optimizers
 from lit_mssm.training.safeguards import NonFiniteGuard, Reseeding
 from lit_mssm.training.stages import CyclicalThenDecayingRate, EntropyAnnealing, FineTune
+from lit_mssm.training.starting import start_mixture
 from lit_mssm.training.state import MixtureState
 
 MAX_CLASSES = 1000  # more labels than this are ids, and their confusion matrix is no use
@@ -80,7 +79,7 @@ class MixtureModule(MixtureState):
         self.alpha, self.rate, self.n_epochs_done = 0.0, 0.0, 0
         self.variational_vector: Tensor | None = None
         self.final_bounds: Bounds | None = None
-        self.progress: Progress | None = None
+        self.progress: RefinementState | None = None
 
     @property
     def finished(self) -> bool:
@@ -180,11 +179,11 @@ class MixtureModule(MixtureState):
         settings = replace(self.settings.refine, max_epochs=self.schedule.lengths[-1])
         bounds = self.close_variational_stages()
         if self.progress is None:
-            self.progress = newton.begin(self.mixture, self.data, bounds.joint, settings)
+            self.progress = begin_refinement(self.mixture, bounds.joint, settings)
         with across_ranks(self.trainer.world_size > 1):
-            value = refine(self.mixture, self.data, self.progress, settings, self.seed)
+            value = refinement_step(self.mixture, self.data, self.progress, settings, self.seed)
         rows = torch.arange(len(self.data))[self.global_rank :: self.trainer.world_size]
-        memberships = self.progress.behind[rows].neg().softmax(1).to(self.device)
+        memberships = self.progress.log_ratios[rows].neg().softmax(1).to(self.device)
         self._count(rows.to(self.device), torch.full_like(memberships[:, 0], value), memberships)
         return value
 
@@ -213,7 +212,7 @@ class MixtureModule(MixtureState):
         saved = checkpoint["refinement"]
         self.variational_vector = saved["variational_vector"]
         self.final_bounds = saved["final_bounds"] and Bounds(*saved["final_bounds"])
-        self.progress = saved["progress"] and Progress(**saved["progress"])
+        self.progress = saved["progress"] and RefinementState.from_checkpoint(saved["progress"])
         epochs = checkpoint["loops"]["fit_loop"]["epoch_progress"]
         self.n_epochs_done = epochs["current"]["processed"]
         # A Trainer restores these as well, but `load_from_checkpoint` does not.

@@ -64,7 +64,7 @@ def build_optimizers(mixture: Mixture, guide: Guide | None, kind: str) -> list[O
     hidden = guide.hidden_weights() if guide and kind == "muon" else []
     rest = [p for p in everything if not any(p is weight for weight in hidden)]
     betas = (0.9, 0.999 if kind == "sgd" else 0.99)
-    optimizers: list[Optimizer] = [Adam(rest, betas=betas, fused=not rest[0].is_meta)]
+    optimizers: list[Optimizer] = [Adam(rest, betas=betas, fused=True)]
     if hidden:
         optimizers.append(Muon(hidden))
     return [SGD(everything), *optimizers] if kind == "sgd" else optimizers

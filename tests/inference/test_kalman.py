@@ -10,13 +10,13 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.families.linear import Linear
-from lit_mssm.inference.exact import exact_filter, exact_log_likelihood
+from lit_mssm.inference.kalman.backend import KalmanBackend
 from lit_mssm.inference.kalman.scans import congruence, scan_
+from lit_mssm.inference.variational.elbo import cluster_bounds
 from lit_mssm.io.containers import as_series
 from lit_mssm.models.contract import DataProfile, Step
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.simulation import draw_paths
-from lit_mssm.optimize.exact_refinement import exact_scores
 from lit_mssm.runtime.randomness import seeded
 
 SHAPES = [(1, 1), (3, 1), (3, 2), (2, 4)]  # states, channels
@@ -35,6 +35,15 @@ def problem(n_states, n_channels, lengths=(60, 60, 1, 17, 40, 9), gaps=True, **o
         mixture.vector() + 0.15 * torch.tensor(rng.normal(size=len(mixture.vector())))
     )
     return mixture, series, Batch.from_series(series, torch.float64)
+
+
+def exact_log_likelihood(mixture, batch):
+    return cluster_bounds(mixture, None, batch, None).joint - mixture.log_weights
+
+
+def exact_scores(mixture, batch, weights):
+    everyone = torch.ones(len(batch), mixture.n_clusters, dtype=torch.bool)
+    return KalmanBackend().scores(mixture, batch, everyone, weights, True, seed=0)
 
 
 def reference(mixture, cluster, series, row):
@@ -106,7 +115,7 @@ def test_information_of_an_autoregression_is_the_textbook_one():
 def test_draws_match_the_smoother(shape):
     mixture, series, batch = problem(*shape)
     with seeded(0), torch.no_grad():
-        run = exact_filter(mixture.models(torch.ones(6, 1, dtype=torch.long)), batch)
+        run = KalmanBackend().run(mixture.models(torch.ones(6, 1, dtype=torch.long)), batch)
         paths, last = run.paths(3000).numpy(), run.last_states(3000).numpy()
     for row, length in enumerate(series.lengths):
         smoothed = reference(mixture, 1, series, row)
@@ -143,7 +152,8 @@ def test_a_window_is_scored_given_its_first_steps_without_the_initial_state():
     for row, start in enumerate((10, 25)):
         expected = reference(mixture, 0, series, row).llf_obs[start + 1 : start + 20].sum()
         assert scored[row, 0].item() == pytest.approx(expected, rel=1e-6)
-    assert not torch.autograd.grad(scored.sum(), mixture.initial_state)[0].any()
+    by_start = torch.autograd.grad(scored.sum(), mixture.initial_state)[0]
+    assert by_start.tolist() == [0, 0, 0, 0]  # the mean and the scale of each cluster
 
 
 @pytest.mark.parametrize(("factor", "offset"), [(1e9, 0.0), (1e-9, 0.0), (1.0, 1e9)])

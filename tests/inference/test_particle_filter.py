@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -11,13 +13,21 @@ from toy import (
     toy_series,
 )
 
-from lit_mssm.inference.likelihood import UNEQUAL_BIAS, Likelihood, estimate_likelihood
-from lit_mssm.inference.prediction import forecast_values, smooth_states
-from lit_mssm.inference.smc import filtering
-from lit_mssm.inference.smc.filtering import find_twist
-from lit_mssm.inference.smc.particle_filter import particle_filter
+from lit_mssm.inference.chunks import chunks_to_filter
+from lit_mssm.inference.likelihood import Likelihood
+from lit_mssm.inference.prediction import forecast_bands, smoothed_bands
+from lit_mssm.inference.smc import backend
+from lit_mssm.inference.smc.backend import PROPOSALS, ParticleBackend
+from lit_mssm.inference.smc.particle_filter import run_particles
 from lit_mssm.inference.smc.path_gradients import path_gradients
-from lit_mssm.inference.smc.scores import estimate_scores
+
+
+def ahead(n_particles):
+    return ParticleBackend(n_particles, "look_ahead")
+
+
+def bootstrap(n_particles):
+    return ParticleBackend(n_particles, "bootstrap")
 
 
 @pytest.fixture(autouse=True)
@@ -38,7 +48,7 @@ def bound(mixture, batch):
 def test_bootstrap_likelihood_is_unbiased(series):
     mixture, batch = toy_problem(series)
     copies = batch[torch.arange(8).repeat(400)]
-    estimates = particle_filter(bound(mixture, copies), copies, 64).log_likelihood.view(400, 8)
+    estimates = bootstrap(64).run(bound(mixture, copies), copies).log_likelihood.view(400, 8)
     ratios = (estimates - exact_log_likelihood(TRUTH, series)).exp()
     assert ((ratios.mean(0) - 1).abs() < 4 * ratios.std(0) / 20).all()
 
@@ -46,20 +56,20 @@ def test_bootstrap_likelihood_is_unbiased(series):
 def test_twisted_filter_is_nearly_exact_with_few_particles(series):
     mixture, batch = toy_problem(series)
     model = bound(mixture, batch)
-    estimate = particle_filter(model, batch, 32, find_twist(model, batch, 32)).log_likelihood
+    estimate = ahead(32).run(model, batch).log_likelihood
     torch.testing.assert_close(estimate, exact_log_likelihood(TRUTH, series), atol=0.15, rtol=0)
 
 
-@pytest.mark.parametrize("twisted", [False, True])
-def test_particle_gibbs_is_exact_with_four_particles(series, twisted):
+@pytest.mark.parametrize("name", PROPOSALS)
+def test_particle_gibbs_is_exact_with_four_particles(series, name):
     mixture, batch = toy_problem(series)
     row = int(series.lengths.argmax())
     copies = batch[torch.full((2000,), row)].trimmed()
     model = bound(mixture, copies)
-    twist = find_twist(model, copies, 4) if twisted else None
-    path = particle_filter(model, copies, 4, twist).paths(1)[0]
+    proposal = PROPOSALS[name].prepare(model, copies, 4)
+    path = run_particles(model, copies, 4, proposal).paths(1)[0]
     for _ in range(20):
-        path = particle_filter(model, copies, 4, twist, retained=path).paths(3, n_rivals=2)[0]
+        path = run_particles(model, copies, 4, proposal, retained=path).paths(3, n_candidates=2)[0]
     length = series.lengths[row]
     mean, spread = exact_states(TRUTH, series.values[row, :length], series.inputs[row, :length])
     np.testing.assert_allclose((path[..., 0].mean(0).numpy() - mean) / spread, 0, atol=0.08)
@@ -68,7 +78,7 @@ def test_particle_gibbs_is_exact_with_four_particles(series, twisted):
 
 def test_smoothed_bands_match_the_exact_ones(series):
     mixture, batch = toy_problem(series)
-    bands = smooth_states(mixture, batch, torch.ones(8, 1).double(), 0.9, 128, seed=0)
+    bands = smoothed_bands(mixture, batch, torch.ones(8, 1).double(), 0.9, ahead(128), seed=0)
     for row, length in enumerate(series.lengths):
         mean, spread = exact_states(TRUTH, series.values[row, :length], series.inputs[row, :length])
         for name, quantile in (("lower", -1.645), ("mean", 0), ("upper", 1.645)):
@@ -81,7 +91,7 @@ def test_forecast_is_the_exact_mixture_over_memberships(series):
     mixture, batch = toy_problem(series, n_clusters=2)
     mixture.set_values({"decay": [0.6, -0.8]})
     future, memberships = torch.randn(8, 3, 1).double(), torch.tensor([[0.7, 0.3]] * 8).double()
-    bands = forecast_values(mixture, batch, memberships, future, 0.8, 512, seed=0)
+    bands = forecast_bands(mixture, batch, memberships, future, 0.8, ahead(512), seed=0)
     for row, length in enumerate(series.lengths):
         values = np.r_[series.values[row, :length], np.full((3, 2), np.nan)]
         inputs, below = np.r_[series.inputs[row, :length], future[row]], 0
@@ -93,12 +103,13 @@ def test_forecast_is_the_exact_mixture_over_memberships(series):
 
 
 def test_likelihood_in_many_chunks_has_an_honest_error(monkeypatch):
-    monkeypatch.setattr(filtering, "BYTES_A_CHUNK", 1e6)
+    small = partial(chunks_to_filter, max_bytes=1e6)
+    monkeypatch.setattr(backend, "chunks_to_filter", small)
     series = toy_series([150], 20, min_length=5)
     mixture, batch = toy_problem(series, n_clusters=2)
     mixture.set_values({"decay": [0.6, 0.1]})
-    assert len(filtering.filter_chunks(mixture, batch.lengths, torch.full((150,), 4), 64)) > 5
-    likelihood = estimate_likelihood(mixture, batch, torch.zeros(150, 2).double(), 32, seed=0)
+    assert len(small(mixture.family, batch.lengths, torch.full((150,), 4), 64, 64)) > 5
+    likelihood = ahead(32).likelihood(mixture, batch, torch.zeros(150, 2).double(), seed=0)
     parts = [exact_log_likelihood(TRUTH | {"decay": decay}, series) for decay in (0.6, 0.1)]
     exact = torch.stack(parts).logsumexp(0) - np.log(2)
     errors = likelihood.per_series - exact
@@ -115,7 +126,7 @@ def test_degenerate_filter_is_noticed():
     values = np.zeros((2, 30))
     values[1, 10::2] = 25.0
     mixture, batch = toy_problem(values, family=HeavyTailed)
-    likelihood = estimate_likelihood(mixture, batch, torch.zeros(2, 1).double(), 32, seed=0)
+    likelihood = bootstrap(32).likelihood(mixture, batch, torch.zeros(2, 1).double(), seed=0)
     assert likelihood.degenerate.tolist() == [False, True]
 
 
@@ -123,7 +134,7 @@ def test_long_series_may_have_a_noisier_likelihood_without_a_warning():
     runs = torch.tensor([[[0.0], [0.0]], [[8.0], [8.0]]])
     assert Likelihood(runs, leeway=torch.tensor([1.0, 2.0])).degenerate.tolist() == [True, False]
     mixture, batch = toy_problem([np.zeros(100), np.zeros(1024)])
-    found = estimate_likelihood(mixture, batch, torch.zeros(2, 1).double(), 4, 0, precise=False)
+    found = ahead(4).likelihood(mixture, batch, torch.zeros(2, 1).double(), 0, precise=False)
     assert found.leeway.tolist() == [1, 2]
 
 
@@ -131,7 +142,7 @@ def test_error_of_a_comparison_does_not_vanish_with_more_series():
     few, many = (Likelihood(0.5 * torch.randn(2, n, 1)) for n in (100, 1_000_000))
     assert few.comparison_error == pytest.approx(few.error, rel=0.2)
     # For small Gaussian errors the jackknife's correction is a quarter of their variance.
-    assert many.comparison_error == pytest.approx(UNEQUAL_BIAS * 0.5**2 / 4, rel=0.1)
+    assert many.comparison_error == pytest.approx(0.25 * 0.5**2 / 4, rel=0.1)
 
 
 def test_scores_are_the_gradient_of_the_exact_mixture_likelihood(series):
@@ -149,7 +160,7 @@ def test_scores_are_the_gradient_of_the_exact_mixture_likelihood(series):
     expected = torch.stack([(exact(point + h) - exact(point - h)) / 2e-5 for h in nudges], 1)
     mixture.set_vector(point)
     everyone = torch.ones(8, 2, dtype=torch.bool)
-    scores = estimate_scores(mixture, batch, everyone, torch.ones(8).double(), 2048, True, seed=0)
+    scores = ahead(2048).scores(mixture, batch, everyone, torch.ones(8).double(), True, seed=0)
     torch.testing.assert_close(scores.halves.mean(0), expected, atol=0.15, rtol=0)
     assert (scores.halves.mean(0) - expected).norm() < 0.03 * expected.norm()
 
@@ -163,7 +174,7 @@ def test_control_variate_has_mean_zero_where_the_twist_is_not_exact(series):
     mixture, batch = toy_problem(series, family=Bent)
     copies = batch[series.lengths.argmax().repeat(2000)].first_steps(6)
     model, clusters = bound(mixture, copies), torch.zeros(2000, dtype=torch.long)
-    paths = particle_filter(model, copies, 500).paths(1)
+    paths = bootstrap(500).run(model, copies).paths(1)
     plain, control = path_gradients(mixture, clusters, copies, paths, paths[0].roll(1, 0))
     assert (control.mean(0).abs() <= 4 * control.std(0) / 2000**0.5).all()
     assert control[:, :3].std(0).min() > 0.3 * plain[:, :3].std(0).min()

@@ -3,9 +3,8 @@ import torch
 from torch.distributions import MultivariateNormal
 
 from lit_mssm.families.synthetic import simulate, true_mixture
-from lit_mssm.inference.smc.filtering import find_twist
-from lit_mssm.inference.smc.proposals.look_ahead import Links, information_ahead
-from lit_mssm.inference.smc.proposals.tilting import tilts_of
+from lit_mssm.inference.smc.proposals.information_filter import Links, information_ahead
+from lit_mssm.inference.smc.proposals.look_ahead import LookAhead, tilts_of
 from lit_mssm.models import Gaussian
 from lit_mssm.models.validation import checked_batch
 from lit_mssm.settings import Settings, find_config
@@ -49,7 +48,7 @@ def test_proposal_is_the_law_times_psi_over_its_mass():
     truth = true_mixture(settings)
     batch = checked_batch(truth.family, simulate(settings)[0])
     model = truth.models(torch.arange(3)[:, None])
-    twist = find_twist(model, batch, 32)
+    twist = LookAhead.prepare(model, batch, 32).twist
     psi = twist.at(2)
     before, state = (psi.center + 0.05 * torch.randn(2, 2, 3, 7)).unbind(0)
     law = Gaussian(before.movedim(0, -1), model.state_noise)

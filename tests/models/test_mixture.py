@@ -8,7 +8,7 @@ from scipy import stats
 from lit_mssm.errors import InputError
 from lit_mssm.families.registry import build_family
 from lit_mssm.families.synthetic import simulate
-from lit_mssm.inference.smc.filtering import run_filter
+from lit_mssm.inference.backends import choose_backend
 from lit_mssm.io.containers import as_series
 from lit_mssm.models import DataProfile, Step
 from lit_mssm.models.mixture import Mixture
@@ -107,7 +107,9 @@ def test_gamma_form_has_the_same_likelihood():
     totals = []
     for name in ("sir", "sir_gamma"):
         model = mixture(name, 1).models(torch.zeros(6, 1, dtype=torch.long))
-        totals.append(run_filter(model, checked_batch(model, series), 4000).log_likelihood)
+        totals.append(
+            choose_backend(model, 4000).run(model, checked_batch(model, series)).log_likelihood
+        )
     torch.testing.assert_close(*totals, atol=0.35, rtol=0)
 
 

@@ -13,11 +13,11 @@ from lit_mssm import fitting
 from lit_mssm.errors import FitError
 from lit_mssm.fitting import fit_mixture
 from lit_mssm.inference.variational.elbo import bounds_of_all
-from lit_mssm.initialize import starting
 from lit_mssm.io.containers import as_series
 from lit_mssm.models import parameter
 from lit_mssm.models.validation import checked_batch
 from lit_mssm.optimize import newton
+from lit_mssm.training import starting
 
 BRIEF = {
     "training": {
@@ -92,12 +92,12 @@ def test_same_seed_gives_the_same_result_and_another_seed_does_not():
 
 @pytest.mark.parametrize("fault", ["redundant", "dead"])
 def test_merged_clusters_are_parted_by_reseeding(monkeypatch, fault):
-    def bad_groups(signal, batch, n_groups, regressors):
+    def bad_groups(family, batch, n_groups):
         """Two true clusters share a group, and the third has two."""
         rows = torch.arange(len(batch))
         return torch.where(rows < 60, 0, 1 + (rows % 2 if fault == "redundant" else rows == 70))
 
-    monkeypatch.setattr(starting, "rough_groups", bad_groups)
+    monkeypatch.setattr(starting, "first_groups", bad_groups)
     params = {"decay": [0.9, -0.9, 0.0], "state_noise": [1, 1, 0.1], "obs_noise": 0.2}
     changes = NO_REFINEMENT | {"training.cyclical_epochs": 9}
     rescued = fit([30, 30, 30], 40, params=params, changes=changes).summary
@@ -186,7 +186,7 @@ def test_sgd_is_given_the_cycles_momentum(monkeypatch):
     ],
 )
 def test_refinement_gives_up_only_if_its_pace_cannot_reach_the_goal(gains, n_steps, hopeless):
-    assert newton._out_of_reach([*map(float, gains)], 30.0, n_steps) == hopeless
+    assert newton.out_of_reach([*map(float, gains)], 30.0, n_steps) == hopeless
 
 
 def test_unidentified_parameters_are_flagged():

@@ -14,11 +14,10 @@ from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.densities import steps_of
 from lit_mssm.models.linear_gaussian import SYSTEM_AXES, LinearGaussian, System, scale_shape
 
-NUMBERS_A_RUN = 4_000_000  # in the covariances of one run of the filter
-DIFFUSE = 1e6
+RUN_BUDGET = 4_000_000  # numbers in the covariances of one run of the filter
 
 
-class Bank(NamedTuple):
+class Systems(NamedTuple):
     """Several models of one family, along the first axis of each tensor."""
 
     family: LinearGaussian
@@ -26,7 +25,7 @@ class Bank(NamedTuple):
     matrices: Matrices
 
     @classmethod
-    def of(cls, family: StateSpaceModel, values: Mapping[str, Tensor]) -> "Bank":
+    def of(cls, family: StateSpaceModel, values: Mapping[str, Tensor]) -> "Systems":
         """From parameters with one leading axis."""
         model = family.bind(values)
         assert isinstance(model, LinearGaussian)
@@ -107,32 +106,34 @@ def log_density(squares: Tensor, log_det: Tensor, count: Tensor, spread: Tensor 
     return constant - (shape + half) * (squares / (2 * shape)).log1p()
 
 
-def pair_log_likelihood(bank: Bank, batch: Batch, series: Tensor, models: Tensor) -> Tensor:
+def log_likelihoods(systems: Systems, batch: Batch, series: Tensor, models: Tensor) -> Tensor:
     """log p(Y) of each of `series` under the matching one of `models`.
 
     A window from the middle of a series starts from a diffuse state, and is scored given the
     first steps, which place that state.
     """
-    result = bank.matrices.R.new_zeros(len(series))
+    result = systems.matrices.R.new_zeros(len(series))
     cut = batch.start[series] > 0
     for pairs, from_middle in ((~cut, False), (cut, True)):
         chosen = series[pairs], models[pairs]
         if not len(chosen[0]):
             continue
         if from_middle:
-            diffuse, head = _diffuse(bank), _head(batch, bank.memory)
+            diffuse, head = _diffuse(systems), _head(batch, systems.memory)
             part = _from_start(diffuse, batch, *chosen) - _from_start(diffuse, head, *chosen)
         else:
-            part = _from_start(bank, batch, *chosen)
+            part = _from_start(systems, batch, *chosen)
         result = result.masked_scatter(pairs, part)
     return result
 
 
-def _diffuse(bank: Bank) -> Bank:
-    C, D, root = bank.matrices.C.detach(), bank.matrices.D.detach(), bank.reach()
-    typical = C.new_tensor(bank.family.data.center)[:, None] - D[..., :1]
+def _diffuse(systems: Systems, inflation: float = 1e6) -> Systems:
+    C, D, root = systems.matrices.C.detach(), systems.matrices.D.detach(), systems.reach()
+    typical = C.new_tensor(systems.family.data.center)[:, None] - D[..., :1]
     mean = (torch.linalg.pinv(C.nan_to_num()) @ typical)[..., 0]
-    return bank._replace(matrices=bank.matrices._replace(m=mean, P=DIFFUSE * root @ root.mT))
+    return systems._replace(
+        matrices=systems.matrices._replace(m=mean, P=inflation * root @ root.mT)
+    )
 
 
 def _head(batch: Batch, n_steps: int) -> Batch:
@@ -142,17 +143,17 @@ def _head(batch: Batch, n_steps: int) -> Batch:
     return replace(head, mask=head.mask & head.valid[..., None])
 
 
-def _from_start(bank: Bank, batch: Batch, series: Tensor, models: Tensor) -> Tensor:
-    squares = log_det = bank.matrices.R.new_zeros(len(series))
-    most_groups = max(1, NUMBERS_A_RUN // (batch.n_steps * bank.size**2))
+def _from_start(systems: Systems, batch: Batch, series: Tensor, models: Tensor) -> Tensor:
+    squares = log_det = systems.matrices.R.new_zeros(len(series))
+    max_groups = max(1, RUN_BUDGET // (batch.n_steps * systems.size**2))
     for groups in _groups(has_gaps(batch)[series], models):
-        for pairs in groups.split(most_groups):
+        for pairs in groups.split(max_groups):
             real = pairs >= 0
-            observed = bank.observed(batch, series[pairs.where(real, pairs[:, :1])])
-            sums = differentiable_totals(bank.take(models[pairs[:, 0]]), observed)
+            observed = systems.observed(batch, series[pairs.where(real, pairs[:, :1])])
+            sums = differentiable_totals(systems.take(models[pairs[:, 0]]), observed)
             squares = squares.index_put((pairs[real],), sums[0][real])
             log_det = log_det.index_put((pairs[real],), sums[1][real])
-    spread, count = bank.system.scale_spread, batch.mask.sum((1, 2))[series]
+    spread, count = systems.system.scale_spread, batch.mask.sum((1, 2))[series]
     return log_density(squares, log_det, count, None if spread is None else spread[models])
 
 

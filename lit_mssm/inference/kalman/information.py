@@ -6,24 +6,22 @@ from torch.distributions import Gamma
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.kalman.batches import (
-    NUMBERS_A_RUN,
-    Bank,
+    RUN_BUDGET,
+    Systems,
     log_density,
-    pair_log_likelihood,
+    log_likelihoods,
 )
 from lit_mssm.inference.kalman.recursions import Run, kalman_filter, propagate, value_gradients
+from lit_mssm.inference.uncertainty import with_prior
 from lit_mssm.models.linear_gaussian import scale_shape
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.runtime.parallel import map_chunks, split_by_cost
 
-N_TEMPLATES = 32
-NUMBERS_A_SIMULATION = 600_000
 
-
-def _own_rows(mixture: Mixture, clusters: Tensor) -> tuple[Tensor, Bank]:
+def _own_rows(mixture: Mixture, clusters: Tensor) -> tuple[Tensor, Systems]:
     """A copy of the cluster's row for each of `clusters`, so that each gets its own gradient."""
     rows = mixture.rows().detach()[clusters].requires_grad_()
-    return rows, Bank.of(mixture.family, mixture.constrain(rows, mixture.held[clusters]))
+    return rows, Systems.of(mixture.family, mixture.constrain(rows, mixture.held[clusters]))
 
 
 def pair_scores(mixture: Mixture, data: Batch, series: Tensor, clusters: Tensor) -> Tensor:
@@ -33,8 +31,8 @@ def pair_scores(mixture: Mixture, data: Batch, series: Tensor, clusters: Tensor)
     @torch.enable_grad()
     def work(pairs: Tensor) -> tuple[Tensor, Tensor]:
         chosen, own = clusters[pairs].to(device), torch.arange(len(pairs), device=device)
-        rows, bank = _own_rows(mixture, chosen)
-        total = pair_log_likelihood(bank, data[series[pairs]].trimmed().to(device), own, own).sum()
+        rows, systems = _own_rows(mixture, chosen)
+        total = log_likelihoods(systems, data[series[pairs]].trimmed().to(device), own, own).sum()
         by_row, slots = torch.autograd.grad(total, rows)[0], mixture.slots[chosen]
         scores = rows.new_zeros(len(pairs), len(mixture.vector()))
         scores.scatter_add_(1, slots.clamp(min=0), by_row.where(slots >= 0, 0.0))
@@ -44,19 +42,57 @@ def pair_scores(mixture: Mixture, data: Batch, series: Tensor, clusters: Tensor)
 
     size = mixture.family.state_dim + mixture.family.data.n_channels
     everyone, widths = torch.arange(len(series)), torch.full_like(series, size**2)
-    chunks = split_by_cost(everyone, widths, data.lengths[series], NUMBERS_A_RUN)
+    chunks = split_by_cost(everyone, widths, data.lengths[series], RUN_BUDGET)
     pairs, scores = map_chunks(work, chunks, 0, device)
     return scores[pairs.argsort()]
 
 
+def weighted_scores(mixture: Mixture, data: Batch, memberships: Tensor) -> tuple[Tensor, ...]:
+    """The series, membership and score of each pair that matters, and each series' mean score."""
+    memberships = memberships.where(memberships > 1e-3 / mixture.n_clusters, 0.0)
+    series, clusters = memberships.nonzero(as_tuple=True)
+    shares = (memberships / memberships.sum(1, keepdim=True))[series, clusters]
+    scores = pair_scores(mixture, data, series, clusters)
+    means = scores.new_zeros(len(data), scores.shape[1])
+    return series, shares, scores, means.index_add(0, series, shares[:, None] * scores)
+
+
+def louis_covariance(
+    mixture: Mixture, data: Batch, memberships: Tensor, seed: int, max_series: int = 3000
+) -> Tensor:
+    """The inverse of I(known clusters) - sum over series of Var(score | Y) (Louis 1982).
+
+    The sum is estimated from at most `max_series` of the series whose cluster is uncertain.
+    """
+    information = known_cluster_information(mixture, data, memberships, seed, precise=True)
+    factor = torch.linalg.cholesky(with_prior(information))
+    covariance = torch.cholesky_inverse(factor)
+    unsure = (memberships.amax(1) < 0.999).nonzero()[:, 0]
+    if not len(unsure):
+        return covariance
+    chosen = unsure[:: -(-len(unsure) // max_series)]
+    series, shares, scores, means = weighted_scores(mixture, data[chosen], memberships[chosen])
+    lost = (scores - means[series]) * (shares * len(unsure) / len(chosen)).sqrt()[:, None]
+    whitened = torch.linalg.solve_triangular(factor, lost.T, upper=False)
+    directions, roots, _ = torch.linalg.svd(whitened, full_matrices=False)
+    directions = torch.linalg.solve_triangular(factor.T, directions, upper=True)
+    lost_share = roots.square().clamp(max=1 - 1e-4)
+    return covariance + directions * (lost_share / (1 - lost_share)) @ directions.T
+
+
 def known_cluster_information(
-    mixture: Mixture, data: Batch, weights: Tensor, seed: int, precise: bool = False
+    mixture: Mixture,
+    data: Batch,
+    weights: Tensor,
+    seed: int,
+    precise: bool = False,
+    n_templates: int = 32,
 ) -> Tensor:
     """The information if each series' cluster were known. `weights` are (series, cluster).
 
     It is the covariance of the scores of simulated series, with the lengths, gaps and inputs of
-    the cluster's own. Unlike products of the real scores, that needs no more series than there
-    are parameters.
+    `n_templates` of the cluster's own. Unlike products of the real scores, that needs no more
+    series than there are parameters.
     """
     device, size, sizes = mixture.logits.device, len(mixture.vector()), weights.sum(0)
     slots = mixture.slots.cpu()
@@ -67,16 +103,16 @@ def known_cluster_information(
         # Evenly through the members by length, so that rare long series are not left to luck.
         order = data.lengths.argsort(stable=True)
         shares = (weights[:, cluster] * data.lengths)[order].cumsum(0)
-        marks = (torch.arange(N_TEMPLATES) + 0.5) / N_TEMPLATES * shares[-1]
+        marks = (torch.arange(n_templates) + 0.5) / n_templates * shares[-1]
         by_steps = order[torch.searchsorted(shares, marks).clamp(max=len(data) - 1)]
         templates = data[by_steps].trimmed()
-        stands_for = shares[-1] / N_TEMPLATES / templates.lengths
+        stands_for = shares[-1] / n_templates / templates.lengths
         scores = _simulated_scores(mixture, cluster, templates.to(device), n_draws, longest)
         scores = (
             scores.cpu() * (stands_for / (scores.shape[1] - 1)).sqrt()[:, None, None]
         ).flatten(0, 1)
         # The inverse of a sample covariance is too large by this factor.
-        n_degrees = len(scores) - N_TEMPLATES
+        n_degrees = len(scores) - n_templates
         return ((scores.T @ scores)[None] * n_degrees / (n_degrees - n_free - 1),)
 
     alive = (sizes > 1e-6).nonzero()[:, 0].tolist()
@@ -100,29 +136,29 @@ def _simulated_scores(
     short = templates.windows(rows, torch.zeros_like(rows), longest)
     stretch = (templates.lengths / short.lengths).sqrt()
     n_each = -(-n_draws // len(rows)) + 1
-    bank = Bank.of(mixture.family, mixture.values())
-    per_template = short.n_steps * bank.size * (n_each + bank.size)
+    systems = Systems.of(mixture.family, mixture.values())
+    per_template = short.n_steps * systems.size * (n_each + systems.size)
     parts = [
-        _draw_scores(mixture, bank, cluster, short[part], stretch[part], n_each)[..., free]
-        for part in rows.split(max(1, NUMBERS_A_SIMULATION // per_template))
+        _draw_scores(mixture, systems, cluster, short[part], stretch[part], n_each)[..., free]
+        for part in rows.split(max(1, RUN_BUDGET // 7 // per_template))
     ]
     scores = torch.cat(parts).nan_to_num(0.0, 0.0, 0.0)
-    n_most = int((mixture.slots >= 0).sum(1).max())
-    return torch.nn.functional.pad(scores - scores.mean(1, True), (0, n_most - scores.shape[-1]))
+    max_free = int((mixture.slots >= 0).sum(1).max())
+    return torch.nn.functional.pad(scores - scores.mean(1, True), (0, max_free - scores.shape[-1]))
 
 
 def _draw_scores(
-    mixture: Mixture, bank: Bank, cluster: int, templates: Batch, stretch: Tensor, n_each: int
+    mixture: Mixture, systems: Systems, cluster: int, templates: Batch, stretch: Tensor, n_each: int
 ) -> Tensor:
     """Up to a constant for each template. `stretch` makes up for steps that were cut off."""
     rows = torch.arange(len(templates), device=stretch.device)
     clusters = torch.full_like(rows, cluster)
-    matrices, observed = bank.take(clusters), bank.observed(templates, rows[:, None])
+    matrices, observed = systems.take(clusters), systems.observed(templates, rows[:, None])
     real = kalman_filter(matrices, observed)
     mask = templates.mask[:, : len(real.errors)].transpose(0, 1)[..., None]
     errors = torch.randn(*mask.shape[:3], n_each, device=rows.device).to(real.errors) * mask
-    if bank.system.scale_spread is not None:
-        shape = scale_shape(bank.system.scale_spread[cluster])
+    if systems.system.scale_spread is not None:
+        shape = scale_shape(systems.system.scale_spread[cluster])
         errors *= Gamma(shape, shape).sample((len(rows), 1, n_each)).clamp(min=1e-6).rsqrt()
     z = observed.z.expand(-1, -1, -1, n_each)
     links = matrices.A.expand(len(z), -1, -1, -1)

@@ -1,4 +1,4 @@
-"""Draws of the states given whole series, by a simulation smoother."""
+"""Draws of the states given whole series, by Durbin and Koopman's (2002) simulation smoother."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,23 +8,23 @@ from torch import Tensor
 from torch.distributions import Gamma
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.kalman.batches import NUMBERS_A_RUN, Bank, pair_log_likelihood
+from lit_mssm.inference.kalman.batches import RUN_BUDGET, Systems, log_likelihoods
 from lit_mssm.inference.kalman.recursions import Run, kalman_filter, smooth, totals
 from lit_mssm.inference.kalman.scans import scan_
 from lit_mssm.models.linear_gaussian import scale_shape
 
 
 @dataclass(frozen=True)
-class KalmanFiltered:
-    """Series i of `batch` under model i of `bank`. It meets `filtering.Filtered`."""
+class KalmanRun:
+    """Series i of `batch` under model i of `systems`. It meets `protocol.FilterRun`."""
 
-    bank: Bank
+    systems: Systems
     batch: Batch
 
     @property
     def log_likelihood(self) -> Tensor:
         rows = torch.arange(len(self.batch), device=self.batch.lengths.device)
-        return pair_log_likelihood(self.bank, self.batch, rows, rows)
+        return log_likelihoods(self.systems, self.batch, rows, rows)
 
     @torch.no_grad()
     def last_states(self, n_draws: int) -> Tensor:
@@ -40,9 +40,9 @@ class KalmanFiltered:
         return torch.cat(draws)
 
     @torch.no_grad()
-    def paths(self, n_draws: int, n_rivals: int = 0) -> Tensor:
-        """(draw, series, time, state). The draws are independent, so they need no rivals."""
-        system, draws = self.bank.system, []
+    def paths(self, n_draws: int, n_candidates: int = 0) -> Tensor:
+        """(draw, series, time, state). The draws are independent, so they need no candidates."""
+        system, draws = self.systems.system, []
         for rows, run, scale in self._runs(n_draws):
             # The smoother's error has one law for all values, so simulate it. Simulating
             # prediction errors in place of states stays finite under explosive dynamics.
@@ -61,13 +61,13 @@ class KalmanFiltered:
 
     def _runs(self, n_draws: int) -> Iterator[tuple[Tensor, Run, Tensor | None]]:
         """Chunks of series, each with draws of its scale if it has one: (series, 1, draw)."""
-        bank, batch = self.bank, self.batch
-        size = max(1, NUMBERS_A_RUN // (batch.n_steps * bank.size**2))
+        systems, batch = self.systems, self.batch
+        size = max(1, RUN_BUDGET // (batch.n_steps * systems.size**2))
         for rows in torch.arange(len(batch), device=batch.lengths.device).split(size):
-            observed = bank.observed(batch, rows[:, None])
-            run, scale = kalman_filter(bank.take(rows), observed), None
-            if bank.system.scale_spread is not None:
-                shape = scale_shape(bank.system.scale_spread[rows, None])
+            observed = systems.observed(batch, rows[:, None])
+            run, scale = kalman_filter(systems.take(rows), observed), None
+            if systems.system.scale_spread is not None:
+                shape = scale_shape(systems.system.scale_spread[rows, None])
                 count, squares = batch.mask[rows].sum((1, 2))[:, None], totals(run, observed.valid)
                 precision = Gamma(shape + count / 2, shape + squares[0] / 2, validate_args=False)
                 scale = precision.sample((n_draws,)).rsqrt().permute(1, 2, 0)

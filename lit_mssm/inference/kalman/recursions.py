@@ -4,7 +4,7 @@
 
 Series come in *groups* that have the same matrices and the same gaps, so a group needs one
 covariance recursion. Vectors are (time, group, coordinate, series). The gradient comes from the
-disturbance smoother (Koopman and Shephard), which needs no inverse of Q or P.
+disturbance smoother (Koopman and Shephard 1992), which needs no inverse of Q or P.
 """
 
 from typing import Any, NamedTuple
@@ -13,9 +13,6 @@ import torch
 from torch import Tensor
 
 from lit_mssm.inference.kalman.scans import congruence, scan_, scan_back
-
-SETTLED = 1e-11  # relative change of the covariance at which the recursion has converged
-CHECK_EVERY = 4
 
 
 class Matrices(NamedTuple):
@@ -64,9 +61,9 @@ def _whitener(variance: Tensor, eye: Tensor) -> Tensor:
     return inverse.masked_fill_(failed.bool()[:, None, None], torch.nan)
 
 
-def _has_settled(now: Tensor, before: Tensor) -> bool:
+def _has_settled(now: Tensor, before: Tensor, tolerance: float = 1e-11) -> bool:
     size = now.diagonal(dim1=1, dim2=2).abs().sqrt()
-    return not ((now - before).abs() > SETTLED * size[:, None] * size[..., None]).any()
+    return not ((now - before).abs() > tolerance * size[:, None] * size[..., None]).any()
 
 
 def find_gains(matrices: Matrices, seen: Tensor | None, n_steps: int) -> Gains:
@@ -84,9 +81,10 @@ def find_gains(matrices: Matrices, seen: Tensor | None, n_steps: int) -> Gains:
         whiteners.append(whiten)
         cross = torch.bmm(whiten, cross)
         P = torch.baddbmm(Q, torch.bmm(A, torch.baddbmm(P, cross.mT, cross, alpha=-1)), A.mT)
-        if time % CHECK_EVERY == CHECK_EVERY - 1:
+        if time % 4 == 3:  # checking costs as much as a step
             P = (P + P.mT) / 2
-            if seen is None and _has_settled(P, covariances[-1]):
+            # On another device the check would cost a copy to the host.
+            if seen is None and P.is_cpu and _has_settled(P, covariances[-1]):
                 break
     covariance, whiten = torch.stack(covariances), torch.stack(whiteners)
     log_det = -2 * whiten.diagonal(dim1=2, dim2=3).log().sum(2)
@@ -119,8 +117,8 @@ def kalman_filter(matrices: Matrices, observed: Observed) -> Run:
 
 def smooth(run: Run) -> tuple[Tensor, Tensor]:
     """The mean state given all steps, and the likelihood's gradient by the predicted state."""
-    pull = scan_back(run.gains.closed_loop, run.gains.loading.mT @ run.errors)
-    return (run.gains.covariance @ pull).add_(run.means), pull
+    adjoint = scan_back(run.gains.closed_loop, run.gains.loading.mT @ run.errors)
+    return (run.gains.covariance @ adjoint).add_(run.means), adjoint
 
 
 def value_gradients(run: Run, z: Tensor, weights: Tensor, by_series: bool = False) -> Matrices:
@@ -136,21 +134,21 @@ def value_gradients(run: Run, z: Tensor, weights: Tensor, by_series: bool = Fals
             return left[..., 0].permute(1, 2, 0) @ right[..., 0].transpose(0, 1)
         return (left @ right.mT).sum(0)
 
-    states, pull = smooth(run)
+    states, adjoint = smooth(run)
     residual = run.errors.clone()
-    residual[:-1] -= run.gains.gain[:-1].mT @ pull[1:]
+    residual[:-1] -= run.gains.gain[:-1].mT @ adjoint[1:]
     residual = run.gains.whiten.mT @ residual
-    weighted_pull, weighted_residual = pull * weights[:, None], residual * weights[:, None]
-    R, m = (weighted_residual * residual).sum(0).mT / 2, weighted_pull[0].mT
+    weighted_adjoint, weighted_residual = adjoint * weights[:, None], residual * weights[:, None]
+    R, m = (weighted_residual * residual).sum(0).mT / 2, weighted_adjoint[0].mT
     return Matrices(
-        A=products(weighted_pull[1:], states[:-1]),
-        B=products(weighted_pull[1:], z[1:]),
-        Q=products(weighted_pull[1:], pull[1:]) / 2,
+        A=products(weighted_adjoint[1:], states[:-1]),
+        B=products(weighted_adjoint[1:], z[1:]),
+        Q=products(weighted_adjoint[1:], adjoint[1:]) / 2,
         C=products(weighted_residual, states),
         D=products(weighted_residual, z),
         R=R if by_series else R.sum(1),
         m=m if by_series else m.sum(1),
-        P=products(weighted_pull[:1], pull[:1]) / 2,
+        P=products(weighted_adjoint[:1], adjoint[:1]) / 2,
     )
 
 

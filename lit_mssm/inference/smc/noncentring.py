@@ -7,7 +7,8 @@ log joint at fixed e hardly varies from path to path. It differs from the gradie
     sum over t of  adjoint[t]' d(g + W e[t]) + d log det W,
 
 which has mean zero under the posterior for any g and W. This matters most when one noise is far
-smaller than the other, since nearly all of its complete-data information is then missing.
+smaller than the other, since nearly all of its complete-data information is then missing
+(Papaspiliopoulos, Roberts and Sköld 2007).
 """
 
 import torch
@@ -42,10 +43,11 @@ def control_variate(
     log_det = (linalg.diagonal(scale) / linalg.diagonal(factor)).log().sum(0) * batch.valid
     log_det = log_det.expand_as(moved[0])
 
-    pull = linalg.leading(by_state, 1, 3).clone()
+    force = linalg.leading(by_state, 1, 3).clone()
     if scale.shape[2] > 1:
-        pull[..., :-1] += stepwise_gradients(log_det[None], previous)[0, ..., 1:]
-    adjoint = _adjoint(stepwise_gradients(moved, previous), pull)
+        force[..., :-1] += stepwise_gradients(log_det[None], previous)[0, ..., 1:]
+    # The effect of moving x[t] with the later e held.
+    adjoint = linalg.adjoint_scan(stepwise_gradients(moved, previous), force)
     return ((adjoint * moved).sum() + log_det.sum()) / len(paths)
 
 
@@ -59,14 +61,3 @@ def _prior_moments(model: StateSpaceModel, batch: Batch, previous: Tensor) -> tu
     scales = [linalg.leading(law.scale_tril, 2, 3) for law in (first, later)]
     scale = scales[0].where(is_first, scales[1])
     return mean, scale
-
-
-def _adjoint(jacobian: Tensor, pull: Tensor) -> Tensor:
-    """a[t] = pull[t] + jacobian[t+1]' a[t+1]: the effect of moving x[t] with the later e held."""
-    back, adjoint = (
-        linalg.transpose(jacobian).movedim(-1, 0).contiguous(),
-        pull.movedim(-1, 0).contiguous(),
-    )
-    for time in reversed(range(len(adjoint) - 1)):
-        adjoint[time] += linalg.matvec(back[time + 1], adjoint[time + 1])
-    return adjoint.movedim(0, -1)

@@ -1,16 +1,24 @@
-"""A particle filter and smoother that run many series at once, each under its own parameters."""
+"""An auxiliary particle filter and its smoother, for many series at once.
+
+Given particles x[i] with weights w[i], a step draws parents in proportion to w[i] m[i], moves
+them by the proposal q, and gives each new state x the weight
+
+    w = emission(y | x) transition(x | parent) / (m[parent] q(x | parent)).
+
+The product over time of the mean of w m is an unbiased estimate of p(Y), for any q and m (Pitt
+and Shephard 1999). Particles are (state, series, particle), and weights (series, particle).
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
 
-from lit_mssm import linalg
 from lit_mssm.data.batch import Batch
-from lit_mssm.distributions.gaussian import as_gaussian, unvalidated
-from lit_mssm.inference.smc.proposals.tilting import tilts_of
-from lit_mssm.inference.smc.proposals.twisting import Twist
+from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.inference.smc.resampling import (
     conditional_draw,
     cumulative_weights,
@@ -20,11 +28,84 @@ from lit_mssm.inference.smc.resampling import (
 from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.densities import emission_log_density, state_law, steps_of
 
-MOST_PARTICLES = 2**14  # ancestors are stored in 16 bits
+MAX_PARTICLES = 2**14  # ancestors are stored in 16 bits
+
+
+class Kernel(NamedTuple):
+    """One step of a proposal. None stands for zero."""
+
+    draw: Callable[[Tensor], Tensor]  # new states, from their parents' indices
+    log_mass: Tensor | None = None  # log m of each particle
+    log_ratio: Callable[[Tensor, Tensor], Tensor] | None = None  # (x, parents): log f / (m q)
+
+
+class Proposal(Protocol):
+    """How the particles of one batch move."""
+
+    default_particles: ClassVar[int]  # these cost every proposal about the same
+
+    @property
+    def reference(self) -> Tensor | None:
+        """The path, (series, time, state), about which it linearises the model, if it does."""
+
+    @classmethod
+    def suits(cls, family: StateSpaceModel) -> bool: ...
+
+    @classmethod
+    def prepare(cls, model: StateSpaceModel, batch: Batch, n_particles: int) -> Self: ...
+
+    def take(self, rows: Tensor, model: StateSpaceModel, batch: Batch) -> Self:
+        """For some of the series, which `model` and `batch` already are."""
+
+    def kernel(self, time: int, step: Step, previous: Tensor | None, log_weights: Tensor) -> Kernel:
+        """`previous` is None at the first step."""
+
+
+class Observation(NamedTuple):
+    """What a step of the filter is told."""
+
+    time: int
+    step: Step
+    values: Tensor
+    mask: Tensor | None  # None if nothing is missing
+    running: Tensor | None  # false past a series' end; None if no series has ended
+    retained: Tensor | None  # (series, state): the path that particle Gibbs holds
+
+
+class FilterState(NamedTuple):
+    states: Tensor | None
+    parents: Tensor | None
+    log_weights: Tensor
+    log_likelihood: Tensor  # (series,), of the steps before
+    follower: Tensor  # (series, 1): the particle on the retained path
+
+
+def filter_step(
+    model: StateSpaceModel, proposal: Proposal, before: FilterState, seen: Observation
+) -> FilterState:
+    """Resample, move and weigh. It changes none of its arguments."""
+    logs, follower = before.log_weights, before.follower
+    kernel = proposal.kernel(seen.time, seen.step, before.states, logs)
+    sums, log_mean = cumulative_weights(logs if kernel.log_mass is None else logs + kernel.log_mass)
+    if seen.retained is None:
+        parents = systematic_draw(sums, sums.shape[1])
+    else:
+        parents, follower = conditional_draw(sums, follower)
+
+    states = kernel.draw(parents)
+    if seen.retained is not None:
+        states.scatter_(2, follower.expand(len(states), -1, 1), seen.retained.T[..., None])
+    if before.states is not None and seen.running is not None:
+        states = torch.where(seen.running, states, select(before.states, parents))
+
+    logs = emission_log_density(model, states.movedim(0, -1), seen.step, seen.values, seen.mask)
+    if kernel.log_ratio is not None:
+        logs = logs + kernel.log_ratio(states, parents)
+    return FilterState(states, parents, logs, before.log_likelihood + log_mean, follower)
 
 
 @dataclass(frozen=True)
-class Particles:
+class ParticleRun:
     """One run of the filter. Past a series' end, its particles stand still.
 
     Without history, `states`, `parents` and `log_weights` hold the last step only.
@@ -32,23 +113,22 @@ class Particles:
 
     model: StateSpaceModel
     batch: Batch
-    log_likelihood: Tensor  # (series,); the likelihood itself is unbiased
+    log_likelihood: Tensor  # (series,)
     states: Tensor  # (time, state, series, particle)
     parents: Tensor  # (time, series, particle)
     log_weights: Tensor  # (time, series, particle), given the data up to that step
 
     def last_states(self, n_draws: int) -> Tensor:
-        """Draws of each series' last state: (series, draw, state)."""
         return select(self.states[-1], self._draw_last(n_draws)).movedim(0, -1)
 
     @torch.no_grad()
     @unvalidated()
-    def paths(self, n_draws: int, n_rivals: int = 0) -> Tensor:
-        """Draws of whole paths given all the data: (draw, series, time, state).
+    def paths(self, n_draws: int, n_candidates: int = 0) -> Tensor:
+        """Draws from p(X | Y) by backward sampling: (draw, series, time, state).
 
-        Paths traced by ancestry alone merge as they go back. With rivals, each step weighs the
-        parent against that many random particles, which keeps the smoothing law and parts the
-        paths (Bunch and Godsill's backward sampler).
+        Paths traced by ancestry alone merge as they go back. So each step chooses between the
+        parent and `n_candidates` random particles, in proportion to w transition(x | candidate).
+        That keeps the smoothing law and parts the paths (Bunch and Godsill 2013).
         """
         chosen = self._draw_last(n_draws)
         path = self.states.new_empty(*self.states.shape[:-1], n_draws)
@@ -56,9 +136,9 @@ class Particles:
         for time in reversed(range(len(path))):
             path[time] = select(self.states[time], chosen)
             chosen = self.parents[time].gather(1, chosen).long()
-            if n_rivals and time:
-                winner = self._contest(time, steps[time], path[time], chosen, n_rivals)
-                chosen = torch.where(running[time], winner, chosen)
+            if n_candidates and time:
+                other = self._redraw_parent(time, steps[time], path[time], chosen, n_candidates)
+                chosen = torch.where(running[time], other, chosen)
         return path.permute(1, 3, 2, 0).contiguous().movedim(0, -1)
 
     def _draw_last(self, n_draws: int) -> Tensor:
@@ -66,100 +146,69 @@ class Particles:
         chosen = systematic_draw(cumulative_weights(self.log_weights[-1])[0], n_draws)
         return chosen.gather(1, torch.rand(chosen.shape, device=chosen.device).argsort(1))
 
-    def _contest(
-        self, time: int, step: Step, state: Tensor, parent: Tensor, n_rivals: int
+    def _redraw_parent(
+        self, time: int, step: Step, state: Tensor, parent: Tensor, n_others: int
     ) -> Tensor:
         n_particles = self.states.shape[-1]
-        rivals = torch.randint(n_particles, (n_rivals, *parent.shape), device=parent.device)
-        entrants = torch.cat([parent[None], rivals])
-        flat = entrants.transpose(0, 1).flatten(1)
+        others = torch.randint(n_particles, (n_others, *parent.shape), device=parent.device)
+        candidates = torch.cat([parent[None], others])
+        flat = candidates.transpose(0, 1).flatten(1)
         law = state_law(self.model, select(self.states[time - 1], flat).movedim(0, -1), step)
-        logs = law.log_prob(state.repeat(1, 1, n_rivals + 1).movedim(0, -1))
+        logs = law.log_prob(state.repeat(1, 1, n_others + 1).movedim(0, -1))
         logs = (logs + self.log_weights[time - 1].gather(1, flat)).nan_to_num_(-1e30, -1e30, -1e30)
-        logs = logs.unflatten(1, (n_rivals + 1, -1)).transpose(0, 1).contiguous()
+        logs = logs.unflatten(1, (n_others + 1, -1)).transpose(0, 1).contiguous()
         totals = logs.sub_(logs.amax(0)).clamp_(min=-40.0).exp_().cumsum(0)
-        winner = (totals[:-1] < torch.rand_like(totals[0]) * totals[-1]).sum(0, keepdim=True)
-        return entrants.gather(0, winner)[0]
+        drawn = (totals[:-1] < torch.rand_like(totals[0]) * totals[-1]).sum(0, keepdim=True)
+        return candidates.gather(0, drawn)[0]
 
 
 def _each_step(batch: Batch) -> list[Step]:
     return list(map(Step, *(part.split(1, 1) for part in steps_of(batch))))
 
 
+def _observations(batch: Batch, retained: Tensor | None) -> list[Observation]:
+    values, masks, running = (part.split(1, 1) for part in (batch.values, batch.mask, batch.valid))
+    shortest, complete = int(batch.lengths.min()), batch.mask.all(2).all(0).tolist()
+    return [
+        Observation(
+            time,
+            step,
+            values[time],
+            None if complete[time] else masks[time],
+            None if time < shortest else running[time],
+            None if retained is None else retained[:, time],
+        )
+        for time, step in enumerate(_each_step(batch))
+    ]
+
+
 @torch.no_grad()
 @unvalidated()
-def particle_filter(
+def run_particles(
     model: StateSpaceModel,
     batch: Batch,
     n_particles: int,
-    twist: Twist | None = None,
+    proposal: Proposal,
     history: bool = True,
     retained: Tensor | None = None,
-) -> Particles:
+) -> ParticleRun:
     """Filter each series under a model whose parameters are (series, 1, ...).
 
-    Without a twist this is the bootstrap filter. With one, particles move by the transition times
-    psi, normalised, and the weights undo psi.
-
     With a `retained` path, (series, time, state), one particle follows it. Drawing a new path from
-    the result is a step of particle Gibbs, which keeps the exact smoothing law for any number of
-    particles; the likelihood of such a run is biased.
+    the result is a step of particle Gibbs (Andrieu, Doucet and Holenstein 2010), which keeps the
+    exact smoothing law for any number of particles; the likelihood of such a run is biased.
     """
-    shape = (len(batch), n_particles)
-    values, masks, running = (part.split(1, 1) for part in (batch.values, batch.mask, batch.valid))
-    shortest, complete = 0, [False] * batch.n_steps
-    if not batch.mask.is_meta:
-        shortest, complete = int(batch.lengths.min()), batch.mask.all(2).all(0).tolist()
-
-    tilts = [] if twist is None else tilts_of(model, batch, twist)
-
-    # Nothing allocated in the loop outlives a step: that would fragment the heap, and touching
-    # fresh memory costs more than the arithmetic.
-    n_kept = batch.n_steps if history else 1
+    shape, n_kept = (len(batch), n_particles), batch.n_steps if history else 1
+    # Nothing allocated in the loop is kept: that would fragment the heap, and touching fresh
+    # memory costs more than the arithmetic.
     states = batch.values.new_empty(n_kept, model.state_dim, *shape)
     parents = states.new_empty(n_kept, *shape, dtype=torch.int16)
     log_weights = states.new_empty(n_kept, *shape)
-    log_likelihood = states.new_zeros(len(batch))
-    logs = states.new_zeros(shape)
     follower = torch.randint(n_particles, (len(batch), 1), device=states.device)
-
-    for time, step in enumerate(_each_step(batch)):
-        previous = states[(time - 1) % n_kept] if time else None
-        if twist is not None:
-            before = None if previous is None else previous.movedim(0, -1)
-            gaussian = as_gaussian(state_law(model, before, step))
-            assert gaussian is not None
-            mean, root, log_mass = tilts[time](gaussian)
-            logs = logs + log_mass
-
-        sums, log_mean = cumulative_weights(logs)
-        log_likelihood += log_mean
-        if retained is None:
-            parent = systematic_draw(sums, n_particles)
-        else:
-            parent, follower = conditional_draw(sums, follower)
-
-        if twist is not None:
-            noise = torch.randn(len(mean), *shape, dtype=mean.dtype, device=mean.device)
-            root = root if root.shape[-1] == 1 else select(root, parent)
-            state = linalg.add_matvec(select(mean, parent), root, noise)
-        elif previous is None:
-            state = state_law(model, None, step).expand(shape).sample().movedim(-1, 0)
-        else:
-            law = state_law(model, select(previous, parent).movedim(0, -1), step)
-            state = law.expand(shape).sample().movedim(-1, 0)
-        if retained is not None:
-            state.scatter_(2, follower.expand(len(state), -1, 1), retained[:, time].T[..., None])
-        if previous is not None and time >= shortest:
-            state = torch.where(running[time], state, select(previous, parent))
-
-        mask = None if complete[time] else masks[time]
-        logs = emission_log_density(model, state.movedim(0, -1), step, values[time], mask)
-        if twist is not None:
-            logs = logs - twist.at(time).log_value(state)
-        kept = time % n_kept
-        states[kept], parents[kept], log_weights[kept] = state, parent, logs
-
-    log_likelihood += cumulative_weights(logs)[1]
-    log_likelihood = log_likelihood.masked_fill(log_likelihood < -1e29, -math.inf)
-    return Particles(model, batch, log_likelihood, states, parents, log_weights)
+    now = FilterState(None, None, states.new_zeros(shape), states.new_zeros(len(batch)), follower)
+    for seen in _observations(batch, retained):
+        now, kept = filter_step(model, proposal, now, seen), seen.time % n_kept
+        states[kept], parents[kept], log_weights[kept] = now[:3]  # type: ignore[assignment]
+    total = now.log_likelihood + cumulative_weights(now.log_weights)[1]
+    total = total.masked_fill(total < -1e29, -math.inf)
+    return ParticleRun(model, batch, total, states, parents, log_weights)

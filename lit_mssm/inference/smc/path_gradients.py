@@ -12,9 +12,6 @@ from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.densities import log_joint
 from lit_mssm.models.mixture import Mixture
 
-STEPS_A_GRADIENT = 250_000
-STEPS_A_CONTROL_VARIATE = 1_500_000  # times the state's dimension
-
 
 @torch.enable_grad()
 def path_gradients(
@@ -22,8 +19,9 @@ def path_gradients(
 ) -> Tensor:
     """The mean over `paths`, and its control variate around `reference`: (2, pair, entry)."""
     results = paths.new_zeros(2, len(batch), mixture.held.shape[1], dtype=torch.float64)
-    budget = STEPS_A_GRADIENT if reference is None else STEPS_A_CONTROL_VARIATE // paths.shape[-1]
-    for part in _parts(len(batch), budget // (len(paths) * batch.n_steps)):
+    # The control variate takes many small operations, and so larger parts.
+    cost = len(paths) * batch.n_steps * (1 if reference is None else paths.shape[-1] / 6)
+    for part in _parts(len(batch), cost):
         rows, model = _own_copies(mixture, clusters[part], 1)
         states = paths[:, part].detach().requires_grad_(reference is not None)
         total = log_joint(model, states, batch[part]).sum()
@@ -43,16 +41,16 @@ def path_gradients(
 def step_gradients(mixture: Mixture, clusters: Tensor, batch: Batch, path: Tensor) -> Tensor:
     """Of each step's own term: (pair, time, entry)."""
     results = path.new_zeros(len(batch), batch.n_steps, mixture.held.shape[1], dtype=torch.float64)
-    for part in _parts(len(batch), STEPS_A_GRADIENT // batch.n_steps):
+    for part in _parts(len(batch), batch.n_steps):
         rows, model = _own_copies(mixture, clusters[part], batch.n_steps)
         (gradient,) = torch.autograd.grad(log_joint(model, path[part], batch[part]).sum(), rows)
         results[part] = gradient.nan_to_num(0.0, 0.0, 0.0)
     return results
 
 
-def _parts(count: int, most: int) -> Iterator[slice]:
-    """Of like size."""
-    n_parts = -(-count // max(most, 1))
+def _parts(count: int, cost: float, budget: float = 250_000) -> Iterator[slice]:
+    """Of like size. The `budget`, in steps of paths, bounds the graph's memory."""
+    n_parts = -(-count // max(int(budget / cost), 1))
     return (
         slice(count * part // n_parts, count * (part + 1) // n_parts) for part in range(n_parts)
     )

@@ -1,7 +1,9 @@
 """Each series' score, the gradient of its true log-likelihood, by Fisher's identity.
 
-The score is the mean gradient of log p(X, Y) over paths X drawn given Y. Paths from one filter run
-are biased by O(1 / particles), so the run only starts a particle Gibbs chain, which is exact.
+    grad log p(Y) = sum over k of p(k | Y) E(grad log p(X, Y, k) | Y, k)
+
+Paths X from one filter run are biased by O(1 / particles), so the run only starts a particle Gibbs
+chain, which is exact (Andrieu, Doucet and Holenstein 2010).
 """
 
 import math
@@ -11,98 +13,66 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.smc.filtering import filter_chunks, find_twist
-from lit_mssm.inference.smc.particle_filter import particle_filter
+from lit_mssm.inference.smc.particle_filter import Proposal, run_particles
 from lit_mssm.inference.smc.path_gradients import path_gradients, step_gradients
-from lit_mssm.inference.smc.proposals.twisting import Twist
-from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.runtime.parallel import map_chunks
-
-N_RIVALS = 2
-# (Gaussian states, precise): sweeps, and paths a sweep. The former have a control variate, which
-# makes a few paths enough, and even those of the filter run itself nearly unbiased.
-EFFORT = {
-    (True, True): (2, 3),
-    (True, False): (1, 3),
-    (False, True): (4, 24),
-    (False, False): (2, 16),
-}
 
 
-class Scores(NamedTuple):
-    """Gradients are by `Mixture.vector()`."""
+class Effort(NamedTuple):
+    n_sweeps: int
+    n_draws: int  # paths per sweep
+    n_candidates: int = 2  # see `ParticleRun.paths`
 
-    joint: Tensor  # (series, cluster): log p(Y, z), or -inf where not a candidate
-    halves: Tensor  # (2, series, parameter): from the first and the second half of the chain
-    complete: Tensor  # (parameter, parameter): the information if X and z were observed
-    filter_variance: float  # of a typical series' log-likelihood
-
-
-def estimate_scores(
-    mixture: Mixture,
-    data: Batch,
-    candidates: Tensor,
-    weights: Tensor,
-    n_particles: int,
-    precise: bool,
-    seed: int,
-) -> Scores:
-    """Scores of the series under their `candidates`, a mask of (series, cluster).
-
-    `precise` takes about twice as long. `weights` apply to `complete`.
-    """
-    device = mixture.logits.device
-
-    def work(rows: Tensor) -> tuple[Tensor, ...]:
-        batch, own = data[rows].trimmed().to(device), candidates[rows].to(device)
-        return rows, *_score_chunk(
-            mixture, batch, own, weights[rows].to(device), n_particles, precise
-        )
-
-    chunks = filter_chunks(mixture, data.lengths, candidates.sum(1), n_particles)
-    rows, joint, halves, complete, excess = map_chunks(work, chunks, seed, device)
-    order = rows.argsort()
-    variance = float(excess.nan_to_num(0.0, 0.0, 0.0).clamp(-10, 10).mean())
-    return Scores(joint[order], halves[order].transpose(0, 1), complete.sum(0), variance)
+    @classmethod
+    def of(cls, controlled: bool, precise: bool) -> "Effort":
+        """With a control variate a few paths do, and the first run's are nearly unbiased."""
+        if controlled:
+            return cls(2 if precise else 1, 3)
+        return cls(4, 24) if precise else cls(2, 16)
 
 
 @torch.no_grad()
-def _score_chunk(
+def score_batch(
     mixture: Mixture,
     data: Batch,
     candidates: Tensor,
     weights: Tensor,
+    kind: type[Proposal],
     n_particles: int,
     precise: bool,
 ) -> tuple[Tensor, ...]:
+    """The parts of `Scores`, with the series first. `precise` takes about twice as long."""
     series, clusters = candidates.nonzero(as_tuple=True)
     batch, model = data[series], mixture.models(clusters[:, None])
-    twist = find_twist(model, batch, n_particles)
-    n_sweeps, n_draws = EFFORT[twist is not None, precise]
-    run = particle_filter(model, batch, n_particles, twist)
+    proposal = kind.prepare(model, batch, n_particles)
+    controlled = proposal.reference is not None
+    effort = Effort.of(controlled, precise)
+    run = run_particles(model, batch, n_particles, proposal)
     joint = torch.full(candidates.shape, -math.inf, dtype=torch.float64, device=series.device)
     joint[series, clusters] = run.log_likelihood.double() + mixture.log_weights[clusters]
     memberships = joint.softmax(1).nan_to_num(0.0)
 
     # From here on, only the pairs that carry weight.
     kept = (memberships[series, clusters] > 1e-3).nonzero()[:, 0]
-    paths = run.paths(*((8 if precise else n_draws, N_RIVALS) if twist else (1, 0)))[:, kept]
+    paths = run.paths(
+        *((8 if precise else effort.n_draws, effort.n_candidates) if controlled else (1, 0))
+    )[:, kept]
     start_likelihood, series, clusters = run.log_likelihood[kept], series[kept], clusters[kept]
     batch, model = data[series], mixture.models(clusters[:, None])
-    reference = None
-    if twist is not None:
-        twist = twist.of_series(kept)
-        # The control variate's reference must not be made of the paths that it corrects.
-        reference = paths[1:].mean(0) if precise else twist.path
+    proposal = proposal.take(kept, model, batch)
+    # The control variate's reference must not be made of the paths that it corrects.
+    reference = paths[1:].mean(0) if controlled and precise else proposal.reference
     del run
 
-    twists = [twist] * n_sweeps
-    if precise:
-        # A pilot now and then settles on a wrong mode, and its twist would keep the chain there.
-        twists[0] = find_twist(model, batch, n_particles)
-    sweeps, end_likelihood = _chain(model, batch, paths[0], twists, n_particles, n_draws)
-    sweeps = [paths, *sweeps] if n_sweeps == 1 else sweeps
+    sweeps = [paths]
+    for sweep in range(effort.n_sweeps):
+        # A pilot now and then settles on a wrong mode, and would keep the chain there.
+        own = kind.prepare(model, batch, n_particles) if precise and not sweep else proposal
+        run = run_particles(model, batch, n_particles, own, retained=sweeps[-1][0])
+        sweeps.append(run.paths(effort.n_draws, effort.n_candidates))
+        end_likelihood = run.log_likelihood
+        del run  # or two runs' particles would be held at once
+    sweeps = sweeps[effort.n_sweeps > 1 :]
 
     share = memberships[series, clusters]
     complete, sizes = _complete_information(
@@ -119,24 +89,6 @@ def _score_chunk(
     complete[-len(prior) :, -len(prior) :] = weights.sum() * (prior.diag() - prior.outer(prior))
     # Conditioning lifts the log-likelihood by as much as its variance.
     return joint, halves, complete[None], end_likelihood - start_likelihood
-
-
-def _chain(
-    model: StateSpaceModel,
-    batch: Batch,
-    path: Tensor,
-    twists: list[Twist | None],
-    n_particles: int,
-    n_draws: int,
-) -> tuple[list[Tensor], Tensor]:
-    """Particle Gibbs from `path`, a sweep a twist: each one's paths, and the last's likelihood."""
-    sweeps = []
-    for twist in twists:
-        run = particle_filter(model, batch, n_particles, twist, retained=path)
-        sweeps.append(run.paths(n_draws, N_RIVALS))
-        path, log_likelihood = sweeps[-1][0], run.log_likelihood
-        del run  # or two runs' particles would be held at once
-    return sweeps, log_likelihood
 
 
 def _by_half(

@@ -1,21 +1,24 @@
-"""The evidence lower bound of a mixture of state space models."""
+"""The evidence lower bound of a mixture of state space models (Ishizuka, Imai and Kawamoto).
 
-from typing import NamedTuple
+L[k] = log weight[k] + E over q(X | k, Y) of (log p(X, Y | k) - log q(X | k, Y))
+ELBO = sum over k of q(k) (L[k] - log q(k))
+"""
+
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.guides.guide import Guide
-from lit_mssm.inference.exact import exact_log_likelihood, is_exact
+from lit_mssm.inference.backends import choose_backend
+from lit_mssm.inference.likelihood import IMPOSSIBLE
+from lit_mssm.inference.protocol import ExactBackend
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.densities import log_joint
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.runtime.parallel import map_chunks, split_by_cost
 from lit_mssm.settings import GuideSettings
-
-IMPOSSIBLE = -1e30
-STEPS_A_CHUNK = 60_000
 
 
 class Bounds(NamedTuple):
@@ -42,14 +45,19 @@ class Bounds(NamedTuple):
 
 def build_guide(family: StateSpaceModel, n_clusters: int, settings: GuideSettings) -> Guide | None:
     """A family with an exact posterior needs no guide, and its bound is its likelihood."""
-    return None if is_exact(family) else Guide(family, n_clusters, settings)
+    exact = isinstance(choose_backend(family), ExactBackend)
+    return None if exact else Guide(family, n_clusters, settings)
 
 
 def cluster_bounds(
     mixture: Mixture, guide: Guide | None, batch: Batch, noise: Tensor | None
 ) -> Bounds:
     if guide is None:
-        return Bounds(exact_log_likelihood(mixture, batch) + mixture.log_weights, None)
+        backend = cast(ExactBackend, choose_backend(mixture.family))
+        everyone = batch.mask.new_ones(len(batch), mixture.n_clusters)
+        # DDP wants every parameter in the graph, even if no window holds a first state.
+        unused = 0 * mixture.vector().sum()
+        return Bounds(backend.differentiable_joint(mixture, batch, everyone) + unused, None)
     proposal = guide(batch, noise)
     model = mixture.family.bind({n: v[:, None, None] for n, v in mixture.values().items()})
     bounds = (log_joint(model, proposal.states, batch).sum(-1) - proposal.log_density).mean(0)
@@ -70,7 +78,7 @@ def bounds_of_all(
         return rows, joint.double(), joint[:, :0] if logits is None else logits
 
     widths = torch.full((len(data),), mixture.n_clusters * n_samples)
-    chunks = split_by_cost(torch.arange(len(data)), widths, data.lengths, STEPS_A_CHUNK)
+    chunks = split_by_cost(torch.arange(len(data)), widths, data.lengths, budget=60_000)
     rows, joint, logits = map_chunks(work, chunks, seed, device)
     order = rows.argsort()
     joint = joint[order].nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE).clamp(min=IMPOSSIBLE)

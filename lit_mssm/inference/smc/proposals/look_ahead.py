@@ -1,100 +1,126 @@
-"""The backward information filter of a linearised model, mostly parallel in time.
+"""A proposal for Gaussian states that looks ahead to the observations still to come.
 
-Neighbouring steps are joined into longer links, as by Särkkä and García-Fernández, so that only
-the longest links need a loop. Tensors are (vector or matrix axes, time, series).
+    q(x | parent) = transition(x | parent) psi(x) / m[parent],
+
+with a Gaussian psi from `twisting`, as in Guarniero, Johansen and Lee's (2017) twisted filter.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from lit_mssm import linalg
+from lit_mssm.data.batch import Batch
+from lit_mssm.distributions.gaussian import Gaussian, as_gaussian
+from lit_mssm.inference.smc.particle_filter import Kernel, ParticleRun, run_particles
+from lit_mssm.inference.smc.proposals.bootstrap import Bootstrap
+from lit_mssm.inference.smc.proposals.information_filter import blur
+from lit_mssm.inference.smc.proposals.twisting import Twist, build_twist, has_gaussian_states
+from lit_mssm.inference.smc.resampling import select
+from lit_mssm.models.contract import StateSpaceModel, Step
+from lit_mssm.models.densities import state_law, steps_of
 
-# A link spans at most 2^HALVINGS steps; across a longer gap, unstable dynamics could overflow it.
-HALVINGS = 4
-
-
-class Links(NamedTuple):
-    """What is seen of the state x, exp(slope' x - x' curvature x / 2), and where x goes next."""
-
-    slope: Tensor
-    curvature: Tensor
-    miss: Tensor  # the next state is miss + jacobian x + scale noise
-    jacobian: Tensor
-    scale: Tensor
+Tilt = Callable[[Gaussian], tuple[Tensor, Tensor, Tensor]]
 
 
-class Blurred(NamedTuple):
-    """A Gaussian function averaged over noise about its argument."""
+@dataclass(frozen=True)
+class LookAhead:
+    model: StateSpaceModel
+    batch: Batch
+    twist: Twist
 
-    slope: Tensor
-    curvature: Tensor
-    root: Tensor  # of the noise's covariance, once weighted by the function
-    factor: Tensor  # see `linalg.posterior_root`
-    gain: Tensor  # the function's curvature times `root`
-    shift: Tensor  # the transpose of `root` times the function's slope
+    default_particles: ClassVar[int] = 32
+
+    @classmethod
+    def suits(cls, family: StateSpaceModel) -> bool:
+        return has_gaussian_states(family)
+
+    @classmethod
+    @torch.no_grad()
+    def prepare(cls, model: StateSpaceModel, batch: Batch, n_particles: int) -> Self:
+        """Linearise about the path that a small pilot filter finds."""
+        # Where precision is wanted, a smoother path is worth more than particles.
+        n_candidates = 2 if n_particles > cls.default_particles else 0
+        pilot = pilot_filter(model, batch, pilot_particles(n_particles))
+        reference = pilot.paths(8, n_candidates).mean(0)
+        return cls(model, batch, build_twist(model, batch, reference, True))
+
+    @property
+    def reference(self) -> Tensor:
+        return self.twist.path
+
+    def take(self, rows: Tensor, model: StateSpaceModel, batch: Batch) -> Self:
+        return type(self)(model, batch, self.twist.of_series(rows))
+
+    @cached_property
+    def _tilts(self) -> list[Tilt]:
+        return tilts_of(self.model, self.batch, self.twist)
+
+    def kernel(self, time: int, step: Step, previous: Tensor | None, log_weights: Tensor) -> Kernel:
+        before = None if previous is None else previous.movedim(0, -1)
+        law = as_gaussian(state_law(self.model, before, step))
+        assert law is not None
+        mean, root, log_mass = self._tilts[time](law)
+
+        def draw(parents: Tensor) -> Tensor:
+            noise = torch.randn(len(mean), *parents.shape, dtype=mean.dtype, device=mean.device)
+            own = root if root.shape[-1] == 1 else select(root, parents)
+            return linalg.add_matvec(select(mean, parents), own, noise)
+
+        return Kernel(draw, log_mass, lambda state, _: -self.twist.at(time).log_value(state))
 
 
-def blur(slope: Tensor, curvature: Tensor, scale: Tensor) -> Blurred:
-    root, factor = linalg.posterior_root(scale, curvature)
-    gain, shift = linalg.matmul(curvature, root), linalg.matvec(linalg.transpose(root), slope)
-    slope = linalg.add_matvec(slope, gain, shift, -1.0)
-    curvature = curvature - linalg.matmul(gain, linalg.transpose(gain))
-    return Blurred(slope, curvature, root, factor, gain, shift)
+def pilot_particles(n_particles: int) -> int:
+    """A pilot needs only to find the path, not to weigh it."""
+    return max(n_particles // 2, min(n_particles, LookAhead.default_particles))
 
 
-def information_ahead(links: Links) -> tuple[Tensor, Tensor]:
-    """The slope and curvature of all that is seen from each step on. Short parts are padded."""
-    n_steps = links.slope.shape[-2]
-    padded = n_steps + -n_steps % 2**HALVINGS
-    links = Links(*(_pad(part, 0, padded - part.shape[-2]) for part in links))
-    slope, curvature = _by_halving(links, HALVINGS)
-    return slope[..., :n_steps, :], curvature[..., :n_steps, :]
+@torch.no_grad()
+def pilot_filter(model: StateSpaceModel, batch: Batch, n_particles: int) -> ParticleRun:
+    """It heeds the current observation alone, and so is not tied to one mode."""
+    guess = model.guess_states(batch)
+    if guess is None:
+        return run_particles(model, batch, 2 * n_particles, Bootstrap(model))
+    proposal = LookAhead(model, batch, build_twist(model, batch, guess, False))
+    return run_particles(model, batch, n_particles, proposal)
 
 
-def _by_halving(links: Links, halvings: int) -> tuple[Tensor, Tensor]:
-    if not halvings:
-        return _step_by_step(links)
-    pairs = (part.unflatten(-2, (-1, 2)).unbind(-2) for part in links)
-    first, second = map(Links._make, zip(*pairs, strict=True))
-    even = _by_halving(_joined(first, second), halvings - 1)
-    odd = _carried_back(second, blur(_pad(even[0], -1, 1), _pad(even[1], -1, 1), second.scale))
-    slope, curvature = (
-        torch.stack(pair, -2).flatten(-3, -2) for pair in zip(even, odd, strict=True)
+class _Prepared(NamedTuple):
+    """`Twist.tilt` for a known noise. One affine map of the law's mean does nearly all of it."""
+
+    center: Tensor
+    offset: Tensor  # the new mean's rows, then those of a factor of the log mass
+    matrix: Tensor
+    root: Tensor
+    log_mass: Tensor  # of a law about `center`
+
+    def tilt(self, law: Gaussian) -> tuple[Tensor, Tensor, Tensor]:
+        gap = linalg.leading(law.loc, 1, 2) - self.center
+        mean, factor = linalg.add_matvec(self.offset, self.matrix, gap).chunk(2)
+        return mean, self.root, linalg.dot(factor, gap) + self.log_mass
+
+
+def tilts_of(model: StateSpaceModel, batch: Batch, twist: Twist) -> list[Tilt]:
+    """One a step. If the noise is the same in every state and step, all are prepared at once."""
+    law = as_gaussian(state_law(model, twist.path, steps_of(batch)))
+    assert law is not None
+    scale = linalg.leading(law.scale_tril, 2, 2)
+    if scale.shape[-1] > 1:
+        return [twist.at(time).tilt for time in range(batch.n_steps)]
+
+    center, slope, curvature = (part.movedim(0, -3) for part in twist)
+    mass = blur(slope, curvature, scale.unsqueeze(-3))
+    kept = linalg.identity_like(curvature) - linalg.matmul(mass.root, linalg.transpose(mass.gain))
+    prepared = _Prepared(
+        center,
+        torch.cat([linalg.add_matvec(center, mass.root, mass.shift), mass.slope]),
+        torch.cat([kept, mass.curvature * -0.5]),
+        mass.root,
+        (mass.shift.square() / 2 - linalg.diagonal(mass.factor).log()).sum(0),
     )
-    return slope, curvature
-
-
-def _step_by_step(links: Links) -> tuple[Tensor, Tensor]:
-    *earlier, last = map(Links._make, zip(*(part.unbind(-2) for part in links), strict=True))
-    found = [(last.slope, last.curvature)]
-    for link in reversed(earlier):
-        found.append(_carried_back(link, blur(*found[-1], link.scale)))
-    slope, curvature = (torch.stack(parts[::-1], -2) for parts in zip(*found, strict=True))
-    return slope, curvature
-
-
-def _carried_back(link: Links, later: Blurred) -> tuple[Tensor, Tensor]:
-    back = linalg.transpose(link.jacobian)
-    pull = linalg.add_matvec(later.slope, later.curvature, link.miss, -1.0)
-    carried = linalg.matmul(back, linalg.matmul(later.curvature, link.jacobian))
-    return linalg.add_matvec(link.slope, back, pull), link.curvature + carried
-
-
-def _joined(first: Links, second: Links) -> Links:
-    later = blur(second.slope, second.curvature, first.scale)
-    spread = linalg.matmul(second.jacobian, later.root)
-    onward = second.jacobian - linalg.matmul(spread, linalg.transpose(later.gain))
-    miss = linalg.add_matvec(second.miss, onward, first.miss)
-    roots = torch.cat([spread, second.scale], 1)
-    return Links(
-        *_carried_back(first, later),
-        miss=linalg.add_matvec(miss, spread, later.shift),
-        jacobian=linalg.matmul(onward, first.jacobian),
-        scale=linalg.cholesky(linalg.matmul(roots, linalg.transpose(roots))),
-    )
-
-
-def _pad(tensor: Tensor, before: int, after: int) -> Tensor:
-    return torch.nn.functional.pad(tensor, (0, 0, before, after))
+    steps = zip(*(part.unbind(-3)[1:] for part in prepared), strict=True)
+    return [twist.at(0).tilt, *(_Prepared(*step).tilt for step in steps)]

@@ -16,13 +16,10 @@ from torch import Tensor
 from lit_mssm import linalg
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import Gaussian, as_gaussian, unvalidated
-from lit_mssm.inference.smc.proposals.look_ahead import Links, information_ahead
+from lit_mssm.inference.smc.proposals.information_filter import Links, information_ahead
 from lit_mssm.linalg import posterior_root
 from lit_mssm.models.contract import StateSpaceModel
-from lit_mssm.models.densities import emission_log_density, state_law, steps_of
-
-# Looking ahead as if the state were this much noisier allows for the error of linearising.
-NOISE_INFLATION = 1.2
+from lit_mssm.models.densities import at_defaults, emission_log_density, state_law, steps_of
 
 
 class Twist(NamedTuple):
@@ -60,10 +57,10 @@ class Twist(NamedTuple):
 
 
 @unvalidated()
-def has_gaussian_states(model: StateSpaceModel, batch: Batch) -> bool:
-    step = steps_of(batch, slice(1))
-    state = batch.values.new_zeros(len(batch), 1, model.state_dim)
-    return all(as_gaussian(state_law(model, before, step)) for before in (None, state))
+def has_gaussian_states(model: StateSpaceModel, batch: Batch | None = None) -> bool:
+    """It depends on the family alone."""
+    bound, state, step = at_defaults(model)
+    return all(as_gaussian(state_law(bound, before, step)) for before in (None, state))
 
 
 @unvalidated()
@@ -72,11 +69,12 @@ def build_twist(
     batch: Batch,
     path: Tensor,
     look_ahead: bool,
-    inflation: float = NOISE_INFLATION,
+    inflation: float = 1.2,
 ) -> Twist:
     """psi around `path`, (series, time, state); of the current observation alone or of all.
 
-    Where gradients are on, it can be differentiated by the model's parameters.
+    Looking ahead as if the state were `inflation` times as noisy allows for the error of
+    linearising. Where gradients are on, psi can be differentiated by the model's parameters.
     """
     keep_graph = torch.is_grad_enabled()
     slope, curvature = map(_series_last, _expand_emission(model, batch, path, keep_graph))

@@ -13,7 +13,7 @@ from lit_mssm.models.simulation import draw_paths
 from lit_mssm.runtime.randomness import seeded
 
 
-class Survey(NamedTuple):
+class Subsample(NamedTuple):
     """Real series first, then simulated ones, each with the gaps and inputs of a real one.
 
     Outer products of scores need several times more series than parameters. Simulated series
@@ -42,9 +42,9 @@ class Survey(NamedTuple):
         return values - members @ ((members / members.sum(0).clamp(min=1)).T @ values)
 
 
-def draw_survey(
+def draw_subsample(
     mixture: Mixture, data: Batch, clusters: Tensor, most: int, fewest: int, seed: int
-) -> Survey:
+) -> Subsample:
     """At most `most` real series of each cluster, and at least `fewest` with simulated ones."""
     device = mixture.logits.device
     with seeded(seed, device=device):
@@ -67,7 +67,7 @@ def draw_survey(
         for part in (order, real, rows)
     )
     strata = clusters[rows]
-    return Survey(
+    return Subsample(
         rows, strata, len(real), (sizes / n_real)[strata], (sizes / n_all)[strata], simulated
     )
 

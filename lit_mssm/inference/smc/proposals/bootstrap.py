@@ -1,0 +1,40 @@
+"""Particles move by the transition itself (Gordon, Salmond and Smith 1993)."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+from torch import Tensor
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.distributions.sampling import sample
+from lit_mssm.inference.smc.particle_filter import Kernel
+from lit_mssm.inference.smc.resampling import select
+from lit_mssm.models.contract import StateSpaceModel, Step
+from lit_mssm.models.densities import state_law
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    model: StateSpaceModel
+
+    default_particles: ClassVar[int] = 192
+    reference: ClassVar[None] = None
+
+    @classmethod
+    def suits(cls, family: StateSpaceModel) -> bool:
+        return True
+
+    @classmethod
+    def prepare(cls, model: StateSpaceModel, batch: Batch, n_particles: int) -> Self:
+        return cls(model)
+
+    def take(self, rows: Tensor, model: StateSpaceModel, batch: Batch) -> Self:
+        return type(self)(model)
+
+    def kernel(self, time: int, step: Step, previous: Tensor | None, log_weights: Tensor) -> Kernel:
+        def draw(parents: Tensor) -> Tensor:
+            before = None if previous is None else select(previous, parents).movedim(0, -1)
+            law = state_law(self.model, before, step).expand(parents.shape)
+            return sample(law, parents.device).movedim(-1, 0)
+
+        return Kernel(draw)

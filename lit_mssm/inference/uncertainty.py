@@ -1,0 +1,12 @@
+"""What the estimates' errors come to where the data say nothing."""
+
+from torch import Tensor
+
+PLAUSIBLE_RANGE = 2.0
+"""The spread, in unconstrained units, of a direction about which the data say nothing."""
+
+
+def with_prior(information: Tensor) -> Tensor:
+    """A direction about which the data say nothing gets the variance of `PLAUSIBLE_RANGE`."""
+    # The relative term outweighs rounding where a noise-free fit has enormous information.
+    return information + (PLAUSIBLE_RANGE**-2 + 1e-12 * information.diagonal()).diag()

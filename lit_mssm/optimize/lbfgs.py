@@ -1,0 +1,78 @@
+"""Limited-memory BFGS ascent from a good first guess at the curvature (Nocedal 1980)."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Ascent(NamedTuple):
+    point: Tensor
+    gain: float
+    stalled: bool  # it stopped because the value no longer rose
+
+
+def ascend(
+    objective: Callable[[Tensor], tuple[float, Tensor]],
+    point: Tensor,
+    curvature: Tensor,
+    n_iterations: int,
+    tolerance: float,
+    max_step: float = 2.0,
+    patience: int = 5,
+    max_backtracks: int = 12,
+) -> Ascent:
+    """`objective` gives a value and its gradient.
+
+    It stops when `patience` iterations gain less than `tolerance`. No coordinate moves by more than
+    `max_step` at once, and the line search is Armijo's.
+    """
+    value, gradient = objective(point)
+    # The gradient's size keeps any one flat direction, such as the logarithm of a small variance,
+    # from asking for a step so long that all the others must be cut short.
+    factor = torch.linalg.cholesky(curvature + gradient.nan_to_num(0.0, 0.0, 0.0).abs().diag())
+    values, history = [value], list[tuple[Tensor, Tensor]]()
+    for _ in range(n_iterations):
+        step = _direction(gradient, history, factor)
+        slope = float(step @ gradient)
+        recent = value - values[-patience - 1] if len(values) > patience else math.inf
+        if not slope > tolerance / 20 or recent < tolerance:
+            return Ascent(point, value - values[0], True)
+        length = min(1.0, max_step / float(step.abs().max()))
+        for _ in range(max_backtracks):
+            new_value, new_gradient = objective(point + length * step)
+            rise = new_value - value
+            if rise > 1e-4 * length * slope and new_gradient.isfinite().all():
+                break
+            # To the top of the parabola through what is known, within bounds.
+            top = length * slope / (2 * (length * slope - rise)) if rise < 0 else 0.3
+            length *= min(0.5, max(0.1, top))
+        else:
+            return Ascent(point, value - values[0], True)
+        step, change = length * step, gradient - new_gradient
+        if step @ change > 1e-6 * length * slope:
+            history.append((step, change))
+        point, value, gradient = point + step, new_value, new_gradient
+        values.append(value)
+    return Ascent(point, value - values[0], False)
+
+
+def _direction(gradient: Tensor, history: list[tuple[Tensor, Tensor]], factor: Tensor) -> Tensor:
+    """The two-loop recursion, from the Cholesky factor of the first guess."""
+
+    def whiten(vector: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
+
+    shares = []
+    for step, change in reversed(history):
+        shares.append(step @ gradient / (step @ change))
+        gradient = gradient - shares[-1] * change
+    direction = torch.linalg.solve_triangular(factor.T, whiten(gradient), upper=True)[:, 0]
+    if history:
+        step, change = history[-1]
+        direction *= (step @ change / whiten(change).square().sum()).clamp(1e-3, 2.0)
+    for (step, change), share in zip(history, reversed(shares), strict=True):
+        direction = direction + step * (share - change @ direction / (step @ change))
+    return direction

@@ -1,0 +1,67 @@
+"""The state of the refinement stage, and what a step reports."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, Self
+
+from torch import Tensor
+
+Phase = Literal["approach", "final", "converged", "stalled"]
+
+
+class Outcome(NamedTuple):
+    """Of one step. The phase moves on by these alone; see `refinement.next_phase`."""
+
+    log_likelihood: float  # mean per series
+    near: bool = False  # a subsample has little more to say
+    settled: bool = False  # at the maximum of all the series, to within the tolerance
+    stalled: bool = False  # so slow that the remaining epochs cannot get there
+
+
+@dataclass
+class RefinementState:
+    """All that one step hands to the next. Tensors and plain values only, for checkpoints."""
+
+    log_ratios: Tensor  # (series, cluster): nats below the series' best cluster, when last known
+    log_likelihoods: Tensor  # (series,): when last known
+    mc_covariance: Tensor  # of the estimates about the maximum, from Monte Carlo noise
+    n_particles: int
+    proposal: str | None = None
+    n_steps: int = 0
+    phase: Phase = "approach"
+    covariance: Tensor | None = None  # of the estimates about the truth
+    joint: Tensor | None = None  # log p(Y, z) at this point, if it is known exactly
+    radius: float = math.inf  # of the trust region
+    curvature: Tensor | None = None
+    step: Tensor | None = None
+    slope: float = 0.0  # of the likelihood along `step`, before it was taken
+    subsample: tuple[Any, ...] | None = None
+    replicates: list[Tensor] = field(default_factory=list)  # scores of `subsample` near this point
+    decrements: list[float] = field(default_factory=list)  # of the last steps that were slow
+
+    @classmethod
+    def from_checkpoint(cls, saved: dict[str, Any]) -> Self:
+        if "behind" in saved:  # format version 1
+            renamed = {
+                "behind": "log_ratios",
+                "last_seen": "log_likelihoods",
+                "doubt": "mc_covariance",
+                "survey": "subsample",
+                "gains": "decrements",
+            }
+            saved = {renamed.get(name, name): value for name, value in saved.items()}
+            reached = [phase for phase in ("converged", "stalled", "final") if saved.pop(phase, 0)]
+            saved |= {"phase": [*reached, "approach"][0], "joint": saved.pop("memory").get("joint")}
+        return cls(**saved)
+
+    @property
+    def converged(self) -> bool:
+        return self.phase == "converged"
+
+    @property
+    def stalled(self) -> bool:
+        return self.phase == "stalled"
+
+    @property
+    def finished(self) -> bool:
+        return self.converged or self.stalled

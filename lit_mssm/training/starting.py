@@ -1,0 +1,47 @@
+"""Starting values, from the data and the seed."""
+
+import torch
+from torch import Tensor
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.errors import InputError
+from lit_mssm.inference.backends import choose_backend
+from lit_mssm.initialize.grouping import first_groups
+from lit_mssm.initialize.guesses import start_from_guesses
+from lit_mssm.models.mixture import Mixture, per_cluster
+from lit_mssm.optimize.refinement import step_rule_for
+from lit_mssm.settings import TrainingSettings
+
+ANCHOR_STRENGTH = 5.0  # log odds of a series' first group against each other one
+RANDOM_SPREAD = 0.1  # in unconstrained units
+MAX_GUESSED_FROM = 2000  # series of each group
+MAX_PARAMETERS = 6000  # their covariance is a dense matrix
+
+
+@torch.no_grad()
+def start_mixture(mixture: Mixture, data: Batch, settings: TrainingSettings) -> Tensor:
+    """Set the parameters, and return the log q(z) that annealing leans towards."""
+    if mixture.n_parameters > MAX_PARAMETERS:
+        raise InputError(
+            f"the mixture has {mixture.n_parameters:,} free parameters, and the limit is "
+            f"{MAX_PARAMETERS:,}; lower model.n_clusters or model.options.state_dim"
+        )
+    log_anchor = torch.zeros(len(data), mixture.n_clusters)
+    if settings.start == "data":
+        groups = first_groups(mixture.family, data, mixture.n_clusters)
+        members = ((groups == group).nonzero()[:, 0] for group in range(mixture.n_clusters))
+        samples = [data[rows[:MAX_GUESSED_FROM]].trimmed() for rows in members]
+        clusters = start_from_guesses(mixture, samples)[groups]
+        log_anchor.scatter_(1, clusters[:, None], ANCHOR_STRENGTH)
+        mixture.logits.copy_(clusters.bincount(minlength=mixture.n_clusters).clamp(min=1).log())
+        backend, seed = choose_backend(mixture.family), int(torch.randint(2**31, ()))
+        step_rule_for(backend).fit_groups(mixture, backend, data, clusters, seed)
+    mixture.check_names(settings.initial_values, "training.initial_values")
+    for name, given in settings.initial_values.items():
+        where = f"training.initial_values.{name}"
+        mixture.set_values(
+            {name: per_cluster(mixture.declared[name], given, mixture.n_clusters, where)}
+        )
+    if settings.start == "random":
+        mixture.set_rows(mixture.rows() + RANDOM_SPREAD * torch.randn_like(mixture.rows()))
+    return log_anchor.log_softmax(1)
