@@ -46,8 +46,8 @@ def read_folder(path: Path, options: ReadOptions) -> SeriesSet:
     else:
         series = from_table(_joined(files, options), options, ids)
     classes = [PurePosixPath(name).parent.name for name in names]
-    if series.labels is None and series.ids == ids and len(set(classes)) > 1:
-        series = replace(series, labels=classes)
+    if series.labels is None and series.all_ids == ids and len(set(classes)) > 1:
+        series = replace(series, labels=[classes[row] for row in series.input_rows])
         notes.append("Took the sub-folders as labels.")
     return replace(series, notes=notes + series.notes)
 

@@ -11,6 +11,7 @@ from lit_mssm.errors import InputError
 from lit_mssm.families.registry import Family, build_family
 from lit_mssm.families.synthetic import simulate
 from lit_mssm.io.read import read_series
+from lit_mssm.io.transforms import transformed
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.validation import checked_batch
 from lit_mssm.runtime.randomness import derive_seed
@@ -44,6 +45,7 @@ class SeriesDataModule(LightningDataModule):
             series = (
                 read_series(settings.data) if settings.data.path else simulate(settings, family)[0]
             )
+        series = transformed(series, settings.data.transform)
         if settings.model.n_clusters > len(series):
             raise InputError(
                 f"cannot find {settings.model.n_clusters} clusters among {len(series)} series; "

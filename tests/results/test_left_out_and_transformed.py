@@ -11,6 +11,8 @@ from scipy.stats import lognorm, norm
 
 from lit_mssm import FitWarning, InputError, StateSpaceMixture
 from lit_mssm.cli import main
+from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.read import read_series
 from lit_mssm.results.selection import Candidate, choose
 
 pytestmark = pytest.mark.filterwarnings("ignore::lit_mssm.FitWarning")
@@ -155,3 +157,26 @@ def test_only_likelihoods_of_the_same_thing_are_compared(returns):
     for other in "difference", "standardize":
         with pytest.raises(InputError, match="BICs do not compare"):
             choose([fits["none"], fits[other]])
+
+
+def test_the_command_line_fits_and_sweeps_with_a_transform(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.save("y.npy", PRICES)
+    flags = "--data.path y.npy --model.options.state_dim 1 --data.transform"
+    assert command(f"fit {flags} log,difference --model.n_clusters 1 --out run") == 0
+    expected = linear(1, columns={"transform": "log_difference"}).fit(PRICES)
+    assert StateSpaceMixture.load("run").result_.summary == expected.result_.summary
+    sweep = "sweep --clusters 1 --restarts 1 --cell 0 --out grid"
+    assert command(f"{sweep} {flags} log_difference") == command("select grid") == 0
+    assert StateSpaceMixture.load("grid").score(PRICES) == pytest.approx(
+        expected.score(PRICES), abs=0.1
+    )
+    assert command(f"{sweep} {flags} standardize") != 0
+    assert "data.transform was" in capsys.readouterr().err
+
+
+def test_sub_folders_stay_labels_beside_an_empty_file(tmp_path):
+    for name, values in {"ill/a": LEVELS[0], "ill/b": LEVELS[1], "well/c": LEVELS[9]}.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        np.save(tmp_path / name, values)
+    assert read_series(ReadOptions(str(tmp_path))).labels == ["ill", "well"]
