@@ -70,7 +70,7 @@ def test_too_many_clusters_are_pointed_out_and_mix_no_true_ones():
     result = fit("sl", drawn("sl"), n_clusters=10)
     clusters = result.assignment.clusters
     assert not set(clusters[:6]) & set(clusters[6:])
-    assert any("cluster" in warning.lower() for warning in result.summary["warnings"])
+    assert any("fewer clusters" in warning for warning in result.summary["warnings"])
 
 
 def test_a_new_series_that_no_cluster_can_produce_is_named():

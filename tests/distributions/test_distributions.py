@@ -7,6 +7,7 @@ from torch.distributions import Dirichlet, MultivariateNormal
 
 from lit_mssm import linalg
 from lit_mssm.distributions.gaussian import log_density
+from lit_mssm.distributions.negative_binomial import NegativeBinomial
 from lit_mssm.distributions.proportions import (
     CensoredBeta,
     LogDirichlet,
@@ -78,6 +79,18 @@ def test_censored_beta_matches_scipy(mean, concentration):
     reference = stats.beta(mean * concentration, (1 - mean) * concentration)
     expected = [reference.logcdf(1e-5), reference.logpdf(1e-5), reference.logpdf(2e-4)]
     np.testing.assert_allclose(law.log_prob(double(0.0, 1e-5, 2e-4)), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(("mean", "dispersion"), [(0.2, 3.0), (40.0, 0.05), (1e6, 1e-3)])
+def test_negative_binomial_matches_scipy(mean, dispersion):
+    law = NegativeBinomial(double(mean).log(), double(dispersion))
+    reference, draws = (
+        stats.nbinom(1 / dispersion, 1 / (1 + mean * dispersion)),
+        law.sample((9000,)),
+    )
+    np.testing.assert_allclose(law.log_prob(draws), reference.logpmf(draws), atol=1e-4)
+    assert draws.mean() == pytest.approx(mean, abs=4 * reference.std() / 9000**0.5)
+    assert draws.std() == pytest.approx(reference.std(), rel=0.1)
 
 
 def test_stick_breaking_inverts_and_has_autograds_jacobian():

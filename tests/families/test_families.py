@@ -96,6 +96,14 @@ def test_family_contract(name, tmp_path):
     assert before.isfinite().all() and (before == after).all()
 
 
+def test_a_simulation_has_the_gaps_and_lengths_asked_for():
+    changes = {"data.simulation": {"missing": 0.2, "min_length": 60}}
+    series, _ = simulate(settings_of("linear", changes))
+    inside = np.arange(100) < series.lengths[:, None]
+    assert np.isnan(series.values[inside]).mean() == pytest.approx(0.2, abs=0.015)
+    assert 60 <= series.lengths.min() < 65 and np.isnan(series.values[~inside]).all()
+
+
 def autoregressions(n_series, length, coefficient, n_channels=1):
     values = np.random.default_rng(length).normal(size=(n_series, length, n_channels))
     for time in range(1, length):
@@ -143,12 +151,14 @@ def test_entries_fixed_by_cluster_find_their_series():
     fit = fit_mixture(settings_of("linear", {"model": model}), as_series(pair()))
     dynamics = fit.model.mixture.values()["dynamics"][fit.assignment.clusters]
     assert dynamics[:, 0, 0].tolist() == [0.9] * 8 + [-0.4] * 8
-    assert dynamics[:, 1, 0].abs().max() < 0.15
+    free = dynamics[:, 1, 0].abs()  # the truth is 0, which an estimate never is
+    assert 0 < free.min() <= free.max() < 0.15
 
 
-def test_a_count_without_exposure_is_refused():
+@pytest.mark.parametrize("size", [0, -1])
+def test_a_count_without_exposure_is_refused(size):
     exposure = np.ones((3, 5))
-    exposure[2, 4] = 0
-    with pytest.raises(InputError, match=r"series number 2 .* exposure of 0 at step 4"):
+    exposure[2, 4] = size
+    with pytest.raises(InputError, match=rf"series number 2 .* exposure of {size} at step 4"):
         settings = settings_of("counts", {"model.options.exposure": 0})
         fit_mixture(settings, as_series(np.ones((3, 5)), exposure))

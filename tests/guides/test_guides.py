@@ -77,10 +77,12 @@ def test_padding_never_changes_a_series_score(name, settings):
 def test_clusters_can_swap_their_guides(settings):
     _, guide, batch = problem("stuart_landau", settings, [6])
     noise = guide.draw_noise(1, batch).double()
-    before = guide(batch, noise).states
+    before = guide(batch, noise)
     guide.take_clusters(torch.tensor([1, 0]))
-    assert not torch.allclose(before[:, 0], before[:, 1])
-    torch.testing.assert_close(guide(batch, noise).states, before.flip(1))
+    for old, new in zip(before, guide(batch, noise), strict=True):
+        if old is not None:  # there are logits only with a classifier
+            assert not torch.allclose(old[:, 0], old[:, 1])
+            torch.testing.assert_close(new, old.flip(1))
 
 
 def test_normalised_classifier_scores_a_series_alone_as_in_training():

@@ -117,12 +117,15 @@ def fit():
     return fit
 
 
-def test_the_page_states_the_fit(fit, tmp_path):
-    before = dict(dict.items(matplotlib.rcParams)), torch.get_rng_state().tolist()
-    had_pyplot = "matplotlib.pyplot" in sys.modules
-    page = page_of(fit, tmp_path)
-    assert (dict(dict.items(matplotlib.rcParams)), torch.get_rng_state().tolist()) == before
-    assert ("matplotlib.pyplot" in sys.modules) == had_pyplot
+def test_the_page_states_the_fit(fit, tmp_path, monkeypatch):
+    # Other libraries have imported pyplot already, and an earlier page may have changed settings.
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    monkeypatch.delattr(matplotlib, "pyplot", raising=False)
+    with matplotlib.rc_context():
+        matplotlib.rcdefaults()
+        before = dict(dict.items(matplotlib.rcParams)), torch.get_rng_state().tolist()
+        page = page_of(fit, tmp_path)
+        assert (dict(dict.items(matplotlib.rcParams)), torch.get_rng_state().tolist()) == before
     for expected in (
         "20 series in 2 clusters",
         "Refinement is off",
@@ -136,7 +139,7 @@ def test_the_page_states_the_fit(fit, tmp_path):
     assert not {tag for tag, _ in page.tags} & {"script", "link", "img", "image", "iframe"}
     links = [v for _, found in page.tags for k, v in found.items() if k.endswith(("href", "src"))]
     links += re.findall(r"url\((.*?)\)", page.source)
-    assert set(links) <= {f"#{found['id']}" for _, found in page.tags if "id" in found}
+    assert links and set(links) <= {f"#{found['id']}" for _, found in page.tags if "id" in found}
 
 
 def test_a_hundred_thousand_series_make_a_small_page(fit, tmp_path):
