@@ -78,6 +78,13 @@ def test_a_pickled_estimator_says_what_it_did(name, family):
     np.testing.assert_array_equal(again.forecast().mean, estimator.forecast().mean)
 
 
+@pytest.mark.parametrize("family", ["counts", "sir_gamma"])
+def test_a_pickled_fit_says_what_it_did(family):
+    """Unlike an estimator's pickle, it holds the objects themselves, with their old attributes."""
+    fit = pickle.loads(Path(f"{family}_fit.pickle").read_bytes())
+    assert_says_what_it_did(fit, EXPECTED["finished"][family])
+
+
 def test_a_sweep_is_chosen_from_applied_and_extended():
     before = read("sweep/selection.json")
     assert command("select sweep") == 0
