@@ -16,6 +16,12 @@ class Batch:
 
     Where `mask` is false, `values` repeats an observed value of that channel, so that every entry
     lies in the family's support and a masked density is finite.
+
+    Example:
+        >>> from lit_mssm.io.containers import as_series
+        >>> batch = Batch.from_series(as_series([[1.0, np.nan, 3.0], [4.0, 5.0]]))
+        >>> batch.values[0, :, 0], batch.mask[0, :, 0], batch.lengths
+        (tensor([1., 1., 3.]), tensor([ True, False,  True]), tensor([3, 2]))
     """
 
     values: Tensor  # (series, time, channel)

@@ -30,7 +30,12 @@ def unvalidated() -> Iterator[None]:
 
 
 class Gaussian(Distribution):
-    """N(loc, scale_tril @ scale_tril.T), for few dimensions and large batches."""
+    """N(loc, scale_tril @ scale_tril.T), for few dimensions and large batches.
+
+    Example:
+        >>> Gaussian(torch.zeros(1000, 2), torch.eye(2)).log_prob(torch.zeros(2))[0]  # -log 2 pi
+        tensor(-1.8379)
+    """
 
     arg_constraints: dict[str, Any] = {}
     support = constraints.real_vector

@@ -15,6 +15,8 @@ def sample_log_gamma(shape: Tensor) -> Tensor:
     Gamma(a) is Gamma(a + 1) * U^(1 / a). On the CPU, one round of Marsaglia and Tsang's rejection
     method runs on all entries at once, three times as fast as torch's sampler, which redraws the
     few rejected. A GPU would have to wait for the host to count those.
+
+    Marsaglia and Tsang (2000), A simple method for generating gamma variables.
     """
     if not shape.is_cpu:
         a = shape.double().clamp(min=1e-30)
@@ -38,7 +40,16 @@ def sample_log_gamma(shape: Tensor) -> Tensor:
 
 
 class LogDirichlet(Distribution):
-    """The logarithms of Dirichlet proportions. The density is that of the proportions."""
+    """The logarithms of Dirichlet proportions. The density is that of the proportions.
+
+    For x and the concentration a, both (..., share):
+
+        log p(x) = sum((a - 1) x - log Gamma(a)) + log Gamma(sum(a))
+
+    Example:
+        >>> LogDirichlet(torch.ones(3)).log_prob(torch.tensor([0.2, 0.3, 0.5]).log()).exp()
+        tensor(2.)
+    """
 
     arg_constraints: dict[str, Any] = {}
     support = log_simplex
@@ -60,7 +71,12 @@ class LogDirichlet(Distribution):
 
 
 class LogGamma(Distribution):
-    """The logarithm of a Gamma(shape, 1) variable."""
+    """The logarithm of a Gamma(a, 1) variable: log p(x) = a x - exp(x) - log Gamma(a).
+
+    Example:
+        >>> LogGamma(torch.tensor(1.0)).log_prob(torch.tensor(-1000.0))
+        tensor(-1000.)
+    """
 
     arg_constraints: dict[str, Any] = {}
     support = constraints.real
@@ -84,6 +100,17 @@ class CensoredBeta(Distribution):
 
     A value under the limit, such as an exact 0, scores the probability of lying under it. A value
     above 1 - limit scores the density at 1 - limit.
+
+    With a = concentration mean, b = concentration - a and y = limit, the probability is
+
+        y^a (1 - y)^b / (a B(a, b)) (1 + (a + b) y / (a + 1) + ...)
+
+    the hypergeometric series of the incomplete beta function.
+
+    Example:
+        >>> uniform = CensoredBeta(torch.tensor(0.5).log(), torch.tensor(2.0), limit=0.01)
+        >>> uniform.log_prob(torch.tensor([0.0, 0.3])).exp()
+        tensor([0.0100, 1.0000])
     """
 
     arg_constraints: dict[str, Any] = {}

@@ -25,6 +25,12 @@ class LogStickBreaking(Transform):
 
     The logarithm of a nearly empty share has a long exponential tail that no Gaussian fits, so
     the logits are stretched: logit = u + sinh(u) / STRETCH.
+
+    Each share takes sigmoid(logit) of what the earlier ones have left.
+
+    Example:
+        >>> LogStickBreaking()(torch.zeros(2)).exp()
+        tensor([0.5000, 0.2500, 0.2500])
     """
 
     domain = constraints.real_vector

@@ -29,6 +29,11 @@ class Counts(StateSpaceModel):
         period: The length of a season in steps, such as 7 or 52.18.
         harmonics: Pairs of sine and cosine waves in the season.
         exposure: Which input, counted from 0, multiplies the mean.
+
+    Example:
+        >>> weekly = Counts(DataProfile.standard(), period=7, harmonics=3)
+        >>> weekly.declared_parameters()["season"].shape
+        torch.Size([3, 2])
     """
 
     state_names = ("log_rate",)
@@ -113,8 +118,8 @@ class Counts(StateSpaceModel):
         signal, center = self.signal(batch), batch.values.new_tensor(self.data.center) + 0.5
         signal = signal - (center / center[0]).log()
         # Large counts pin the rate down; small ones need their neighbours.
-        trust = (batch.values.mean(-1) / (batch.values.mean(-1) + 10)).clamp(max=0.7)
-        return moving_average(signal, batch.mask, 2).lerp(signal.mean(-1), trust)[..., None]
+        gain = (batch.values.mean(-1) / (batch.values.mean(-1) + 10)).clamp(max=0.7)
+        return moving_average(signal, batch.mask, 2).lerp(signal.mean(-1), gain)[..., None]
 
     def guess_parameters(self, batch: Batch) -> dict[str, Any]:
         signal, weights, seen = self.signal(batch), batch.mask.to(batch.values), batch.mask.any(-1)
@@ -128,15 +133,15 @@ class Counts(StateSpaceModel):
         persistence, variance = noisy_autoregression(trend, seen)
         white = average(trend.square(), seen.to(trend)) - variance
         poisson = average(1 / (batch.values + 1), weights).mean()
-        start, least = trend[:, 0].mean(), 0.05 * poisson.sqrt()
+        start, min_noise = trend[:, 0].mean(), 0.05 * poisson.sqrt()
         guess = {
             "level": levels[0] + constant[0] + start + white / 2,
             "persistence": persistence,
             "drift": -start * (1 - persistence),
-            "state_noise": (variance * (1 - persistence**2)).sqrt() + least,
-            "dispersion": (white - poisson).maximum(white / 4) + least**2,
+            "state_noise": (variance * (1 - persistence**2)).sqrt() + min_noise,
+            "dispersion": (white - poisson).maximum(white / 4) + min_noise**2,
             "initial_scale": (trend[:, 0].var(correction=0) - white).maximum(variance / 4).sqrt()
-            + least,
+            + min_noise,
             "season": season.view(-1, 2),
             "input_effect": effects,
             "channel_offset": levels[1:] - levels[0],

@@ -14,7 +14,7 @@ from lit_mssm.models.densities import steps_of
 from lit_mssm.models.linear_gaussian import LinearGaussian, System
 from lit_mssm.models.parameters import parameter
 
-MOST_STATES = 48
+MAX_STATES = 48
 NOISE_FLOOR = 1e-6  # of a channel's spread; without one, a constant series has no maximum
 
 
@@ -36,6 +36,11 @@ class Linear(LinearGaussian):
             an autoregression seen through noise. Default: only if `state_dim` is given.
         identified: False frees every matrix, for a structure of your own in `model.fixed`.
         series_scale: Each series multiplies all its noise by a random factor of its own.
+
+    Example:
+        >>> arma = Linear(DataProfile.standard(), state_dim=2)  # ARMA(2, 1); NaN marks what is free
+        >>> arma.declared_parameters()["dynamics"].default.tolist()
+        [[nan, 1.0], [nan, 0.0]]
     """
 
     def __init__(
@@ -49,7 +54,7 @@ class Linear(LinearGaussian):
         super().__init__(data)
         p = data.n_channels
         n = default_state_dim(p) if state_dim is None else state_dim
-        check_whole("state_dim", n, 1, MOST_STATES)
+        check_whole("state_dim", n, 1, MAX_STATES)
         moving_average = state_dim is not None if moving_average is None else moving_average
         check_flag("moving_average", moving_average)
         check_flag("identified", identified)

@@ -10,7 +10,11 @@ from lit_mssm.models.regression import average, lagged, regress, second_moment
 def guess_linear(
     batch: Batch, regressors: Tensor, n_states: int, spread: Tensor, least: Tensor
 ) -> dict[str, Tensor]:
-    """`spread` is each channel's size, and `least` the smallest noise to guess for it."""
+    """Fit y[t] = A[1] y[t-1] + ... + A[q] y[t-q] + B u[t] + noise, as a state space model.
+
+    With fewer states than channels, y is the leading principal components. `regressors` is u,
+    (series, time, regressor); `spread` is each channel's size, and `least` its smallest noise.
+    """
     center = batch.values[0, 0]  # keeps the sums small when the values lie far from zero
     mean = center + average(batch.values - center, batch.mask.to(center))
     centered = batch.values - mean
@@ -22,12 +26,12 @@ def guess_linear(
     return {"mean": mean, **guess}
 
 
-def _root(covariance: Tensor, least: Tensor) -> Tensor:
-    return torch.linalg.cholesky(covariance + (1e-6 * covariance.diagonal() + least**2).diag())
+def _root(covariance: Tensor, min_noise: Tensor) -> Tensor:
+    return torch.linalg.cholesky(covariance + (1e-6 * covariance.diagonal() + min_noise**2).diag())
 
 
 def _autoregression(
-    y: Tensor, batch: Batch, regressors: Tensor, n_states: int, least: Tensor
+    y: Tensor, batch: Batch, regressors: Tensor, n_states: int, min_noise: Tensor
 ) -> dict[str, Tensor]:
     """State j * channels + c holds what the past adds to channel c, j steps ahead."""
     p, n_regressors = y.shape[-1], regressors.shape[-1]
@@ -45,8 +49,8 @@ def _autoregression(
     by_lag = coefficients[:, n_regressors:].unflatten(1, (order, p)).transpose(0, 1)
     shift = torch.eye(n_states, n_states - p, dtype=y.dtype, device=y.device)
     # A few steps are fitted too well, so a little of the whole variance is added.
-    doubt = second_moment(y, batch.valid.to(y)).diagonal() / (1 + weights.sum()) ** 2
-    noise = _root(second_moment(residuals, weights) + doubt.diag(), least)
+    shrinkage = second_moment(y, batch.valid.to(y)).diagonal() / (1 + weights.sum()) ** 2
+    noise = _root(second_moment(residuals, weights) + shrinkage.diag(), min_noise)
     size = noise.norm(dim=1).repeat(order)[:n_states]
 
     head = y[:, torch.arange(order, device=y.device).clamp(max=y.shape[1] - 1)]
@@ -56,11 +60,11 @@ def _autoregression(
     state_noise[:p, :p] = 0.9 * noise
     # White noise cannot exceed the spectrum's lowest point, which this bounds from below.
     whiten = noise.inverse()
-    room = 1 / (whiten.norm(dim=0) + (whiten @ by_lag).norm(dim=1).sum(0))
+    max_noise = 1 / (whiten.norm(dim=0) + (whiten @ by_lag).norm(dim=1).sum(0))
     return {
         "dynamics": torch.cat([by_lag.flatten(0, 1)[:n_states], shift], 1),
         "state_noise": state_noise,
-        "obs_noise": (room / 2).maximum(least / 3),
+        "obs_noise": (max_noise / 2).maximum(min_noise / 3),
         "state_input": torch.nn.functional.pad(
             coefficients[:, :n_regressors], (0, 0, 0, n_states - p)
         ),

@@ -19,7 +19,23 @@ SMALLEST_SHARE = 1e-5
 
 
 class SIR(StateSpaceModel):
-    """The state holds the logarithms of the shares, because the shares underflow."""
+    """Shares x = (S, I, R), with a concentration c for each of the three laws:
+
+        x[0] ~ Dirichlet(c initial_mean)
+        x[t] ~ Dirichlet(c (S - beta S I,  I + beta S I - gamma I,  R + gamma I)),    at t - 1
+        y[t] ~ Beta(c I[t], c (1 - I[t]))
+
+    The state holds the logarithms of the shares, because the shares underflow.
+
+    Osthus et al. (2017), Forecasting seasonal influenza with a state-space SIR model.
+
+    Example:
+        >>> from lit_mssm.models import DataProfile
+        >>> values = {"beta": 0.5, "gamma": 0.1, "log10_state_concentration": torch.tensor(2.0)}
+        >>> model = SIR(DataProfile.standard()).bind(values)
+        >>> model.transition(torch.tensor([0.8, 0.2, 0.0]).log(), None).concentration
+        tensor([72.0000, 26.0000,  2.0000])
+    """
 
     state_names = ("S", "I", "R")
     state_support: constraints.Constraint = log_simplex
@@ -91,6 +107,11 @@ class GammaSIR(SIR):
     """The same law in the paper's Gamma form: the shares are three Gamma variables over their sum.
 
     The state holds their logarithms, so a flow on it ends with the paper's exponential.
+
+    Example:
+        >>> from lit_mssm.models import DataProfile
+        >>> GammaSIR(DataProfile.standard()).natural_states(torch.tensor([6.0, 3.0, 1.0]).log())
+        tensor([0.6000, 0.3000, 0.1000])
     """
 
     state_support = constraints.real

@@ -17,6 +17,14 @@ class StuartLandau(StateSpaceModel):
     """z' = z + (a1 + i b1) z - (a2 + i b2) |z|^2 z + noise, for z = x + i y; y is observed.
 
     Mirroring x flips the signs of b1 and b2 and changes no observation, so b1 is kept positive.
+
+    The noise is N(0, state_noise state_noise'). This is the first experiment of the paper.
+
+    Example:
+        >>> values = {"a1": 1.0, "a2": 1.0, "b1": 0.5, "b2": 0.0, "state_noise": torch.eye(2)}
+        >>> model = StuartLandau(DataProfile.standard()).bind(values)
+        >>> model.transition(torch.tensor([1.0, 0.0]), None).mean
+        tensor([1.0000, 0.5000])
     """
 
     state_names = ("x", "y")

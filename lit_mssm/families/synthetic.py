@@ -16,8 +16,8 @@ from lit_mssm.models.simulation import draw_paths
 from lit_mssm.runtime.randomness import seeded
 from lit_mssm.settings import Settings
 
-MOST_VALUES = 200_000_000
-N_REDRAWS = 8
+MAX_VALUES = 200_000_000  # of a simulation, states included: 1.6 GB in double precision
+N_REDRAWS = 8  # a path that diverges this often does not do so by chance
 
 
 def true_mixture(settings: Settings, family: Family | None = None) -> Mixture:
@@ -58,9 +58,9 @@ def simulate(settings: Settings, family: Family | None = None) -> tuple[SeriesSe
 
 def check_size(n_series: int, length: int, mixture: Mixture) -> None:
     family = mixture.family
-    if n_series * length * (family.data.n_channels + family.state_dim) > MOST_VALUES:
+    if n_series * length * (family.data.n_channels + family.state_dim) > MAX_VALUES:
         raise InputError(
-            f"{n_series:,} series of {length:,} steps exceed the limit of {MOST_VALUES:,} values"
+            f"{n_series:,} series of {length:,} steps exceed the limit of {MAX_VALUES:,} values"
         )
 
 

@@ -21,6 +21,15 @@ class Volatility(StateSpaceModel):
     """h[t] = level + persistence (h[t-1] - level) + noise, stationary; y ~ N(mean, exp(h)).
 
     Further channels follow the same h, each with an offset of its own.
+
+    Kim, Shephard and Chib (1998), Stochastic volatility: likelihood inference and comparison with
+    ARCH models.
+
+    Example:
+        >>> values = {"level": 1.0, "persistence": 0.5, "state_noise": torch.tensor(0.3)}
+        >>> model = Volatility(DataProfile.standard()).bind(values)
+        >>> model.transition(torch.tensor([3.0]), None).mean
+        tensor([2.])
     """
 
     state_names = ("log_variance",)

@@ -9,7 +9,12 @@ from torch.nn.functional import silu
 
 
 class ClusterLinear(nn.Module):
-    """One linear read-out for each cluster, starting at zero."""
+    """One linear read-out for each cluster, starting at zero.
+
+    Example:
+        >>> ClusterLinear(n_clusters=2, n_in=8, n_out=3)(torch.ones(5, 20, 8)).shape
+        torch.Size([3, 2, 5, 20])
+    """
 
     def __init__(self, n_clusters: int, n_in: int, n_out: int) -> None:
         super().__init__()
@@ -21,7 +26,7 @@ class ClusterLinear(nn.Module):
         )
 
     def forward(self, hidden: Tensor) -> Tensor:
-        """From (series, time, n_in), or one such a cluster, to (n_out, cluster, series, time)."""
+        """From (series, time, n_in), or one per cluster, to (n_out, cluster, series, time)."""
         weight, bias = self.per_cluster["weight"], self.per_cluster["bias"]
         columns = hidden.flatten(-3, -2).mT
         if hidden.ndim == 3:
@@ -32,26 +37,50 @@ class ClusterLinear(nn.Module):
 
 
 class ConvEncoder(nn.Module):
-    """Residual dilated convolutions that see 9 steps to each side, well within a window."""
+    """Residual dilated convolutions: h += W silu(h[t - d], h[t], h[t + d]) / 2, for each d.
 
-    DILATIONS = (1, 2, 4, 1)
-    # Adam moves every weight by about the rate, which is too coarse for the read-out.
-    GAIN = 0.1
+    Args:
+        n_features: Of each step.
+        width: Of h.
+        n_clusters: M.
+        n_out: Outputs for each cluster and step.
+        dilations: The default sees 9 steps to each side, well within a window.
+        gain: Of the read-out. Adam moves each weight by about the rate, too coarse a step for it.
 
-    def __init__(self, n_features: int, width: int, n_clusters: int, n_out: int) -> None:
+    Example:
+        >>> valid = torch.ones(5, 20, dtype=torch.bool)
+        >>> hidden, outputs = ConvEncoder(4, 8, 2, 3)(torch.ones(5, 20, 4), valid)
+        >>> hidden.shape, outputs.shape
+        (torch.Size([5, 20, 8]), torch.Size([3, 2, 5, 20]))
+    """
+
+    dilations: tuple[int, ...] = (1, 2, 4, 1)  # on the class, so that older pickles have them
+    gain = 0.1
+
+    def __init__(
+        self,
+        n_features: int,
+        width: int,
+        n_clusters: int,
+        n_out: int,
+        *,
+        dilations: tuple[int, ...] = dilations,
+        gain: float = gain,
+    ) -> None:
         super().__init__()
+        self.dilations, self.gain = dilations, gain
         self.entry = nn.Linear(3 * n_features, width)
-        self.layers = nn.ModuleList(nn.Linear(3 * width, width) for _ in self.DILATIONS)
+        self.layers = nn.ModuleList(nn.Linear(3 * width, width) for _ in self.dilations)
         self.head = ClusterLinear(n_clusters, width, n_out)
 
     def forward(self, features: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
         """The hidden sequence (series, time, width) and the outputs for each cluster."""
         keep = valid[..., None].to(features.dtype)
         hidden = self.entry(_with_neighbours(features * keep, 1))
-        for dilation, layer in zip(self.DILATIONS, self.layers, strict=True):
+        for dilation, layer in zip(self.dilations, self.layers, strict=True):
             update = layer(_with_neighbours(silu(hidden) * keep, dilation))
             hidden = torch.add(hidden, update, alpha=0.5)
-        return hidden, self.head(hidden) * self.GAIN
+        return hidden, self.head(hidden) * self.gain
 
 
 class _Neighbours(torch.autograd.Function):
@@ -83,7 +112,13 @@ def reversal(valid: Tensor) -> Tensor:
 
 
 class BiLSTM(nn.Module):
-    """A bidirectional LSTM that never reads padding, without the cost of packed sequences."""
+    """A bidirectional LSTM that never reads padding, without the cost of packed sequences.
+
+    Example:
+        >>> valid = torch.ones(5, 20, dtype=torch.bool)
+        >>> BiLSTM(n_in=4, width=8)(torch.ones(5, 20, 4), valid).shape
+        torch.Size([5, 20, 8])
+    """
 
     def __init__(self, n_in: int, width: int) -> None:
         super().__init__()
@@ -98,7 +133,13 @@ class BiLSTM(nn.Module):
 
 
 class BiLSTMEncoder(nn.Module):
-    """The paper's: two shared layers, then for each cluster a mean head and a scale head."""
+    """The paper's: two shared layers, then for each cluster a mean head and a scale head.
+
+    Example:
+        >>> valid = torch.ones(5, 20, dtype=torch.bool)
+        >>> BiLSTMEncoder(4, 8, 2, n_mean=3, n_out=6)(torch.ones(5, 20, 4), valid)[1].shape
+        torch.Size([6, 2, 5, 20])
+    """
 
     def __init__(
         self, n_features: int, width: int, n_clusters: int, n_mean: int, n_out: int
@@ -131,17 +172,27 @@ class Classifier(nn.Module):
 
     Those averages differ little between series. Unless they are normalised, gradient steps move
     all series to one cluster far faster than they move some to each.
+
+    `gain` multiplies the logits. Under one clipped gradient, the stiff path terms would otherwise
+    leave q(z) almost still.
+
+    Example:
+        >>> valid = torch.ones(5, 20, dtype=torch.bool)
+        >>> Classifier(width=8, n_clusters=2)(torch.ones(5, 20, 8), valid).shape
+        torch.Size([5, 2])
     """
 
-    # Under one clipped gradient, the stiff path terms would otherwise leave q(z) almost still.
-    GAIN = 2.0
+    gain = 2.0  # on the class, so that older pickles have it
 
-    def __init__(self, width: int, n_clusters: int, normalise: bool = False) -> None:
+    def __init__(
+        self, width: int, n_clusters: int, normalise: bool = False, *, gain: float = gain
+    ) -> None:
         super().__init__()
+        self.gain = gain
         self.reader = BiLSTM(width, width)
         self.norm = nn.BatchNorm1d(width, affine=False) if normalise else None
         self.read_out = ClusterLinear(n_clusters, width, 1)
-        nn.init.normal_(self.read_out.per_cluster["weight"], std=width**-0.5 / self.GAIN)
+        nn.init.normal_(self.read_out.per_cluster["weight"], std=width**-0.5 / self.gain)
 
     def forward(self, hidden: Tensor, valid: Tensor) -> Tensor:
         """Logits, (series, cluster)."""
@@ -151,4 +202,4 @@ class Classifier(nn.Module):
             # Outside a training step, a series' logits must not depend on the series beside it.
             self.norm.train(torch.is_grad_enabled() and len(features) > 1)
             features = self.norm(features) / features.shape[1] ** 0.5
-        return self.GAIN * self.read_out(features[:, None])[0, :, :, 0].T
+        return self.gain * self.read_out(features[:, None])[0, :, :, 0].T

@@ -16,12 +16,10 @@ from lit_mssm.guides.residual import ResidualFlow
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.settings import GuideSettings
 
-INITIAL_SCALE = 0.1  # of the posterior, in standard units
-FARTHEST = 30.0  # standard units; keeps a cluster's path finite on series that it has never seen
-WINDOW_PRIOR_SCALE = 3.0
-
 
 class Proposal(NamedTuple):
+    """Paths drawn from the guide, with log q of each. See `Guide` for an example."""
+
     states: Tensor  # (sample, cluster, series, time, state)
     log_density: Tensor  # (sample, cluster, series)
     logits: Tensor | None  # (series, cluster), from the assignment network
@@ -30,17 +28,53 @@ class Proposal(NamedTuple):
 class Guide(nn.Module):
     """Gaussian noise, shaped by an encoder and flows, then mapped onto the state's support.
 
-    It works in standard units: unconstrained coordinates, centred and scaled by `calibrate`.
+        u = residual_flow(guess + shift + autoregressive_flow(scale e)),    e ~ N(0, I)
+        X = bijection(center + spread u)
+        log q(X) = log N(e) - log |det dX / de|
+
+    The encoder gives each cluster and step its shift, scale and autoregressive coefficients. u is
+    in standard units: unconstrained coordinates, centred and scaled by `calibrate`. See the paper's
+    "SVI for MSSMs"; the guess and the autoregressive flow are additions to it.
+
+    Args:
+        family: Gives the state's support, the signal and the guess.
+        n_clusters: M.
+        settings: Which encoder and flows.
+        initial_scale: Of u before training; small, so that the first paths stay near the guess.
+        max_deviation: Bound on |u|, which keeps a path finite on series unlike its cluster's.
+        window_prior_scale: Of the broad law of u that stands in for a window's initial one.
+
+    Example:
+        >>> from lit_mssm.families.sir import SIR
+        >>> from lit_mssm.io.containers import as_series
+        >>> from lit_mssm.models import DataProfile
+        >>> series = as_series([[0.1, 0.2, 0.3, 0.2, 0.1]] * 6)
+        >>> guide = Guide(SIR(DataProfile.of(series)), 2, GuideSettings())
+        >>> batch = Batch.from_series(series, torch.float64)
+        >>> guide(batch, guide.draw_noise(4, batch)).states.shape
+        torch.Size([4, 2, 6, 5, 3])
     """
 
     feature_center: Tensor
     feature_spread: Tensor
     state_center: Tensor
     state_spread: Tensor
+    # The defaults are on the class, so that older pickles have them.
+    initial_scale, max_deviation, window_prior_scale = 0.1, 30.0, 3.0
 
-    def __init__(self, family: StateSpaceModel, n_clusters: int, settings: GuideSettings) -> None:
+    def __init__(
+        self,
+        family: StateSpaceModel,
+        n_clusters: int,
+        settings: GuideSettings,
+        *,
+        initial_scale: float = initial_scale,
+        max_deviation: float = max_deviation,
+        window_prior_scale: float = window_prior_scale,
+    ) -> None:
         super().__init__()
-        self.family, self.settings = family, settings
+        self.family, self.settings, self.initial_scale = family, settings, initial_scale
+        self.max_deviation, self.window_prior_scale = max_deviation, window_prior_scale
         state_shape = torch.Size([family.state_dim])
         self.size = size = state_bijection(family.state_support).inverse_shape(state_shape)[0]
         n_measured = family.data.n_channels + family.data.n_inputs
@@ -92,7 +126,7 @@ class Guide(nn.Module):
         features, guess = self._features(batch)
         hidden, outputs = self.encoder(features.to(noise.dtype), valid)
         shift, log_scale, coefficients = outputs[:, None].tensor_split([self.size, 2 * self.size])
-        log_scale = (2 * log_scale).clamp(-12.0, 6.0) + math.log(INITIAL_SCALE)
+        log_scale = (2 * log_scale).clamp(-12.0, 6.0) + math.log(self.initial_scale)
         noise = noise[:, :, None]
         if self.autoregressive:
             deviation = autoregressive_flow(noise, log_scale.exp(), coefficients)
@@ -104,7 +138,7 @@ class Guide(nn.Module):
             standard, log_det = self.residual(standard, valid)
             log_density = log_density - log_det
 
-        standard = standard.clamp(-FARTHEST, FARTHEST)
+        standard = standard.clamp(-self.max_deviation, self.max_deviation)
         free = torch.addcmul(
             self.state_center, standard.movedim(0, -1).to(self.state_center), self.state_spread
         )
@@ -114,7 +148,7 @@ class Guide(nn.Module):
         total = torch.where(valid, log_density - stretch, 0.0).sum(-1)
         # A window from the middle of a series has no initial distribution. A broad one in standard
         # units stands in, and is accounted for here because only the guide knows those units.
-        broad = (standard[..., 0] / WINDOW_PRIOR_SCALE).square().sum(0) / 2 + stretch[..., 0]
+        broad = (standard[..., 0] / self.window_prior_scale).square().sum(0) / 2 + stretch[..., 0]
         total = total + torch.where(batch.start > 0, broad, 0.0)
         logits = None if self.classifier is None else self.classifier(hidden, valid)
         return Proposal(states, total, logits)
@@ -168,7 +202,7 @@ class Guide(nn.Module):
         marks[..., 0] = 1.0
         marks[:, 0, 1] = batch.start == 0
         features = torch.cat([measured, guess, (~batch.mask).to(measured), marks], -1)
-        return features.clamp(-FARTHEST, FARTHEST), guess
+        return features.clamp(-self.max_deviation, self.max_deviation), guess
 
 
 def _moments(rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,6 +3,9 @@
 g is a stack of kernel-2 convolutions that look one way in time, the direction alternating by
 block. The Jacobian is then block triangular, and its log-determinant is an exact sum of d x d
 terms, which are carried through the layers beside the values. No stochastic series is needed.
+
+Behrmann et al. (2019), Invertible residual networks; Chen et al. (2019), Residual flows for
+invertible generative modeling.
 """
 
 from itertools import pairwise
@@ -13,25 +16,38 @@ from torch.nn.functional import pad
 
 from lit_mssm.guides.encoders import reversal
 
-N_LAYERS = 5
-
 
 class ResidualBlock(nn.Module):
-    """Works on (cluster, sequence, time, state), looking back in time."""
+    """x + g(x) on (cluster, sequence, time, state), looking back in time.
 
-    def __init__(self, size: int, width: int, n_clusters: int, lipschitz: float) -> None:
+        log |det| = sum over t of log det(I + dg[t] / dx[t])
+
+    Each of g's `n_layers` (five in the paper) has a norm of at most `lipschitz`, so below 1 the
+    block is invertible.
+
+    Example:
+        >>> image, log_det = ResidualBlock(3, 8, 2, lipschitz=0.9)(torch.ones(2, 5, 20, 3))
+        >>> image.shape, log_det.shape
+        (torch.Size([2, 5, 20, 3]), torch.Size([2, 5, 20]))
+    """
+
+    n_layers = 5  # on the class, so that older pickles have it
+
+    def __init__(
+        self, size: int, width: int, n_clusters: int, lipschitz: float, *, n_layers: int = n_layers
+    ) -> None:
         super().__init__()
-        self.lipschitz = lipschitz
+        self.lipschitz, self.n_layers = lipschitz, n_layers
         self.per_cluster = nn.ParameterDict()
-        for layer, (n_in, n_out) in enumerate(pairwise([size, *[width] * (N_LAYERS - 1), size])):
+        for layer, (n_in, n_out) in enumerate(pairwise([size, *[width] * (n_layers - 1), size])):
             weight = torch.randn(n_clusters, 2, n_in, n_out) / (4 * max(n_in, n_out)) ** 0.5
             # The flow starts near the identity.
-            self.per_cluster[f"weight{layer}"] = weight * (0.01 if layer == N_LAYERS - 1 else 1.0)
+            self.per_cluster[f"weight{layer}"] = weight * (0.01 if layer == n_layers - 1 else 1.0)
             self.per_cluster[f"bias{layer}"] = torch.zeros(n_clusters, 1, n_out)
 
     def kernels(self) -> list[Tensor]:
         """Each layer's two taps, scaled so that the convolution's norm is at most `lipschitz`."""
-        weights = [self.per_cluster[f"weight{layer}"] for layer in range(N_LAYERS)]
+        weights = [self.per_cluster[f"weight{layer}"] for layer in range(self.n_layers)]
         width = max(weights[0].shape[-2:])
         square = [pad(w, (0, width - w.shape[-1], 0, width - w.shape[-2])) for w in weights]
         norms = _spectral_bound(torch.stack(square)).sum(-1)
@@ -82,6 +98,15 @@ def _log_det(matrix: Tensor) -> Tensor:
 
 
 class ResidualFlow(nn.Module):
+    """Residual blocks in turn, with time reversed after each. Their log-determinants add up.
+
+    Example:
+        >>> valid = torch.ones(5, 20, dtype=torch.bool)
+        >>> flow = ResidualFlow(size=3, width=8, n_clusters=2, n_blocks=4, lipschitz=0.9)
+        >>> flow(torch.ones(3, 1, 2, 5, 20), valid)[1].shape
+        torch.Size([1, 2, 5, 20])
+    """
+
     def __init__(
         self, size: int, width: int, n_clusters: int, n_blocks: int, lipschitz: float
     ) -> None:

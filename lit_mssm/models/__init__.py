@@ -1,4 +1,4 @@
-"""The model contract, the mixture, and one short file a family.
+"""The model contract, its parameters and the mixture.
 
 What a family of your own needs can be imported from here.
 """

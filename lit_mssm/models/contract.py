@@ -18,7 +18,12 @@ from lit_mssm.models.parameters import Parameter
 
 
 class Step(NamedTuple):
-    """What is known about a time step from outside. Both broadcast against the state."""
+    """What is known about a time step from outside. Both broadcast against the state.
+
+    Example:
+        >>> Step(inputs=torch.zeros(1, 0), time=torch.tensor([7.0])).time
+        tensor([7.])
+    """
 
     inputs: Tensor  # (..., input)
     time: Tensor  # (...), counted in steps on the clock that all series share
@@ -35,7 +40,13 @@ class Autoregression(NamedTuple):
 
 @dataclass(frozen=True)
 class DataProfile:
-    """The size and scale of the data that a family is built for; saved with the fit."""
+    """The size and scale of the data that a family is built for; saved with the fit.
+
+    Example:
+        >>> from lit_mssm.io.containers import as_series
+        >>> DataProfile.of(as_series([[1.0, 5.0], [5.0, 1.0]]))
+        DataProfile(center=[3.0], spread=[2.0], input_center=[], input_spread=[])
+    """
 
     center: list[float]
     spread: list[float]
@@ -70,10 +81,28 @@ def _moments(rows: np.ndarray) -> tuple[list[float], list[float]]:
 class StateSpaceModel(ABC):
     """A family of state space models: its parameters and three distributions.
 
+        x[0] ~ initial,    x[t] ~ transition(x[t-1]),    y[t] ~ emission(x[t])
+
     Inside the three methods a parameter is a tensor of shape (..., *its own shape), a state has
     shape (..., state_dim), and the leading axes broadcast. Index from the right, with `...`.
 
     Keyword arguments of a subclass's `__init__` are set by `model.options` in the config.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> from lit_mssm.models import parameter
+        >>> class Decay(StateSpaceModel):
+        ...     state_names = ("x",)
+        ...     rate = parameter(0.9, constraints.unit_interval)
+        ...     def initial(self, step):
+        ...         return Normal(torch.zeros_like(self.rate)[..., None], 1.0)
+        ...     def transition(self, state, step):
+        ...         return Normal(self.rate[..., None] * state, 0.1)
+        ...     def emission(self, state, step):
+        ...         return Normal(state, 0.5)
+        >>> two = Decay(DataProfile.standard()).bind({"rate": torch.tensor([0.5, 0.9])})
+        >>> two.transition(torch.tensor([2.0]), None).mean[:, 0]
+        tensor([1.0000, 1.8000])
     """
 
     state_names: tuple[str, ...]

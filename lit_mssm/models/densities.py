@@ -64,7 +64,10 @@ def sample_emission(model: StateSpaceModel, state: Tensor, step: Step) -> Tensor
 def log_joint(model: StateSpaceModel, states: Tensor, batch: Batch) -> Tensor:
     """Each step's term of log p(states, values): (..., series, time), zero on padding.
 
-    A window cut from the middle of a series gets no term for its first state.
+        log p(x[t] | x[t-1]) + log p(y[t] | x[t]),    with log p(x[0]) at the first step
+
+    `states` is (..., series, time, state). A window cut from the middle of a series gets no term
+    for its first state.
     """
     step = steps_of(batch)
     first = states[..., :1, :]

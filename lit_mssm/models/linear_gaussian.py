@@ -22,6 +22,15 @@ class System(NamedTuple):
 
     Leading axes broadcast, and None stands for zero. s is 1, unless `scale_spread` is given: then
     each series draws its own s, whose logarithm has about that standard deviation.
+
+    Example:
+        >>> one = torch.ones(1, 1)
+        >>> walk = System(
+        ...     dynamics=one, state_noise=0.1 * one, loading=one, obs_noise=one[0],
+        ...     initial_mean=0 * one[0], initial_scale=one,
+        ... )
+        >>> walk.drift is None
+        True
     """
 
     dynamics: Tensor  # (..., state, state)
@@ -61,6 +70,18 @@ class LinearGaussian(StateSpaceModel):
     """A subclass declares its parameters and defines `system`; the three laws follow from it.
 
     If the system has a `scale_spread`, the last of the `state_names` is for the series' scale s.
+
+    Example:
+        >>> from lit_mssm.models import DataProfile, parameter
+        >>> class Decay(LinearGaussian):
+        ...     state_names = ("x",)
+        ...     rate = parameter([[0.9]])
+        ...     def system(self):
+        ...         one = torch.ones(1, 1)
+        ...         return System(self.rate, one, 3 * one, one[0], 0 * one[0], one)
+        >>> model = Decay(DataProfile.standard()).bind({"rate": torch.tensor([[0.5]])})
+        >>> model.emission(torch.tensor([2.0]), None).mean
+        tensor([6.])
     """
 
     bound_values: Mapping[str, Tensor]

@@ -16,7 +16,7 @@ from lit_mssm.models.parameters import Parameter
 
 
 class Mixture(nn.Module):
-    """The parameters of every cluster.
+    """The parameters of every cluster, in p(Y) = sum over k of weight[k] p(Y | parameters[k]).
 
     A cluster is a *row*: all its parameters, unconstrained and flattened. `slots` says which free
     number fills each entry, so that shared entries have one slot and fixed entries none. The free
@@ -25,9 +25,16 @@ class Mixture(nn.Module):
     Args:
         family: The model of each cluster.
         n_clusters: M.
-        fixed: Values to hold, for all clusters or one a cluster. None marks a free entry, and
-            None for a whole parameter frees one that the family fixes.
+        fixed: Values to hold, for all clusters or one per cluster. None marks a free entry,
+            and None for a whole parameter frees one that the family fixes.
         shared: Parameters with one estimate for all clusters.
+
+    Example:
+        >>> from lit_mssm.families.sir import SIR
+        >>> from lit_mssm.models import DataProfile
+        >>> mixture = Mixture(SIR(DataProfile.standard()), 2, {"gamma": [0.1, 0.2]}, ["beta"])
+        >>> mixture.values()["gamma"].tolist(), mixture.n_parameters
+        ([0.1, 0.2], 12)
     """
 
     slots: Tensor  # (cluster, entry): position in `vector()`, or -1

@@ -16,7 +16,18 @@ SHARPNESS = 5.0  # of the bend that keeps a `nonnegative` parameter above zero
 
 @dataclass(frozen=True)
 class Parameter:
-    """One parameter of a family. Its unconstrained form has the same shape as its value."""
+    """One parameter of a family. Its unconstrained form, u, has the same shape as its value.
+
+        real             loc + scale u
+        nonnegative      lower bound + scale softplus(u)
+        simplex          softmax(u)
+        lower_cholesky   diag(exp u[i, i]) (I + the part of u below its diagonal)
+        any other        torch's `transform_to`, such as exp(u) for positive
+
+    Example:
+        >>> parameter(100.0, loc=100.0, scale=10.0).constrain(torch.tensor(-0.5), None)
+        tensor(95.)
+    """
 
     default: Tensor
     constraint: constraints.Constraint

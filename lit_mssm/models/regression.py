@@ -19,7 +19,13 @@ def lagged(values: Tensor, mask: Tensor, order: int) -> tuple[Tensor, Tensor]:
 
 
 def regress(design: Tensor, target: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Coefficients, as (target, column), and residuals. Columns may repeat or be in any units."""
+    """Weighted least squares: B, as (target, column), and the residuals Y - X B'.
+
+        B' = (X' W X + ridge)^-1 X' W Y
+
+    X is (..., column), Y is (..., target) and W is (...). The slight ridge is relative to each
+    column's size, so columns may repeat or be in any units.
+    """
     rows, weighted = design.flatten(0, -2), (design * weights[..., None]).flatten(0, -2)
     gram = weighted.T @ rows
     ridge = (gram.diagonal() * (1e-9 + 0.1 / (1 + weights.sum()) ** 2)).clamp(min=1e-300)
@@ -54,7 +60,12 @@ def autocovariance(centered: Tensor, seen: Tensor, lag: int) -> Tensor:
 
 
 def noisy_autoregression(centered: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
-    """The persistence and the variance of an AR(1) that is seen through white noise."""
+    """The persistence and the variance of an AR(1) that is seen through white noise.
+
+    From lag 1 on, the autocovariance is variance persistence^lag, whatever the noise. The
+    persistence is the slope of each lag's on the one before (the extended Yule-Walker equations).
+    Both arguments are (series, time).
+    """
     covariances = torch.stack([autocovariance(centered, seen, lag) for lag in range(7)])
     early, late = covariances[1:-1], covariances[2:]
     persistence = (early @ late / (early @ early)).nan_to_num(0.5).clamp(0.1, 0.98)

@@ -17,7 +17,7 @@ def draw_paths(
     """States and observations, each (series, draw, time, ...), along `steps` of (series, time).
 
     The model's parameters are (series, 1, ...). `previous`, (series, draw, state_dim), continues
-    earlier paths; without it there is one draw a series, from the initial distribution.
+    earlier paths; without it there is one draw per series, from the initial distribution.
     """
     states, values = [], []
     state = previous
