@@ -32,6 +32,7 @@ MOVED = {
     "data.read": "io.read",
     "data.roles": "io.roles",
     "data.roles:is_known_name": "io.names:is_known_name",
+    "data.roles:time_headers": "io.roles.times:time_headers",
     "data.sources": "io.sources",
     "data.tables": "io.tables",
     "data.ts": "io.ts",

@@ -20,7 +20,7 @@ from lit_mssm.io.checks import NameNotFound, listing, naming, placed_among
 from lit_mssm.io.dates import read_times
 from lit_mssm.io.names import VISIT_NAMES, is_called, is_known_name, is_time_name
 from lit_mssm.io.options import ReadOptions
-from lit_mssm.io.roles import time_headers
+from lit_mssm.io.roles.times import time_headers
 from lit_mssm.io.sources import frame_table
 from lit_mssm.io.tables import from_frame
 

@@ -1,0 +1,128 @@
+"""The roles that a table's columns have so far, and the columns that have none yet."""
+
+import re
+
+from lit_mssm.errors import InputError
+from lit_mssm.io.cells import Table
+from lit_mssm.io.checks import listing
+from lit_mssm.io.dates import calendar_part
+from lit_mssm.io.keys import distinct, is_whole, panel_key
+from lit_mssm.io.measures import Measures, repeated_measures
+from lit_mssm.io.names import (
+    is_called,
+)
+from lit_mssm.io.options import ReadOptions
+
+NARROW = 5  # without names, so few columns could as well be an id, a time and channels
+
+
+class RoleSheet:
+    def __init__(self, table: Table, options: ReadOptions) -> None:
+        self.table, self.options = table, options
+        self.given = {
+            role: [table.find(name, role) for name in getattr(options, role)]
+            for role in ("id", "time", "values", "inputs")
+        }
+        self.given["label"] = [table.find(options.label, "label")] if options.label else []
+        self.refuse_double_roles()
+        self.roles = {role: list(names) for role, names in self.given.items()}
+        spoken_for = {name for names in self.given.values() for name in names}
+        spoken_for.update(name for wanted in options.ignore for name in table.matching(wanted))
+        # The columns still without a role, and what each holds.
+        self.free = {
+            name: table.kind(name, options.missing)
+            for name in table.columns
+            if name not in spoken_for
+        }
+
+    def refuse_double_roles(self) -> None:
+        seen: dict[str, str] = {}
+        for role, names in self.given.items():
+            for name in names:
+                # A label may also be part of the id, and the time may serve as an input.
+                if name in seen and (seen[name], role) not in (("id", "label"), ("time", "inputs")):
+                    raise InputError(
+                        f"the column {name!r} is given for --data.{seen[name]} and --data.{role}"
+                    )
+                seen[name] = role
+
+    def guess(self, role: str, names: list[str]) -> None:
+        if not self.roles[role]:
+            self.roles[role] = names
+            for name in names:
+                del self.free[name]
+
+    def release(self, role: str, kind: str) -> None:
+        """Take back a guess, and leave its columns free as columns of `kind`."""
+        kinds = self.free | dict.fromkeys(self.roles[role], kind)
+        self.free = {name: kinds[name] for name in self.table.columns if name in kinds}
+        self.roles[role] = []
+
+    def of_kind(self, *kinds: str) -> list[str]:
+        return [name for name, kind in self.free.items() if kind in kinds]
+
+    def named(self, pattern: re.Pattern[str]) -> list[str]:
+        return [
+            name
+            for name in self.free
+            if is_called(name, pattern) and self.free[name] not in ("empty", "counter")
+        ]
+
+    def distinct(self, names: list[str]) -> int:
+        return distinct(self.table, names)
+
+    def measures(self) -> Measures:
+        """What the names of the free columns say was measured, and when."""
+        names = list(self.free) if self.table.headed else []
+        names = [name for name in names if not self.table.is_unnamed(name)]
+        return repeated_measures(names, set(self.of_kind("number", "empty")).intersection(names))
+
+    def needed(self, names: list[str]) -> list[str]:
+        """As few of the columns as tell the same series apart."""
+        count, kept = self.distinct(names), list(names)
+        for name in reversed(names):
+            fewer = [other for other in kept if other != name]
+            if fewer and self.distinct(fewer) == count:
+                kept = fewer
+        return kept
+
+    def key(self, time: list[str]) -> list[str]:
+        """The columns of text or whole numbers that evidently name the series of a panel."""
+        numbers = self.of_kind("number")
+        whole = [name for name in numbers if is_whole(self.table, name) and not calendar_part(name)]
+        names = [name for name in self.of_kind("text") + whole if name not in time]
+        key = panel_key(self.table, names, time)
+        return key if self.roles["values"] or set(numbers).difference(key, time) else []
+
+    def text_key(self, time: list[str]) -> list[str]:
+        """The text columns that tell apart rows of one time, other than by naming each row."""
+        texts = [name for name in self.of_kind("text") if self.distinct([name]) < len(self.table)]
+        for names in [*sorted(([name] for name in texts), key=self.distinct), texts]:
+            if names and self.distinct(names) < len(self.table) == self.distinct(names + time):
+                return self.needed(names)
+        return []
+
+    def note(self, layout: str) -> None:
+        notes = self.table.notes
+        if layout != "long" and not self.options.layout:
+            unit = "row" if layout == "wide" else "column"
+            notes.append(f"Took each {unit} as one series (--data.layout).")
+        guessed = [
+            f"--data.{role} {listing(names, 6)}"
+            for role, names in self.roles.items()
+            if names and not self.given[role]
+        ]
+        if guessed:
+            notes.append(f"Assumed {'; '.join(guessed)}.")
+        if layout == "long" and not self.roles["time"]:
+            notes.append("Took the rows as steps, in the order given (--data.time).")
+        unused = [name for name in self.free if not self.table.is_unnamed(name)]
+        if unused and not self.given["values"]:
+            notes.append(f"Left out {listing(unused, 8)}.")
+
+    def unclear(self, cause: str) -> InputError:
+        return InputError(
+            f"{cause}. The columns are {listing(list(self.table.columns), 40)}. For a row a time "
+            "step, name them with --data.id, --data.time and --data.values; for a row a series, "
+            "add --data.layout wide; for a column a series, --data.layout columns."
+        )
