@@ -99,6 +99,7 @@ class Table:
     pairs: dict[str, tuple[str, str]] = field(default_factory=dict)  # of names in two levels
     level_names: tuple[str, str] = ("", "")
     clock: dict[str, Any] = field(default_factory=dict)  # the times' zone, as fields of a TimeGrid
+    blank_rows: list[int] = field(default_factory=list)  # dropped, but maybe series without values
 
     @classmethod
     def of(cls, names: Sequence[str], columns: Sequence[Any], rows: Any, **fields: Any) -> "Table":
@@ -121,6 +122,7 @@ class Table:
             raise InputError(f"{count} columns are called {name!r}. Give each its own name.")
         table = cls(dict(kept), np.asarray(rows), **fields)
         if not used.all():
+            table.blank_rows = table.rows[~used].tolist()
             table.keep_rows(used)
         return table
 

@@ -41,11 +41,26 @@ def read_delimited(content: bytes, options: ReadOptions) -> Table:
             table = table_from_rows(
                 _with_corner(_all_rows(text, delimiter), lines, delimiter), options
             )
+        if table.blank_rows or (not table.headed and table.rows[0] > 1):
+            table.blank_rows = _rows_of_empty_cells(table, text, delimiter)
     except csv.Error as error:
         raise InputError(f"it is not a readable table ({error})") from error
     table.notes[:0] = notes
     table.semicolons = delimiter == ";"
     return table
+
+
+def _rows_of_empty_cells(table: Table, text: str, delimiter: str) -> list[int]:
+    """Those such as ',,,', which may be series without values. An empty line is only padding."""
+    mark = re.escape(delimiter)
+    if not re.search(rf'^[ "]*{mark}[ "{mark}]*$', text, re.MULTILINE):
+        return []  # without parsing a large file again
+    found, dropped, at_top = [], set(table.blank_rows), not table.headed
+    for number, row in enumerate(_reader(text.split("\n"), delimiter), 1):
+        at_top = at_top and not any(row)  # the search for a header has passed over these
+        if len(row) > 1 and (at_top or number in dropped):
+            found.append(number)
+    return found
 
 
 def _reader(lines: list[str], delimiter: str) -> Any:

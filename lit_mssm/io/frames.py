@@ -47,14 +47,7 @@ def from_pandas_table(data: pd.DataFrame | pd.Series, options: ReadOptions) -> S
             id=options.id or [name for name in free if name != levels[time]],
             time=options.time or [name for name in free if name == levels[time]],
         )
-    series = from_frame(frame, options)
-    blank = frame.isna().all(axis=1).to_numpy()
-    if series.source.layout == "wide" and not series.source.id and blank.any():
-        # A table drops its blank rows, but here each is a series, known by its position.
-        rows = np.flatnonzero(~blank) if len(series.all_ids) < len(frame) else range(len(frame))
-        series = replace(series, ids=[str(rows[row]) for row in series.input_rows])
-        return placed_among(series, [str(row) for row in range(len(frame))])
-    return series
+    return from_frame(frame, options)
 
 
 def pieces_of(data: pd.DataFrame | pd.Series, options: ReadOptions) -> tuple[list[str] | None, Any]:

@@ -148,6 +148,7 @@ def _drop_units(table: Table) -> None:
     )
     if _only_words(first) and (units or (untimed and set(first) <= {"", "-"})):
         table.notes.append(f"Skipped the units in row {table.rows[0]}.")
+        table.blank_rows = [row for row in table.blank_rows if row > table.rows[0]]
         table.keep_rows(np.arange(len(table)) > 0)
 
 
@@ -167,6 +168,7 @@ def _drop_footer(table: Table) -> None:
     if end < len(table):
         table.notes.append(f"Skipped remarks or totals from row {table.rows[end]} on.")
         table.keep_rows(np.arange(len(table)) < end)
+        table.blank_rows = [row for row in table.blank_rows if row < table.rows[-1]]
 
 
 def _filled(row: Row) -> int:

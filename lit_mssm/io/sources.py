@@ -55,7 +55,7 @@ def _from_row_one(frame: pd.DataFrame) -> Table:
     if frame.size > MAX_CELLS:
         raise InputError(f"the table passes the limit of {MAX_CELLS:,} cells")
     table = frame_table(frame)
-    return replace(table, rows=table.rows + 1)
+    return replace(table, rows=table.rows + 1, blank_rows=[row + 1 for row in table.blank_rows])
 
 
 def frame_table(frame: pd.DataFrame) -> Table:

@@ -13,7 +13,7 @@ from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
 from lit_mssm.io.arrays import from_blocks, numbered
 from lit_mssm.io.cells import Table
-from lit_mssm.io.checks import check_size, counted, listing
+from lit_mssm.io.checks import check_size, counted, listing, placed_among
 from lit_mssm.io.clock import step_name
 from lit_mssm.io.dates import read_times
 from lit_mssm.io.grid import Placement, place
@@ -101,7 +101,8 @@ def _with_step(chosen: ReadOptions, placement: Placement) -> ReadOptions:
 
 def _wide(table: Table, chosen: ReadOptions, given: ReadOptions) -> SeriesSet:
     rows = np.arange(len(table))
-    ids = [str(row) for row in rows]
+    # Without ids a series is known by its position, so the blank rows count too.
+    ids = [str(row) for row in rows + np.searchsorted(table.blank_rows, table.rows)]
     if chosen.id:
         series, ids = _ids(table, chosen)
         if len(ids) < len(table):
@@ -122,7 +123,10 @@ def _wide(table: Table, chosen: ReadOptions, given: ReadOptions) -> SeriesSet:
             block[moments[name], :, channel] = numbers[name]
     named = {"channels": list(measures), "named": True} if len(measures) > 1 else {}
     labels = _labels(table, chosen, given, rows, ids)
-    return _on_one_clock(block, placement, table, chosen, ids=ids, labels=labels, **named)
+    found = _on_one_clock(block, placement, table, chosen, ids=ids, labels=labels, **named)
+    if chosen.id or not table.blank_rows:
+        return found
+    return placed_among(found, [str(row) for row in range(len(table) + len(table.blank_rows))])
 
 
 def _place_columns(

@@ -40,19 +40,23 @@ def is_finished(folder: Path) -> bool:
 
 
 def fingerprint(settings: Settings, series: SeriesSet) -> str:
-    """Two digests: of the values, inputs and ids, and of the shapes, times and labels."""
+    """Two digests: of the values as read, inputs and ids, and of all else that places them."""
     # Simulated data follow from the settings, and may differ in the last bit between machines.
     # Series that are handed over beside such settings were read from somewhere, or lack labels.
     described = settings.data.simulation.sizes and not settings.data.path
     simulated = described and series.source is None and series.labels is not None
     values = series.values if series.original is None else series.original
-    content = _digest(values.tobytes(), series.inputs.tobytes(), repr(series.ids).encode())
+    # The first digest is an earlier release's, which gave a table's blank rows no number.
+    numbers = [str(row) for row in range(len(series.all_ids))]
+    ids = numbers[: len(series)] if series.all_ids == numbers else series.ids
+    content = _digest(values.tobytes(), series.inputs.tobytes(), repr(ids).encode())
     grid, clock = series.grid, None
     if grid is not None:
         origin = grid.origin if isinstance(grid.origin, str) else float(grid.origin)
         shifts = None if grid.shifts is None else grid.shifts.tolist()
         clock = [origin, float(grid.step), grid.unit, grid.offsets.tolist(), shifts]
     frame = [values.shape, series.lengths.tolist(), series.all_ids, clock, series.labels]
+    frame += series.left_out
     return f"{SIMULATED if simulated else content} {_digest(json.dumps(frame).encode())}"
 
 

@@ -11,6 +11,7 @@ from processes import TINY
 from lit_mssm.errors import InputError
 from lit_mssm.io.containers import as_series
 from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.transforms import transformed
 from lit_mssm.results.folder import FINGERPRINT, claimed
 from lit_mssm.settings import Settings
 from lit_mssm.sweep.grid import Plan, grid
@@ -75,3 +76,22 @@ def test_the_older_fingerprint_is_accepted_and_brought_up_to_date(tmp_path):
     assert enrol(Settings(), cells, series, sweep) == cells
     with pytest.raises(InputError, match="other data"):
         enrol(Settings(), cells, read(kind=[*"uuuuuu"]), sweep)
+
+
+def test_the_places_of_empty_series_count_but_not_for_the_older_fingerprint(tmp_path):
+    first, second, empty = [1.0, 2.0], [4.0, 3.0], [np.nan, np.nan]
+    claim(tmp_path, as_series([first, empty, second]))
+    for other in [first, second], [empty, first, second]:
+        with pytest.raises(InputError, match="other data"):
+            claim(tmp_path, as_series(other))
+    older = hashlib.sha256(np.array([first, second]).tobytes() + b"['0', '1']").hexdigest()
+    (tmp_path / FINGERPRINT).write_text(older)
+    assert claim(tmp_path, as_series([first, empty, second])).startswith(f"{older} ")
+
+
+def test_values_that_a_transform_makes_equal_are_other_data(tmp_path):
+    low, high = (transformed(read(y=np.arange(6) ** 2 + level), ["difference"]) for level in (0, 8))
+    np.testing.assert_array_equal(low.values, high.values)
+    claim(tmp_path, low)
+    with pytest.raises(InputError, match="other data"):
+        claim(tmp_path, high)
