@@ -64,6 +64,9 @@ def settings_of(params: Mapping[str, Any]) -> Settings:
 def arguments_of(settings: Settings) -> dict[str, Any]:
     """The estimator's arguments that repeat a saved fit."""
     config, transform = asdict(settings), settings.data.transform
+    # These name classes to import, and a folder that was merely opened must not choose any.
+    for name in "logger", "callbacks":
+        config["trainer"].pop(name, None)
     return {
         "n_clusters": config["model"].pop("n_clusters"),
         "family": config["model"].pop("family"),

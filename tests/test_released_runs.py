@@ -15,6 +15,7 @@ from lit_mssm import InputError, StateSpaceMixture
 from lit_mssm.cli import main
 from lit_mssm.families.linear import Linear
 from lit_mssm.fitting import fit_mixture
+from lit_mssm.report.page import save_fit
 from lit_mssm.results.storage import load_fit
 from lit_mssm.settings import Settings
 
@@ -134,3 +135,16 @@ def test_a_stopped_run_still_refuses_other_data():
     folder = Path("stopped/linear")
     with pytest.raises(InputError, match="other data"):
         fit_mixture(Settings.from_file(folder / "config.yaml"), folder=folder)
+
+
+def test_a_loaded_estimator_imports_no_class_that_its_folder_names(tmp_path, monkeypatch):
+    Path("planted.py").write_text("open('imported', 'w').close()")
+    monkeypatch.syspath_prepend(tmp_path)
+    fit = load_fit("linear")
+    entry = {"class_path": "planted.Thing"}
+    fit.model.settings.trainer.update(logger=entry, callbacks=[entry], max_epochs=1)
+    save_fit(fit, Path("strangers"), report=False)
+    loaded = StateSpaceMixture.load("strangers")
+    assert loaded.result_.model.settings.trainer["callbacks"] == [entry]
+    loaded.fit(np.random.default_rng(0).normal(size=(6, 10)))
+    assert not Path("imported").exists()
