@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import yaml
 from fixtures.make_released import outputs
 from released import EXPECTED, unpacked
 
@@ -18,6 +19,7 @@ from lit_mssm.fitting import fit_mixture
 from lit_mssm.report.page import save_fit
 from lit_mssm.results.storage import load_fit
 from lit_mssm.settings import Settings
+from lit_mssm.sweep.grid import Plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::lit_mssm.errors.FitWarning")
 
@@ -148,3 +150,22 @@ def test_a_loaded_estimator_imports_no_class_that_its_folder_names(tmp_path, mon
     assert loaded.result_.model.settings.trainer["callbacks"] == [entry]
     loaded.fit(np.random.default_rng(0).normal(size=(6, 10)))
     assert not Path("imported").exists()
+
+
+@pytest.mark.parametrize("verb", ["fit", "sweep"])
+def test_sir_gamma_goes_on_without_the_config_that_it_now_gets(verb, capsys):
+    def settings(*flags):
+        with pytest.raises(SystemExit):
+            main([verb, "--model.family=sir_gamma", "--out=begun", "--print_config", *flags])
+        return Settings.from_dict(yaml.safe_load(capsys.readouterr().out))
+
+    released, fresh = Settings().updated({"model.family": "sir_gamma"}), settings()
+    assert fresh.training != released.training
+    Path("begun").mkdir()
+    for saved in fresh, released:
+        if verb == "fit":
+            Path("begun/config.yaml").write_text(saved.to_yaml())
+        else:
+            Plan(saved, "simulated", []).write(Path("begun"))
+        assert settings() == saved
+    assert settings("--overwrite") == fresh

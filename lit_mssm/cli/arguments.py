@@ -19,6 +19,7 @@ from lit_mssm.settings import (
     shipped_configs,
 )
 from lit_mssm.settings.checks import is_plain
+from lit_mssm.sweep.grid import PLAN, Plan
 
 _NAME_LISTS = {"--model.shared"} | {
     f"--data.{name}" for name, hint in get_type_hints(ReadOptions).items() if hint == list[str]
@@ -119,11 +120,29 @@ def settings_from(arguments: Namespace) -> Settings:
         except InputError as error:
             raise InputError(f"{name}: {error}") from error
     groups = asdict(settings)
-    settings = settings.updated({name: value for name, value in given.items() if name in groups})
+    flags = {name: value for name, value in given.items() if name in groups}
+    settings = settings.updated(flags)
+    # An earlier release had no config for this family, and its runs go on as they began.
+    if family == "sir_gamma" and not arguments.config and _began_with(flags, given):
+        settings = Settings().updated(flags)
     if arguments.print_config:
         print(settings.to_yaml(), end="")
         raise SystemExit(0)
     return settings
+
+
+def _began_with(flags: dict[str, Any], given: dict[str, Any]) -> bool:
+    """Whether the run or sweep in --out has the recipe that the flags give without any config."""
+    if not given.get("out") or given.get("overwrite"):
+        return False
+    folder, bare = Path(given["out"]).expanduser(), Settings().updated(flags)
+    if (folder / PLAN).is_file():
+        saved = Plan.read(folder).settings
+    elif (folder / "config.yaml").is_file():
+        saved = Settings.from_file(folder / "config.yaml")
+    else:
+        return False
+    return (saved.training, saved.model) == (bare.training, bare.model)
 
 
 def _anchor_family(content: dict[str, Any], folder: Path) -> None:
