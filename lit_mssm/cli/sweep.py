@@ -150,6 +150,9 @@ class _Tally:
             return
         if event.kind == "progress":
             self.shares[event.job] = 0.9 * event.value  # the rest is the final scoring
+        elif event.kind == "stopped":
+            message = f"{event.job} reached trainer.max_time; it is saved, and can be resumed"
+            warnings.warn(message, FitWarning, stacklevel=1)
         elif event.kind == "waiting":
             failed = f", {self.n_failed} failed" if self.n_failed else ""
             status = f"{self.n_done} of {len(self.shares)} done{failed}"

@@ -29,6 +29,7 @@ from lit_mssm.results.folder import (
 from lit_mssm.runtime.files import write_text
 from lit_mssm.runtime.launch import alone, asks_for_ranks
 from lit_mssm.runtime.locks import locked
+from lit_mssm.runtime.signals import OutOfTime
 from lit_mssm.settings import Settings
 from lit_mssm.sweep.choice import EDITING, clear_choice
 from lit_mssm.sweep.grid import PLAN, Cell, Plan
@@ -63,12 +64,16 @@ def run_sweep(
         fork: See `workers.run_jobs`.
         on_start: Called with the series, the cells left to fit and the workers' slots.
         on_event: Called with the workers' news, and twice a second without any.
+
+    Raises:
+        OutOfTime: Every cell has had its turn, and `trainer.max_time` left some to be resumed.
     """
     fork = fork and sys.platform == "linux"
     # From the whole grid: a resumed cell must have the threads it had, to round as it did.
     slots = share_out(settings.trainer, n_workers, len(cells))
     series = _load_apart(settings, cells, on_event) if fork else load_series(settings, cells)
     failures: dict[str, str] = {}
+    out_of_time = False
     with locked(folder):
         missing = enrol(settings, cells, series, folder, overwrite)
         if on_start is not None:
@@ -82,11 +87,14 @@ def run_sweep(
         }
         with closing(run_jobs(jobs, len(slots), fork)) as events:
             for event in events:
+                out_of_time |= event.kind == "stopped"
                 if event.kind == "failed":
                     failures[event.job] = event.value
                     record_failure(folder / event.job, event.value, event.details)
                 if on_event is not None:
                     on_event(event)
+    if out_of_time:
+        raise OutOfTime
     return failures
 
 

@@ -14,7 +14,7 @@ from multiprocessing.process import BaseProcess
 from typing import Any, Literal, NamedTuple
 
 from lit_mssm.errors import Interrupted, LitMssmError
-from lit_mssm.runtime.signals import STOP_SIGNALS, deferred_stop
+from lit_mssm.runtime.signals import STOP_SIGNALS, OutOfTime, deferred_stop
 
 Job = Callable[[int, Callable[[float], None]], Any]
 """Takes its slot's number, and a function to call with the share that is done."""
@@ -30,7 +30,7 @@ class Event(NamedTuple):
     """
 
     job: str
-    kind: Literal["progress", "warning", "done", "failed", "waiting"]
+    kind: Literal["progress", "warning", "done", "failed", "stopped", "waiting"]
     value: Any = None  # the share done, the job's result, or a message
     details: str = ""  # the traceback of an unforeseen failure
 
@@ -44,7 +44,9 @@ class _Worker:
 
 
 def run_jobs(jobs: Mapping[str, Job], n_slots: int, fork: bool) -> Generator[Event, None, None]:
-    """Each job ends in one "done" or "failed". A stop signal is passed on, and then raised.
+    """Each job ends in one "done", "failed" or, at its time limit, "stopped".
+
+    A stop signal is passed on, and then raised.
 
     Args:
         jobs: By name, in the order in which they start.
@@ -93,7 +95,7 @@ def _receive(reader: Any, running: dict[Any, _Worker]) -> Event | None:
         del running[reader]
         reader.close()
         return worker.outcome or Event(worker.job, "failed", _death(worker.process.exitcode or 0))
-    if event.kind not in ("done", "failed"):
+    if event.kind not in ("done", "failed", "stopped"):
         return event
     worker.outcome = event
     return None
@@ -121,6 +123,8 @@ def _work(name: str, job: Job, slot: int, pipe: Connection) -> None:
     warnings.showwarning = lambda message, *_, **__: send("warning", str(message))
     try:
         send("done", job(slot, lambda share: send("progress", share)))
+    except OutOfTime:
+        send("stopped", None)
     except LitMssmError as error:
         send("failed", str(error))
     except Exception as error:

@@ -126,6 +126,15 @@ def test_a_killed_sweep_leaves_no_orphan_and_resumes(finished, tmp_path):
     assert results(folder / "best") == results(finished / "best")
 
 
+def test_a_cell_out_of_time_is_to_be_resumed_and_has_not_failed(tmp_path):
+    command = (*SWEEP, tmp_path, "--clusters=1", "--restarts=1")
+    told = run(*command, "--trainer.max_time=00:00:00:00", status=142).err
+    assert "m1-r0 reached trainer.max_time" in told and "the same command resumes" in told
+    assert "failed" not in told and not (tmp_path / "m1-r0" / "failure.txt").exists()
+    run(*command)
+    assert selection_in(tmp_path)["best"] == "m1-r0"
+
+
 def test_select_passes_over_a_damaged_cell_and_replaces_best(copied):
     (copied / "m2-r0" / "series.npz").write_bytes(b"PK")
     (copied / "best" / "stale").touch()
