@@ -65,8 +65,9 @@ def arguments_of(settings: Settings) -> dict[str, Any]:
     """The estimator's arguments that repeat a saved fit."""
     config, transform = asdict(settings), settings.data.transform
     # These name classes to import, and a folder that was merely opened must not choose any.
-    for name in "logger", "callbacks":
-        config["trainer"].pop(name, None)
+    for name in settings.trainer:
+        if name.partition(".")[0] in ("logger", "callbacks"):
+            del config["trainer"][name]
     return {
         "n_clusters": config["model"].pop("n_clusters"),
         "family": config["model"].pop("family"),

@@ -142,9 +142,10 @@ def test_a_stopped_run_still_refuses_other_data():
 def test_a_loaded_estimator_imports_no_class_that_its_folder_names(tmp_path, monkeypatch):
     Path("planted.py").write_text("open('imported', 'w').close()")
     monkeypatch.syspath_prepend(tmp_path)
-    fit = load_fit("linear")
+    fit = load_fit("finished/linear")
     entry = {"class_path": "planted.Thing"}
     fit.model.settings.trainer.update(logger=entry, callbacks=[entry], max_epochs=1)
+    fit.model.settings.trainer["logger.class_path"] = "planted.Thing"
     save_fit(fit, Path("strangers"), report=False)
     loaded = StateSpaceMixture.load("strangers")
     assert loaded.result_.model.settings.trainer["callbacks"] == [entry]
