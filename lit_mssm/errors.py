@@ -2,23 +2,44 @@
 
 
 class LitMssmError(Exception):
-    """Base of every error whose message is written for the user."""
+    """Base of every error whose message is written for the user.
+
+    >>> issubclass(InputError, LitMssmError), issubclass(FitError, LitMssmError)
+    (True, True)
+    """
 
     on_every_rank = False  # so the first rank alone need tell of it
 
 
 class InputError(LitMssmError, ValueError):
-    """The data, a setting, a model definition or a saved run cannot be used as it is."""
+    """The data, a setting, a model definition or a saved run cannot be used as it is.
+
+    >>> from lit_mssm.io.containers import as_series
+    >>> as_series([])
+    Traceback (most recent call last):
+    lit_mssm.errors.InputError: there are no series
+    """
 
 
 class FitError(LitMssmError, RuntimeError):
-    """Training could not continue."""
+    """Training could not continue.
+
+    >>> issubclass(FitError, RuntimeError), issubclass(FitError, InputError)
+    (True, False)
+    """
 
     on_every_rank = True
 
 
 class FitWarning(UserWarning):
-    """A result exists but should be read with care."""
+    """A result exists but should be read with care.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=FitWarning):
+    ...     warnings.warn("a cluster is empty", FitWarning)
+    Traceback (most recent call last):
+    lit_mssm.errors.FitWarning: a cluster is empty
+    """
 
 
 class Interrupted(LitMssmError):

@@ -70,7 +70,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         criterion: What chooses among them: "bic" or "bic_paper".
         max_epochs: Stretches or shortens every stage in proportion.
         options: The family's own arguments.
-        fixed: Parameters to hold, by name: one value, or one a cluster.
+        fixed: Parameters to hold, by name: one value, or one per cluster.
         shared: Parameters with one estimate for all clusters.
         columns: How to read X: id, time, values, inputs, transform and the other `--data.*` flags.
         config: A shipped config's name, a YAML file or a dict. Default: the family's shipped one.
@@ -184,7 +184,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         return with_left_out(found.log_likelihood, found.left_out)
 
     def score(self, X: Any, y: Any = None, *, inputs: Any = None) -> float:
-        """The mean log-likelihood a series; larger is better. `y` is ignored."""
+        """The mean log-likelihood per series; larger is better. `y` is ignored."""
         return float(self._assign(self._series(X, inputs), precise=True).log_likelihood.mean())
 
     def bic(self, X: Any, *, inputs: Any = None) -> float:
@@ -264,7 +264,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
 
         Args:
             n_series: How many.
-            length: Steps a series. Default: that of `inputs`, or of the longest fitted series.
+            length: Steps per series. Default: that of `inputs`, or of the longest fitted series.
             cluster: Draw from this one alone.
             inputs: (series, time, input). Default: those of the fitted series, in turn.
             random_state: Default: the estimator's.

@@ -31,7 +31,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=str,
         help="The sweep's folder; only what it lacks is fitted. Default: a new one under runs/.",
     )
-    add("--workers", type=int, help="Fits at a time. Default: one a GPU, or else one a core.")
+    add("--workers", type=int, help="Fits at a time. Default: one per GPU, or else per core.")
     add("--overwrite", action="store_true", help="Discard the sweep in --out.")
     add_criterion(parser)
     add(

@@ -1,4 +1,4 @@
-"""A folder or zip with one file a series. Sub-folders are classes."""
+"""A folder or zip with one file per series. Sub-folders are classes."""
 
 import io
 import os

@@ -210,10 +210,10 @@ def _index_times(pieces: dict[str, pd.DataFrame], options: ReadOptions) -> pd.In
         return times
     if _has_time_column(next(iter(pieces.values())).drop(columns=options.values, errors="ignore")):
         return None
-    if doubt := _why_no_time(indexes, times, options):
+    if reason := _why_no_time(indexes, times, options):
         if not all(index.is_monotonic_increasing for index in indexes):
             warnings.warn(
-                f"Took the rows in the order given, since their index {doubt}. If it is the time, "
+                f"Took the rows in the order given, since their index {reason}. If it is the time, "
                 "sort it, or name it with .rename_axis('time').",
                 FitWarning,
                 stacklevel=2,

@@ -55,7 +55,7 @@ def panel_key(
     """The one column, or else the one pair, that evidently tells apart the rows of each time.
 
     Almost any measurement makes the times unique. A key also gives series of several rows, which
-    either stand together or have most times in common. Empty if there is none, or a doubt.
+    either stand together or have most times in common. Empty if there is none, or it is unclear.
     """
     times, moments = table.categories(time)
     if 3 * len(moments) > 2 * len(table) and not _restarts(table, time):

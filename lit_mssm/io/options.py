@@ -19,10 +19,10 @@ class ReadOptions:
         label: True classes, used for the ARI and the confusion matrix only.
         missing: Your own marks for a missing value.
         ignore: Columns to leave out.
-        layout: What a table holds. long: a row a time step; wide: a row a series; columns: a
-            column a series. Default: detected.
+        layout: What a table holds. long: a row per time step; wide: a row per series; columns:
+            a column per series. Default: detected.
         step: The time step, such as 0.5, 15min, day, week, month or business day. Times are moved
-            onto it and values that meet are averaged. rows: one step a row, in order of time.
+            onto it and values that meet are averaged. rows: one step per row, in order of time.
             Default: detected.
         date_order: How to read dates such as 01/02/03. Default: detected.
         decimal: The decimal mark. Default: detected.
@@ -32,6 +32,11 @@ class ReadOptions:
         sheet: The Excel sheet. Default: the only one that holds a table.
         transform: log, log1p, difference, log_difference or standardize (each series by itself);
             several apply in order. Forecasts come back in the original units.
+
+    Example:
+        >>> from lit_mssm.io.containers import as_series
+        >>> as_series([[1, -999, 3]], options=ReadOptions(missing=["-999"])).values.ravel().tolist()
+        [1.0, nan, 3.0]
     """
 
     path: str | None = None

@@ -35,7 +35,7 @@ def plot_simulations(fit: Fit, n_series: int = 12, channels: Sequence[str] | Non
 
 
 def plot_states(fit: Fit, ids: Sequence[str] | None = None, level: float = 0.9) -> Figure:
-    """Smoothed states with central bands, of the named series or of a typical one a cluster."""
+    """Smoothed states with central bands, of the named series or of a typical one per cluster."""
     return series_charts.states_chart(fit, ids, level).figure()
 
 

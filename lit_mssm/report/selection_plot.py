@@ -12,7 +12,7 @@ _LABELS = {"bic": "BIC (lower is better)", "bic_paper": "the paper's BIC (higher
 
 
 def plot_selection(selection: Mapping[str, Any]) -> Figure:
-    """Left, the criterion of every restart. Right, how far each model lies behind the best.
+    """Left, the criterion of every restart. Right, each model's difference from the best.
 
     The second panel is logarithmic: too few clusters cost thousands, and too many only tens.
     """
@@ -27,8 +27,8 @@ def plot_selection(selection: Mapping[str, Any]) -> Figure:
         errors = [TIED_WITHIN * row["bic_error"] for row in line] if criterion == "bic" else None
         best = [row[criterion] for row in line]
         scores.plot(counts, best, "o-", color=color, label=label or "best restart")
-        behind = [row["behind"] for row in line]
-        gaps.errorbar(counts, behind, errors, fmt="o-", color=color, capsize=3)
+        differences = [row["behind"] for row in line]
+        gaps.errorbar(counts, differences, errors, fmt="o-", color=color, capsize=3)
         others = [
             (row["n_clusters"], one[criterion]) for row in line for one in row["restarts"][1:]
         ]
@@ -48,7 +48,7 @@ def plot_selection(selection: Mapping[str, Any]) -> Figure:
     gaps.axhline(0, color="0.7", linewidth=0.8, zorder=0)
     gaps.autoscale_view()
     bars = f" (± {TIED_WITHIN:g} Monte Carlo errors)" if criterion == "bic" else ""
-    gaps.set_ylabel(f"behind the best{bars}")
+    gaps.set_ylabel(f"difference from the best{bars}")
     figure.suptitle(f"Chosen: {describe_model(chosen)}")
     return figure
 

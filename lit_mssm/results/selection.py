@@ -47,7 +47,7 @@ def choose(candidates: Sequence[Candidate], criterion: str = "bic") -> dict[str,
 
     Returns:
         Plain data: `criterion`; `best`, a candidate's name; its `n_clusters` and `options`;
-        `warnings`; and `rows`, one a model. A row has its best restart's `name`, figures and
+        `warnings`; and `rows`, one per model. A row has its best restart's `name`, figures and
         cluster `sizes`; `chosen`; `behind`, its distance from the best score; `restarts`, the name
         and scores of each; and `agreement`, the mean ARI of the other restarts with the best.
     """
@@ -143,13 +143,13 @@ def _row(restarts: list[Candidate], criterion: str) -> Row:
 
 
 def _close_calls(chosen: Row, leader: Row, tied: list[Row]) -> Iterator[str]:
-    rivals = [row for row in tied if row is not chosen]
-    if rivals:
-        rival = min(rivals, key=lambda row: row["bic"])
+    others = [row for row in tied if row is not chosen]
+    if others:
+        closest = min(others, key=lambda row: row["bic"])
         yield (
-            f"The BICs of {describe_model(chosen)} and {describe_model(rival)} differ by "
-            f"{abs(chosen['bic'] - rival['bic']):.1f}, which is within Monte Carlo error "
-            f"({_margin(chosen, rival):.1f}); the simpler model was taken"
+            f"The BICs of {describe_model(chosen)} and {describe_model(closest)} differ by "
+            f"{abs(chosen['bic'] - closest['bic']):.1f}, which is within Monte Carlo error "
+            f"({_margin(chosen, closest):.1f}); the simpler model was taken"
             f"{'' if chosen is leader else ', though its BIC is higher'}. "
             "More refine.particles would sharpen the comparison."
         )

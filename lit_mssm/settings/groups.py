@@ -20,7 +20,7 @@ class ModelSettings:
         family: A built-in family's name, or your own as file.py:ClassName.
         n_clusters: M, the number of clusters.
         options: The family's own arguments.
-        fixed: Parameters to hold, by name: one value, or one a cluster. null leaves an entry free.
+        fixed: Parameters to hold, by name: one value, or one per cluster. null frees an entry.
         shared: Parameters with one estimate for all clusters.
 
     Example:
@@ -163,8 +163,8 @@ class SimulationSettings:
 
     Attributes:
         sizes: Series in each true cluster.
-        length: Steps a series.
-        params: True parameters by name: one value, or one a cluster.
+        length: Steps per series.
+        params: True parameters by name: one value, or one per cluster.
         min_length: Draw lengths between this and `length`.
         missing: Share of the values to hide at random.
         n_channels: For families that take any number.

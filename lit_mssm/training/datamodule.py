@@ -64,7 +64,7 @@ class SeriesDataModule(LightningDataModule):
     def batches(self, epoch: int) -> Iterator[Batch]:
         training, data, stage = self.settings.training, self.everything, self.schedule.stage(epoch)
         if stage == "refine":
-            yield data[:0]  # one step, which draws its own survey of the series
+            yield data[:0]  # one step, which draws its own subsample of the series
             return
         generator = torch.Generator().manual_seed(
             derive_seed(self.settings.seed_everything, "batches", epoch)

@@ -36,7 +36,7 @@ def assign_roles(table: Table, options: ReadOptions) -> ReadOptions:
     layout = layout or evident_layout(sheet)
     if layout != "long" and sheet.roles["inputs"]:
         raise InputError(
-            f"--data.inputs needs a long table (a row a time step), but the layout is {layout}"
+            f"--data.inputs needs a long table (a row per time step), but the layout is {layout}"
         )
     {"long": fill_long, "wide": fill_wide, "columns": fill_columns}[layout](sheet)
     if not sheet.roles["values"]:

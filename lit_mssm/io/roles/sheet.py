@@ -122,7 +122,7 @@ class RoleSheet:
 
     def unclear(self, cause: str) -> InputError:
         return InputError(
-            f"{cause}. The columns are {listing(list(self.table.columns), 40)}. For a row a time "
-            "step, name them with --data.id, --data.time and --data.values; for a row a series, "
-            "add --data.layout wide; for a column a series, --data.layout columns."
+            f"{cause}. The columns are {listing(list(self.table.columns), 40)}. For a row per "
+            "step, name them with --data.id, --data.time and --data.values; for a row per series, "
+            "add --data.layout wide; for a column per series, --data.layout columns."
         )
