@@ -20,7 +20,7 @@ ORIGINS, HORIZON = (8, 12, 16, 20, 24, 28), 4
 
 
 def read_seasons(path: Path) -> pd.DataFrame:
-    """The percentage of visits for influenza-like illness: a row a (region, season)."""
+    """The percentage of visits for influenza-like illness: a row per (region, season)."""
     rows = pd.read_csv(path, na_values="X").dropna(subset="REGION").sort_values(["YEAR", "WEEK"])
     patients = rows["TOTAL PATIENTS"].replace(0, np.nan)  # weeks without reports are written as 0
     rows["percent"] = 100 * (rows["ILITOTAL"] + 0.5) / patients
