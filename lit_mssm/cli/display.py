@@ -112,7 +112,7 @@ def show_fit(fit: "Fit") -> None:
         say("± is one standard error; ± ? marks what the data do not pin down.")
     figures = [
         f"log-likelihood {summary['log_likelihood']:.2f} "
-        f"± {summary['log_likelihood_error']:.2f} a series",
+        f"± {summary['log_likelihood_error']:.2f} per series",
         f"ELBO {summary['elbo']:.2f}",
         f"BIC {summary['bic']:.0f}",
         *([] if summary["ari"] is None else [f"ARI {summary['ari']:.3f}"]),
