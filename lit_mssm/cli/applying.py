@@ -9,7 +9,13 @@ from jsonargparse import ArgumentParser, Namespace
 
 from lit_mssm.cli.arguments import add_reading, add_run, reading_from
 from lit_mssm.errors import InputError
-from lit_mssm.runtime.launch import external_ranks, is_first_rank, prepare_process
+from lit_mssm.runtime.launch import (
+    declines_ranks,
+    external_ranks,
+    is_first_rank,
+    prepare_process,
+    set_alone,
+)
 
 if TYPE_CHECKING:
     import numpy as np
@@ -51,6 +57,7 @@ def add_level(parser: ArgumentParser) -> None:
 @contextmanager
 def open_job(arguments: Namespace) -> Iterator[Job]:
     """The series of --data.path, or else the run's own, on every rank that --trainer asks for."""
+    set_alone(declines_ranks(arguments.trainer))
     options, out = reading_from(arguments), Path(arguments.out).expanduser()
     if options.path and out.resolve() == Path(options.path).expanduser().resolve():
         raise InputError(f"--out would overwrite the data, {options.path}")
@@ -61,7 +68,7 @@ def open_job(arguments: Namespace) -> Iterator[Job]:
         from lit_mssm.io.layout import read_like_fit
         from lit_mssm.io.transforms import parse_transform
         from lit_mssm.results.storage import load_fit, load_model
-        from lit_mssm.runtime.parallel import across_ranks
+        from lit_mssm.runtime.parallel import across_ranks, check_same_job
 
     if options.path:
         model = load_model(arguments.run, arguments.family)
@@ -84,7 +91,21 @@ def open_job(arguments: Namespace) -> Iterator[Job]:
 
         job.model.to(launch_ranks(arguments.trainer))
     with across_ranks(distributed):
+        check_same_job(lambda: _facts(arguments, job, out))
         yield job
+
+
+def _facts(arguments: Namespace, job: Job, out: Path) -> dict[str, Any]:
+    """What the ranks must agree on. Files may lie in other places on other machines."""
+    from lit_mssm.results.folder import fingerprint
+    from lit_mssm.settings import Settings
+
+    places = ("data", "family", "out", "run", "trainer")
+    return {name: value for name, value in arguments.given[0].items() if name not in places} | {
+        "the data's digest": fingerprint(Settings(), job.series),
+        "the model's digest": hash(tuple(job.model.mixture.vector().tolist())),
+        "the output": str(out.resolve()),
+    }
 
 
 def write_bands(

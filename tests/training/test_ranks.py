@@ -82,6 +82,20 @@ def test_a_rank_says_for_whom_it_waits_and_gives_up_with_advice(tmp_path, rank):
     assert f"gave up waiting for rank {1 - rank} of 2" in said and "--trainer.devices 1" in said
 
 
+def test_predict_on_shards_is_refused_as_one_job_and_right_alone(tmp_path):
+    run(*FIT, "--out", tmp_path / "run")
+    predict = ("predict", "--run", tmp_path / "run", "--scores")
+    shards = [
+        (*predict, noise(tmp_path / f"{n}.npz", n), f"--out={tmp_path}/{n}.csv") for n in (0, 1)
+    ]
+    first, second = run_tasks(*shards)
+    assert first.status == second.status == 1 and "differ: the data's digest" in first.err
+    assert [task.status for task in run_tasks(*[(*shard, *ALONE) for shard in shards])] == [0, 0]
+    run(*shards[1], f"--out={tmp_path}/plain.csv")
+    assert (tmp_path / "1.csv").read_text() == (tmp_path / "plain.csv").read_text()
+    assert [task.status for task in run_tasks(shards[0], shards[0])] == [0, 0]
+
+
 def test_torchrun_starts_one_job(tmp_path):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     launcher += ["--master-addr=127.0.0.1", f"--master-port={free_port()}", "-m", "lit_mssm"]
