@@ -28,7 +28,7 @@ from lit_mssm.report.page import save_fit, write_report
 from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.chosen import load_chosen
 from lit_mssm.results.estimates import list_estimates
-from lit_mssm.results.fit import Fit, bic
+from lit_mssm.results.fit import Fit, bic, n_steps_seen
 from lit_mssm.results.folder import BEST, RUN_FILES, clear, locked
 from lit_mssm.results.selection import Candidate, check_criterion, choose
 from lit_mssm.results.storage import load_fit
@@ -189,8 +189,12 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
 
     def bic(self, X: Any, *, inputs: Any = None) -> float:
         """The usual BIC, from the summed log-likelihood; smaller is better."""
-        scores = self._assign(self._series(X, inputs), precise=True).log_likelihood
-        return bic(float(scores.mean()), self.result_.summary["n_parameters"], len(scores))
+        series = self._series(X, inputs)
+        scores, count = (
+            self._assign(series, True).log_likelihood,
+            self.result_.summary["n_parameters"],
+        )
+        return bic(float(scores.mean()), count, len(scores), n_steps_seen(series))
 
     def assignments(self, X: Any = None, *, inputs: Any = None) -> pd.DataFrame:
         """Cluster, memberships, log-likelihood and fit score by id. Default: the fitted series."""

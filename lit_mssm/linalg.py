@@ -2,7 +2,8 @@
 
 The matrix axes come first, (row, column, *batch), and each function loops over them. Every
 operation then runs along the long batch axes, which is many times faster than LAPACK on 2 x 2
-blocks. Arguments need the same number of batch axes; their sizes broadcast.
+blocks. Arguments need the same number of batch axes; their sizes broadcast. Larger
+matrices go to BLAS and LAPACK, so that time and memory grow gently.
 """
 
 from collections.abc import Sequence
@@ -11,7 +12,19 @@ import torch
 from torch import Tensor
 
 
+def is_large(matrix: Tensor) -> bool:
+    return matrix.shape[1] > 5
+
+
+def _trailing(matrix: Tensor) -> Tensor:
+    return matrix.movedim((0, 1), (-2, -1))
+
+
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    if is_large(matrix):
+        if matrix.shape[-1] == 1:  # one matrix for the whole last axis
+            return matmul(matrix[..., 0], vector.movedim(-1, 1)).movedim(1, -1)
+        return matmul(matrix, vector[:, None])[:, 0]
     return _sum_of_products(matrix.unbind(1), vector.unbind(0))
 
 
@@ -27,10 +40,15 @@ def add_matvec(total: Tensor, matrix: Tensor, vector: Tensor, factor: float = 1.
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
+    if is_large(left):
+        product = _trailing(left).contiguous() @ _trailing(right).contiguous()
+        return product.movedim((-2, -1), (0, 1))
     return matvec(left.unsqueeze(2), right)
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
+    if len(left) > 5:
+        return (left * right).sum(0)
     return _sum_of_products(left.unbind(0), right.unbind(0))
 
 
@@ -50,6 +68,12 @@ def identity_like(matrix: Tensor) -> Tensor:
 
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower factor. Directions without positive curvature get a zero column."""
+    if is_large(matrix):
+        own = _trailing(matrix)
+        jitter = 100 * torch.finfo(own.dtype).eps * own.diagonal(dim1=-2, dim2=-1).abs() + 1e-30
+        factor, failed = torch.linalg.cholesky_ex(own + jitter.diag_embed())
+        if not failed.any():
+            return factor.movedim((-2, -1), (0, 1))
     columns = []
     for index in range(len(matrix)):
         pivot = matrix[index, index]
@@ -64,6 +88,9 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
     """Forward substitution. `right` is a vector or a matrix."""
+    if is_large(lower) and right.ndim == lower.ndim:
+        found = torch.linalg.solve_triangular(_trailing(lower), _trailing(right), upper=False)
+        return found.movedim((-2, -1), (0, 1))
     solved: list[Tensor] = []
     for row, value in zip(lower.unbind(0), right.unbind(0), strict=True):
         entries = row.unbind(0)
@@ -76,13 +103,21 @@ def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
 def posterior_root(scale: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
     """W with W W' = ((S S')^-1 + J)^-1, and the lower triangular R with W = S R'^-1."""
     whitened = matmul(transpose(scale), matmul(curvature, scale))
-    factor = cholesky(whitened + identity_like(whitened))
+    whitened = whitened + identity_like(whitened)
+    if is_large(whitened):  # it is positive definite, so no check need wait for the host
+        factor = torch.linalg.cholesky_ex(_trailing(whitened))[0].movedim((-2, -1), (0, 1))
+    else:
+        factor = cholesky(whitened)
     return transpose(solve_lower(factor, transpose(scale))), factor
 
 
 def scan(gain: Tensor, shock: Tensor) -> Tensor:
     """x[t] = gain[t] x[t-1] + shock[t] along the last axis, by Hillis and Steele's doubling."""
     state, reach = shock.clone(), 1
+    if is_large(gain):  # products of matrices would cost more than the loop
+        for time in range(1, state.shape[-1]):
+            state[..., time] += (gain[..., time] * state[..., time - 1]).sum(1)
+        return state
     gain = gain[..., 1:]
     while reach < state.shape[-1]:
         state[..., reach:] += matvec(gain, state[..., :-reach])

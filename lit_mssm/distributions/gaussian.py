@@ -71,10 +71,10 @@ def as_gaussian(distribution: Distribution) -> Gaussian | None:
     if isinstance(distribution, Gaussian):
         return distribution
     if isinstance(distribution, MultivariateNormal):
-        return Gaussian(distribution.loc, _unbroadcast(distribution.scale_tril, 2))
+        return Gaussian(distribution.loc, unbroadcast(distribution.scale_tril, 2))
     if isinstance(distribution, Independent) and type(distribution.base_dist) is Normal:
         normal = distribution.base_dist
-        return Gaussian(normal.loc, _unbroadcast(normal.scale, 1).diag_embed())
+        return Gaussian(normal.loc, unbroadcast(normal.scale, 1).diag_embed())
     return None
 
 
@@ -82,11 +82,11 @@ def log_density(distribution: Distribution, value: Tensor) -> Tensor:
     """`log_prob`. torch's Normal would take its scale's logarithm anew for every particle."""
     if type(distribution) is not Normal or "log_prob" in vars(distribution):
         return distribution.log_prob(value)
-    scale = _unbroadcast(distribution.scale, 0)
+    scale = unbroadcast(distribution.scale, 0)
     white = (value - distribution.loc) / scale
     return torch.addcmul(-math.log(2 * math.pi) / 2 - scale.log(), white, white, value=-0.5)
 
 
-def _unbroadcast(tensor: Tensor, n_event_axes: int) -> Tensor:
+def unbroadcast(tensor: Tensor, n_event_axes: int) -> Tensor:
     strides = tensor.stride()[: tensor.ndim - n_event_axes]
     return tensor[tuple(slice(1) if stride == 0 else slice(None) for stride in strides)]

@@ -1,11 +1,11 @@
 """Draws that are right, and do not wait for the host, on any device."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Poisson
+from torch.distributions import Distribution, Independent, Normal, Poisson
 from torch.overrides import TorchFunctionMode
 
 
@@ -19,6 +19,19 @@ def sample(law: Distribution, device: torch.device) -> Tensor:
         return sample_poisson(law.rate.detach()) if type(law) is Poisson else law.sample()
     with _DeviceSamplers():
         return law.sample()
+
+
+def normal_noise(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Drawn in single precision, which is several times faster and enough for particles."""
+    return torch.randn(shape, dtype=torch.float32, device=like.device).to(like.dtype)
+
+
+def sample_particles(law: Distribution, shape: Sequence[int], device: torch.device) -> Tensor:
+    """Draws of a law of vectors, as (coordinate, *shape)."""
+    if isinstance(law, Independent) and type(normal := law.base_dist) is Normal:
+        noise = normal_noise((*law.event_shape, *shape), normal.loc).movedim(0, -1)
+        return noise.mul_(normal.scale).add_(normal.loc).movedim(-1, 0)
+    return sample(law.expand(torch.Size(shape)), device).movedim(-1, 0)
 
 
 def sample_poisson(rate: Tensor, max_exact_rate: float = 1e9) -> Tensor:

@@ -112,6 +112,12 @@ class Guide(nn.Module):
         if self.settings.state_unit is not None:
             self.state_spread.fill_(self.settings.state_unit)
 
+    def calibrate_states(self, states: Tensor) -> None:
+        """Take the states' units from some typical ones, (count, state)."""
+        free = self._bijection(states.device).inv(states)
+        if len(free := free[free.isfinite().all(1)]):
+            self.state_center, self.state_spread = _moments(free)
+
     def draw_noise(self, n_samples: int, batch: Batch) -> Tensor:
         """(state, sample, series, time). Clusters share it, which steadies their comparison.
 

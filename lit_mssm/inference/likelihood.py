@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 IMPOSSIBLE = -1e30  # stands for minus infinity where that would make NaN
@@ -12,6 +13,18 @@ NEGLIGIBLE = 20.0  # a cluster this many nats below a series' best has no weight
 def log_ratios(joint: Tensor) -> Tensor:
     """How many nats each cluster lies below the series' best: (series, cluster)."""
     return joint.amax(1, keepdim=True) - joint
+
+
+def poor_fits(log_likelihoods: Tensor, lengths: Tensor, clusters: Tensor, z: float = 5.0) -> Tensor:
+    """Which series lie, per step, over `z` robust deviations below their cluster's median.
+
+    Such a series is an outlier, or in the wrong cluster, or was lost by the filter.
+    """
+    fits, poor = log_likelihoods / lengths, torch.zeros_like(clusters, dtype=torch.bool)
+    for cluster in clusters.unique():
+        gaps = (own := fits[clusters == cluster]).median() - own
+        poor[clusters == cluster] = gaps > z * 1.4826 * gaps.abs().median()
+    return poor
 
 
 @dataclass(frozen=True)

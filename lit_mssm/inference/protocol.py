@@ -34,6 +34,14 @@ class Scores(NamedTuple):
     filter_variance: float  # of a typical series' log-likelihood
 
 
+class Audit(NamedTuple):
+    """By how many nats per series a more careful filter beats the reported log-likelihood."""
+
+    bias: float
+    error: float
+    auditor: "Backend"
+
+
 class Backend(Protocol):
     """Likelihoods, scores and paths of a mixture. `candidates` is a mask of (series, cluster)."""
 
@@ -43,7 +51,21 @@ class Backend(Protocol):
     @property
     def proposal(self) -> str | None: ...
 
+    @property
+    def effort(self) -> float:
+        """How many times its proposal's usual particles it has."""
+
     def with_particles(self, n_particles: int) -> Self: ...
+
+    def tuned(
+        self, mixture: Mixture, batch: Batch, own: Tensor, seed: int, same_count: bool
+    ) -> "Backend":
+        """With the proposal that does best at the same cost, or else the same count of particles.
+
+        `own` marks the cluster of each series of `batch`.
+        """
+
+    def audit(self, mixture: Mixture, batch: Batch, own: Tensor, seed: int) -> Audit: ...
 
     def run(self, model: StateSpaceModel, batch: Batch, history: bool = True) -> FilterRun:
         """Filter under parameters shaped (series, 1, ...). Paths need the history."""
@@ -52,7 +74,7 @@ class Backend(Protocol):
         """log p(Y, z), shaped like `candidates`, and -inf outside them."""
 
     def likelihood(
-        self, mixture: Mixture, data: Batch, bounds: Tensor, seed: int, precise: bool = True
+        self, mixture: Mixture, data: Batch, bounds: Tensor | None, seed: int, precise: bool = True
     ) -> Likelihood:
         """Of every series. The ELBO's `bounds`, (series, cluster), may rule clusters out."""
 

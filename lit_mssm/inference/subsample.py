@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.inference.likelihood import NEGLIGIBLE
+from lit_mssm.inference.protocol import Backend, Scores
 from lit_mssm.models.densities import steps_of
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.simulation import draw_paths
@@ -31,9 +33,38 @@ class Subsample(NamedTuple):
     def gradient_weights(self) -> Tensor:
         return self.expansion[: self.n_real]
 
+    def part(self, chosen: Tensor) -> "Subsample":
+        """Some of the real series, standing for as many as all of them do."""
+        weights = self.expansion[chosen] * self.n_real / len(chosen)
+        rows, strata = self.rows[chosen], self.strata[chosen]
+        return Subsample(rows, strata, len(chosen), weights, weights, self.simulated[:0])
+
     def batch(self, data: Batch) -> Batch:
         batch = data[self.rows]
         return replace(batch, values=torch.cat([batch.values[: self.n_real], self.simulated]))
+
+    def scores(
+        self,
+        backend: Backend,
+        mixture: Mixture,
+        data: Batch,
+        log_ratios: Tensor,
+        precise: bool,
+        seed: int,
+        copies: int = 1,
+    ) -> Scores:
+        """Under the clusters that `log_ratios` leave; of real series, the mean of `copies`."""
+        counts = torch.where(torch.arange(len(self.rows)) < self.n_real, copies, 1)
+        source = torch.repeat_interleave(counts)
+        candidates, weights = log_ratios[self.rows] < NEGLIGIBLE, self.information_weights / counts
+        batch = self.batch(data)[source]
+        found = backend.scores(mixture, batch, candidates[source], weights[source], precise, seed)
+
+        def mean(values: Tensor) -> Tensor:
+            totals = values.new_zeros(*values.shape[:-2], len(counts), values.shape[-1])
+            return totals.index_add(-2, source, values) / counts[:, None]
+
+        return found._replace(joint=mean(found.joint), halves=mean(found.halves))
 
     def centered(self, values: Tensor) -> Tensor:
         """(..., series, column), less the mean of each stratum's real or simulated series."""
@@ -70,6 +101,16 @@ def draw_subsample(
     return Subsample(
         rows, strata, len(real), (sizes / n_real)[strata], (sizes / n_all)[strata], simulated
     )
+
+
+def trial_series(
+    mixture: Mixture, data: Batch, clusters: Tensor, count: int, seed: int
+) -> tuple[Batch, Tensor]:
+    """`count` random series, repeated if there are fewer, and a mask of their clusters."""
+    with seeded(seed, "trial"):
+        rows = _repeated(torch.randperm(len(data)), count)
+    own = torch.nn.functional.one_hot(clusters[rows], mixture.n_clusters).bool()
+    return data[rows].trimmed(), own
 
 
 def _repeated(rows: Tensor, count: int) -> Tensor:

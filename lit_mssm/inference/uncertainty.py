@@ -5,6 +5,9 @@ from torch import Tensor
 PLAUSIBLE_RANGE = 2.0
 """The spread, in unconstrained units, of a direction about which the data say nothing."""
 
+UNIDENTIFIED_ABOVE = 0.5
+"""An error this large in unconstrained units (a factor of 1.6 for a scale) is not reported."""
+
 
 def with_prior(information: Tensor) -> Tensor:
     """A direction about which the data say nothing gets the variance of `PLAUSIBLE_RANGE`."""

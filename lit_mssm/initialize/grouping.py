@@ -79,7 +79,7 @@ def _standardised(columns: Tensor, valid: Tensor, max_columns: int, n_kept: int)
 
 def _summarise(family: StateSpaceModel, data: Batch, max_columns: int = 32) -> Summaries:
     """`max_columns` bounds the lagged and present values together."""
-    signal, regressors, order, scaled = family.autoregression(data)
+    signal, regressors, order, scaled, n_needed = family.autoregression(data)
     signal = _standardised(signal, data.valid, max_columns // 2, 2 * family.state_dim)
     n_channels, known = signal.shape[-1], torch.ones_like(signal[..., :1])
     order = max(1, min(order, max_columns // n_channels - 1, int(data.lengths.median()) // 3))
@@ -88,7 +88,7 @@ def _summarise(family: StateSpaceModel, data: Batch, max_columns: int = 32) -> S
         known = torch.cat([known, regressors], -1)
     grams = []
     for part in torch.arange(len(data)).split(max(1, 100_000 // data.n_steps)):
-        lags, weights = lagged(signal[part], data.mask[part], order)
+        lags, weights = lagged(signal[part], data.mask[part], order, n_needed)
         design = torch.cat([known[part], lags, signal[part]], -1)
         grams.append((design * weights[..., None]).mT @ design)
     first = torch.cat([known[:, 0, :1], signal[:, 0]], -1)

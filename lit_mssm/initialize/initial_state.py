@@ -14,7 +14,8 @@ from torch import Tensor
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.inference.backends import choose_backend
-from lit_mssm.inference.smc.proposals.look_ahead import LookAhead, pilot_filter
+from lit_mssm.inference.smc.proposals.look_ahead import pilot_filter
+from lit_mssm.inference.smc.proposals.twisting import has_gaussian_states
 from lit_mssm.inference.subsample import draw_subsample
 from lit_mssm.models.densities import state_law, steps_of
 from lit_mssm.models.mixture import Mixture
@@ -36,7 +37,7 @@ def try_fresh_initial_state(
     It looks at the first `n_steps` of `n_series` per cluster, and draws and maximises `n_rounds`
     times, since a narrow optimum needs draws from near it. `min_gain` is in nats per cluster.
     """
-    if not (len(mixture.initial_state) and LookAhead.suits(mixture.family)):
+    if not (len(mixture.initial_state) and has_gaussian_states(mixture.family)):
         return False
     sample = draw_subsample(mixture, data, clusters, n_series, 0, seed)
     members = torch.nn.functional.one_hot(sample.strata, mixture.n_clusters).bool()

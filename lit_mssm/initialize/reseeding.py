@@ -11,6 +11,7 @@ from lit_mssm.inference.likelihood import NEGLIGIBLE, log_ratios
 from lit_mssm.inference.protocol import Scores
 from lit_mssm.inference.subsample import Subsample, draw_subsample
 from lit_mssm.initialize.grouping import first_groups
+from lit_mssm.initialize.search import search_again
 from lit_mssm.linalg import symmetric_power
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.runtime.randomness import derive_seed, seeded
@@ -88,13 +89,14 @@ def _look(
     certainty, clusters = joint.softmax(1).max(1)
     small = weights @ joint.softmax(1) < weights.sum() / (2 * mixture.n_clusters)
     at_risk = (certainty > 0.99) & (small[clusters] | (clusters != sample.strata[possible]))
-    move = _best_move(mixture, batch, weights, scores, seed)
-    return Verdict(move, batch.index[at_risk], clusters[at_risk])
+    move, worthwhile = best_move(mixture, batch, weights, scores, seed)
+    return Verdict(move if worthwhile else None, batch.index[at_risk], clusters[at_risk])
 
 
-def _best_move(
+def best_move(
     mixture: Mixture, batch: Batch, weights: Tensor, scores: Scores, seed: int
-) -> Move | None:
+) -> tuple[Move | None, bool]:
+    """Also whether it promises more than the spare cluster is worth."""
     joint, family = scores.joint, mixture.family
     sizes, shares = weights @ joint.softmax(1), mixture.log_weights.detach().cpu().exp()
     losses = [_loss_without(joint, weights, shares, k) for k in range(mixture.n_clusters)]
@@ -114,8 +116,22 @@ def _best_move(
         offsets = split.offsets.new_zeros(2, len(slots)).masked_scatter(own, split.offsets)
         moves.append(Move(spare, cluster, split._replace(offsets=offsets), group.index, dead))
     move = max(moves, key=lambda move: move.split.gain, default=None)
-    worthwhile = move and (dead or 3 * move.split.gain > max(losses[spare], 0.0) + 10)
-    return move if worthwhile else None
+    return move, move is not None and (dead or 3 * move.split.gain > max(losses[spare], 0.0) + 10)
+
+
+@torch.no_grad()
+def apply_move(mixture: Mixture, move: Move, data: Batch, seed: int) -> None:
+    """`data` is the whole set."""
+    pair, rows, log_weights = [move.donor, move.spare], mixture.rows(), mixture.log_weights
+    parted = rows[move.donor] + move.split.offsets.to(rows)
+    rows[pair] = torch.where(mixture.slots[move.donor] >= 0, parted, rows[pair])
+    mixture.set_rows(rows)
+    shares = move.split.shares.clamp(min=0.05).to(rows)
+    log_weights[pair] = log_weights[pair].logsumexp(0) + shares.log()
+    mixture.logits.copy_(log_weights)
+    if not mixture.family.has_guesses:
+        members = {k: move.members[move.split.parts == part] for part, k in enumerate(pair)}
+        search_again(mixture, data, members, derive_seed(seed, "search"))
 
 
 def _loss_without(joint: Tensor, weights: Tensor, shares: Tensor, cluster: int) -> float:

@@ -36,6 +36,7 @@ class Autoregression(NamedTuple):
     regressors: Tensor  # (series, time, regressor)
     order: int
     scaled: bool = False  # each series has a scale of its own
+    n_needed: int | None = None  # of the lags, those without which a step is no use; None: all
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,9 @@ class StateSpaceModel(ABC):
 
     dtype: torch.dtype = torch.float64
 
+    bound_values: Mapping[str, Tensor]
+    """The parameters, once `bind` has given them."""
+
     def __init__(self, data: DataProfile) -> None:
         self.data = data
 
@@ -152,7 +156,7 @@ class StateSpaceModel(ABC):
         own, n_values = self.regressors(batch), 10 * self.data.n_channels
         regressors = batch.inputs if own is None else torch.cat([batch.inputs, own], -1)
         order = min(6, int(batch.lengths.median()) // n_values + 1)
-        return Autoregression(self.signal(batch), regressors, order)
+        return Autoregression(self.signal(batch), regressors, order, n_needed=2)
 
     def natural_states(self, state: Tensor) -> Tensor:
         """The state as it is reported, if the model keeps it in other coordinates."""
@@ -161,6 +165,12 @@ class StateSpaceModel(ABC):
     @property
     def state_dim(self) -> int:
         return len(self.state_names)
+
+    @property
+    def has_guesses(self) -> bool:
+        """Whether it guesses both its parameters and its states."""
+        names = "guess_parameters", "guess_states"
+        return all(getattr(type(self), n) is not getattr(StateSpaceModel, n) for n in names)
 
     def declared_parameters(self) -> dict[str, Parameter]:
         found: dict[str, Any] = {}
@@ -171,5 +181,5 @@ class StateSpaceModel(ABC):
     def bind(self, values: Mapping[str, Tensor]) -> Self:
         """A copy whose parameters are these tensors."""
         bound = copy.copy(self)
-        vars(bound).update(values)
+        vars(bound).update(values, bound_values=values, unbound=vars(self).get("unbound", self))
         return bound

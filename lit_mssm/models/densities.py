@@ -20,12 +20,18 @@ def steps_of(batch: Batch, when: slice = slice(None)) -> Step:
 
 def at_defaults(family: Model) -> tuple[Model, Tensor, Step]:
     """A model, a state and a step of one series, with which to look at its distributions."""
+    family = vars(family).get("unbound", family)
     zeros, declared = torch.zeros(1, 1, dtype=family.dtype), family.declared_parameters()
     values = {
         name: p.default.to(zeros)[None, None].requires_grad_() for name, p in declared.items()
     }
     step = Step(zeros[..., None].expand(1, 1, family.data.n_inputs), zeros)
     return family.bind(values), zeros[..., None].expand(1, 1, family.state_dim), step
+
+
+def of_series(model: Model, rows: Tensor) -> Model:
+    """Some series of a model whose parameters are (series, 1, ...)."""
+    return model.bind({name: value[rows] for name, value in model.bound_values.items()})
 
 
 def state_law(model: StateSpaceModel, previous: Tensor | None, step: Step) -> Distribution:

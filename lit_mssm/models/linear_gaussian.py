@@ -1,8 +1,8 @@
 """The base of families whose likelihood the Kalman filter gives exactly."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -84,8 +84,6 @@ class LinearGaussian(StateSpaceModel):
         tensor([6.])
     """
 
-    bound_values: Mapping[str, Tensor]
-
     @abstractmethod
     def system(self) -> System:
         """The matrices, from the parameters."""
@@ -94,6 +92,11 @@ class LinearGaussian(StateSpaceModel):
         """u, as (..., regressor): by default the inputs, less their mean in the fitted data."""
         return step.inputs - step.inputs.new_tensor(self.data.input_center)
 
+    @property
+    def has_guesses(self) -> bool:
+        """It needs none: its exact gradient finds a start."""
+        return True
+
     def autoregression(self, batch: Batch) -> Autoregression:
         """With as many lags as reveal the state."""
         system, regressors = at_defaults(self)[0].system(), self.exogenous(steps_of(batch))
@@ -101,11 +104,6 @@ class LinearGaussian(StateSpaceModel):
         order = -(-system.dynamics.shape[-1] // self.data.n_channels)
         scaled = system.scale_spread is not None
         return Autoregression(batch.values, regressors[..., : None if used else 0], order, scaled)
-
-    def bind(self, values: Mapping[str, Tensor]) -> Self:
-        bound = super().bind(values)
-        bound.bound_values = values
-        return bound
 
     def initial(self, step: Step) -> Distribution:
         system = self._placed_system()

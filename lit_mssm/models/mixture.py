@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.distributions import constraints
 
 from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.errors import InputError
@@ -39,6 +40,7 @@ class Mixture(nn.Module):
 
     slots: Tensor  # (cluster, entry): position in `vector()`, or -1
     held: Tensor  # (cluster, entry): the fixed value in natural units, or NaN
+    units: Tensor  # (entry,): a factor on each entry of a row; see `adapt_units`
 
     def __init__(
         self,
@@ -56,6 +58,7 @@ class Mixture(nn.Module):
         held = {name: self._held_values(name, fixed or {}) for name in self.declared}
         self._partly_held = {name for name in held if not held[name].isnan().all()}
         self.register_buffer("held", self.flatten(held).to(family.dtype))
+        self.register_buffer("units", torch.ones_like(self.held[0]))
         n_dynamic, n_initial = self._assign_slots(held)
         self.dynamics = nn.Parameter(torch.zeros(n_dynamic, dtype=family.dtype))
         self.initial_state = nn.Parameter(torch.zeros(n_initial, dtype=family.dtype))
@@ -86,7 +89,7 @@ class Mixture(nn.Module):
 
     def constrain(self, rows: Tensor, held: Tensor) -> dict[str, Tensor]:
         """Rows (..., entry) as named parameters in natural units."""
-        raw, fixed = self.unflatten(rows), self.unflatten(held)
+        raw, fixed = self.unflatten(rows * self.units), self.unflatten(held)
         return {
             name: p.constrain(raw[name], fixed[name] if name in self._partly_held else None)
             for name, p in self.declared.items()
@@ -103,7 +106,7 @@ class Mixture(nn.Module):
     @torch.no_grad()
     def set_values(self, values: Mapping[str, Any], clusters: Collection[int] = ()) -> None:
         """Set parameters of some clusters (default: all). Shared entries take the mean."""
-        raw = self.unflatten(self.rows().double().clone())
+        raw = self.unflatten(self.rows().double() * self.units)
         held = self.unflatten(self.held.double())
         chosen = list(clusters) or list(range(self.n_clusters))
         for name, given in values.items():
@@ -111,7 +114,7 @@ class Mixture(nn.Module):
             value = torch.where(held[name][chosen].isnan(), value, held[name][chosen])
             new = self.declared[name].unconstrain(value, held[name][chosen])
             raw[name][chosen] = torch.where(new.isfinite(), new, raw[name][chosen])
-        self.set_rows(self.flatten(raw))
+        self.set_rows(self.flatten(raw) / self.units)
 
     @torch.no_grad()
     def set_rows(self, rows: Tensor) -> None:
@@ -123,19 +126,36 @@ class Mixture(nn.Module):
         )
 
     @torch.no_grad()
+    def adapt_units(self) -> None:
+        """Let a large real parameter that declares no scale step by a quarter of its size."""
+        plain = {
+            name: torch.full((1, *p.shape), p.is_a(constraints.real)) & (p.scale == 1)
+            for name, p in self.declared.items()
+        }
+        raw = self.rows() * self.units
+        sizes = (raw.abs().mean(0) / 4).clamp(min=1.0)
+        self.units = sizes.where(self.flatten(plain)[0].to(raw.device), 1.0)
+        self.set_rows(raw / self.units)
+
+    @torch.no_grad()
     def reorder(self, order: Tensor) -> None:
         """Make cluster `order[k]` the k-th."""
         self.held, self.slots = self.held[order], self.slots[order]
         self.logits.copy_(self.logits[order])
 
     def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *others: Any) -> None:
-        """Format version 1 counts a linear family's initial state among its dynamics."""
+        """Format version 1 may lack units, and count a linear initial state among the dynamics."""
+        saved.setdefault(prefix + "units", torch.ones_like(self.units))
         own = self.dynamics, self.initial_state
         sizes = [len(saved.get(prefix + name, ())) for name in ("dynamics", "initial_state")]
         if sum(sizes) == sum(map(len, own)):
             for part, size in zip(own, sizes, strict=True):
                 part.data = part.new_empty(size)
         super()._load_from_state_dict(saved, prefix, *others)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._buffers.setdefault("units", torch.ones_like(self.held[0]))
 
     def flatten(self, named: Mapping[str, Tensor]) -> Tensor:
         return torch.cat([named[name].reshape(len(named[name]), -1) for name in self.declared], 1)

@@ -5,16 +5,21 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 
-def lagged(values: Tensor, mask: Tensor, order: int) -> tuple[Tensor, Tensor]:
+def lagged(
+    values: Tensor, mask: Tensor, order: int, n_needed: int | None = None
+) -> tuple[Tensor, Tensor]:
     """The `order` steps before each step, the nearest first, and each step's weight.
 
-    A step counts for less the more of it was filled in, and not at all before its lags exist.
+    A step counts for less the more of it and of its `n_needed` nearest lags (default: all) was
+    filled in, and not at all before those exist. Further lags then repeat the first value.
     """
+    n_needed = min(order, n_needed or order)
     n_steps, seen = values.shape[1], mask.to(values).mean(-1)
-    lags = [pad(values, (0, 0, lag, 0))[:, :n_steps] for lag in range(1, order + 1)]
-    filled = pad(1 - seen, (order, 0)).unfold(1, order + 1, 1).sum(-1)
+    padded = torch.cat([values[:, :1].expand(-1, order, -1) * (n_needed < order), values], 1)
+    lags = [padded[:, order - lag :][:, :n_steps] for lag in range(1, order + 1)]
+    filled = pad(1 - seen, (n_needed, 0)).unfold(1, n_needed + 1, 1).sum(-1)
     weights = seen * 0.05 ** filled.clamp(max=2)
-    weights[:, :order] = 0.0
+    weights[:, :n_needed] = 0.0
     return torch.cat([values[..., :0], *lags], -1), weights
 
 

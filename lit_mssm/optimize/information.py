@@ -23,6 +23,7 @@ class Information(NamedTuple):
     covariance: Tensor  # of the estimates: a direction lost in noise counts as unidentified
     noise: Tensor  # the Monte Carlo covariance of one replicate's total gradient
     dispersion: float = 0.0  # the scores' variance over `complete`: above 1 only if the model errs
+    least_variance: Tensor | None = None  # of the estimates, if noise hides all that it could
 
 
 class _Spectrum(NamedTuple):
@@ -34,11 +35,12 @@ class _Spectrum(NamedTuple):
 
 
 def outer_product_information(
-    replicates: Tensor, complete: Tensor, sample: Subsample, n_weights: int
+    replicates: Tensor, complete: Tensor, sample: Subsample, n_weights: int, max_score: float = 5.0
 ) -> Information:
     """From (replicate, series, parameter) scores; the last `n_weights` parameters are logits.
 
-    `complete` is the information if the states were observed, which no curvature exceeds.
+    `complete` is the information if the states were observed, which no curvature exceeds. No
+    series counts for more than one with `max_score` times a typical score would.
     """
     n_replicates, n_series, size = replicates.shape
     centered = sample.centered(replicates)
@@ -47,6 +49,12 @@ def outer_product_information(
     centered = centered * sample.information_weights.sqrt()[:, None]
     mean = centered.mean(0)
     errors = (centered - mean) / (n_replicates - 1) ** 0.5
+    # A series that the filter lost has a huge score, which would pass for information.
+    sizes = (mean / _typical(mean, sample.strata))[:, :-n_weights].abs()
+    shrink = (max_score / torch.cat([sizes, torch.zeros_like(mean[:, :1])], 1).amax(1)).clamp(
+        max=1.0
+    )[:, None]
+    gradient_errors, mean, errors = errors, mean * shrink, errors * shrink
     noise = errors.flatten(0, 1).T @ errors.flatten(0, 1)
     products = mean.T @ mean - noise / n_replicates
     prior = torch.eye(size, dtype=mean.dtype) / PLAUSIBLE_RANGE**2
@@ -64,11 +72,20 @@ def outer_product_information(
     # An estimate from a subsample is only as good as the subsample.
     inflation = (sample.expansion @ mean.square() / mean.square().sum(0)).nan_to_num(1.0).sqrt()
     inflation[-n_weights:] = 1.0
-    noise = errors.flatten(0, 1).T @ (errors * sample.expansion[:, None]).flatten(0, 1)
+    expanded = gradient_errors * sample.expansion[:, None]
+    noise = gradient_errors.flatten(0, 1).T @ expanded.flatten(0, 1)
     dispersion = float((shares - SIGNIFICANT * null_spread).max())
-    return Information(
-        curvature + prior, covariance * inflation.outer(inflation), noise, dispersion
-    )
+    directions, values, null_spread = by_clarity
+    at_best = (values + 2 * null_spread).clamp(min=0.0) + directions.square().sum(0) * prior[0, 0]
+    least = (directions.square() / at_best).sum(1) * inflation.square()
+    covariance = covariance * inflation.outer(inflation)
+    return Information(curvature + prior, covariance, noise, dispersion, least)
+
+
+def _typical(scores: Tensor, strata: Tensor) -> Tensor:
+    """The size that nine in ten stay below, in the stratum where that is largest."""
+    sizes = [scores[strata == stratum].abs().quantile(0.9, 0) for stratum in strata.unique()]
+    return torch.stack(sizes).amax(0).clamp(min=1e-12)
 
 
 def _spectrum(products: Tensor, metric: Tensor, errors: Tensor) -> _Spectrum:

@@ -7,23 +7,28 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.backends import choose_backend
-from lit_mssm.inference.likelihood import NEGLIGIBLE, log_ratios
+from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE, log_ratios
 from lit_mssm.inference.protocol import Backend, Scores
 from lit_mssm.inference.subsample import Subsample, draw_subsample
+from lit_mssm.inference.uncertainty import UNIDENTIFIED_ABOVE
 from lit_mssm.initialize.initial_state import try_fresh_initial_state
+from lit_mssm.initialize.search import search_parameters
 from lit_mssm.linalg import symmetric_power
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.optimize.information import Information, outer_product_information
+from lit_mssm.optimize.candidates import remember, reopen_outliers
+from lit_mssm.optimize.effort import adapt_filter, choose_proposal, confirm
+from lit_mssm.optimize.information import outer_product_information
 from lit_mssm.optimize.objective import Objective
+from lit_mssm.optimize.rule import StepRule
+from lit_mssm.optimize.splitting import gain_over
 from lit_mssm.optimize.state import Outcome, RefinementState
-from lit_mssm.optimize.step_rule import filtered_step, remaining_slope, with_secant
+from lit_mssm.optimize.step_rule import filtered_step, remaining_slope
 from lit_mssm.runtime.randomness import derive_seed
 from lit_mssm.settings import RefineSettings
 
 
 @dataclass(frozen=True)
-class StochasticNewton:
+class StochasticNewton(StepRule):
     """step = (I + damping C)^-1 g, for the score g, the information I and the complete-data one C.
 
     The decrement is g' I^-1 g, after the noise in g is filtered out. Its limits below are in units
@@ -38,13 +43,13 @@ class StochasticNewton:
         series_per_parameter: The fewest for an outer product; half as many again in the final
             phase, whose information is reported.
         damping: Far from the maximum the scores misjudge the curvature, so the step leans to EM's.
-        averaging: In the approach, the share of the last step's information that is kept.
         backtrack: The share that is kept of a step that lowered the likelihood.
         near: The decrement below which the approach ends.
         far: The decrement above which earlier scores no longer speak of this point.
         settled: The decrement below which the steps may end.
         misfit: The `Information.dispersion` above which the climb is as slow as EM's.
-        max_particle_growth: How many times the particles may grow while the filter is noisy.
+        max_copies: A lone series is scored in this many copies, and held to a tolerance that much
+            finer, down to a tenth of an error. Two get a quarter as many, and so on.
     """
 
     approach_share: float = 0.7
@@ -53,33 +58,59 @@ class StochasticNewton:
     max_steps: int = 1_000_000
     series_per_parameter: int = 8
     damping: float = 0.01
-    averaging: float = 0.4
     backtrack: float = 0.3
     near: float = 4.0
     far: float = 20.0
     settled: float = 1.2
     misfit: float = 3.0
-    max_particle_growth: int = 4
+    max_copies: int = 64
 
     def fit_groups(
         self, mixture: Mixture, backend: Backend, data: Batch, clusters: Tensor, seed: int
     ) -> None:
-        """The variational stages do that."""
+        """A family with guesses leaves that to the variational stages."""
+        if not mixture.family.has_guesses:
+            members = {k: (clusters == k).nonzero()[:, 0] for k in range(mixture.n_clusters)}
+            search_parameters(mixture, data, members, mixture.rows())
+            mixture.adapt_units()
+
+    def begin(
+        self,
+        objective: Objective,
+        state: RefinementState,
+        start: Tensor,
+        settings: RefineSettings,
+        seed: int,
+    ) -> None:
+        mixture, data = objective.mixture, objective.data
+        if mixture.family.has_guesses:
+            return
+        variational, state.guide_screens = mixture.vector().detach().cpu(), False
+        everyone = torch.ones_like(state.log_ratios, dtype=torch.bool)
+
+        def move_to(vector: Tensor) -> None:
+            mixture.set_vector(vector.to(mixture.logits))
+            opening = data.first_steps(self.approach_steps)
+            joint = objective.backend.joint(mixture, opening, everyone, seed)
+            # No cluster is ruled out on the word of one run.
+            state.log_ratios = log_ratios(joint.clamp(min=IMPOSSIBLE)).clamp(max=NEGLIGIBLE - 1)
+
+        move_to(start)
+        objective.backend = choose_proposal(objective, state, settings, seed)
+        if gain_over(objective, variational, everyone, seed, max_series=36) < 0:
+            move_to(variational)
 
     def step(
         self, objective: Objective, state: RefinementState, settings: RefineSettings, seed: int
     ) -> Outcome:
         """The log-likelihood that it reports is that before the step."""
         mixture, whole, final = objective.mixture, objective.data, state.phase == "final"
-        data = whole if final else whole.first_steps(self.approach_steps)
+        copies = self._copies(whole)
+        data = whole if final else whole.first_steps(self.approach_steps * copies)
         sample = self._subsample(mixture, data, state, settings, seed)
-        scores = objective.backend.scores(
-            mixture,
-            sample.batch(data),
-            state.log_ratios[sample.rows] < NEGLIGIBLE,
-            sample.information_weights,
-            final,
-            derive_seed(seed, "scores", state.n_steps),
+        seed = derive_seed(seed, "scores", state.n_steps)
+        scores = sample.scores(
+            objective.backend, mixture, data, state.log_ratios, final, seed, copies
         )
         real, joint = sample.rows[: sample.n_real], scores.joint[: sample.n_real]
         likelihood = joint.logsumexp(1)
@@ -91,19 +122,26 @@ class StochasticNewton:
         if state.step is not None and _fell(change, sample.strata[: sample.n_real]):
             self._backtrack(mixture, state)
             return Outcome(value)
-        _remember(state, real, joint)
-        outcome = self._climb(objective, state, sample, scores, settings)
-        if not state.decrements:  # where a misfit slows the climb, particles would not speed it
-            self._adapt_particles(mixture, data, state, scores, settings)
+        remember(state, real, joint)
+        reopen_outliers(state, real, data.lengths[real])
+        outcome, hidden = self._climb(objective, state, sample, scores, settings)
+        if outcome.settled:
+            outcome = confirm(objective, state, hidden, settings, seed)
+        elif not state.decrements:  # where a misfit slows the climb, particles would not speed it
+            adapt_filter(objective, state, scores.filter_variance, settings, seed)
         return outcome._replace(log_likelihood=value)
 
-    def arrive(self, objective: Objective, state: RefinementState, seed: int) -> None:
+    def arrive(
+        self, objective: Objective, state: RefinementState, settings: RefineSettings, seed: int
+    ) -> None:
         mixture, data, clusters = objective.mixture, objective.data, state.log_ratios.argmin(1)
+        if not mixture.family.has_guesses:  # the start's noise was too large to judge filters by
+            choose_proposal(objective, state, settings, derive_seed(seed, "arrive"))
         if state.curvature is not None and state.subsample is not None:
             # The maximum of all the series lies a subsampling error away.
             expansion = float(Subsample(*state.subsample).gradient_weights.mean())
             state.mc_covariance += expansion * symmetric_power(state.curvature, -1.0)
-        if data.n_steps > self.approach_steps:
+        if data.n_steps > self.approach_steps * self._copies(data):
             state.log_likelihoods, state.step = state.log_likelihoods * math.nan, None
         if try_fresh_initial_state(mixture, data, clusters, derive_seed(seed, "opening")):
             state.step = None  # it no longer leads here
@@ -132,22 +170,9 @@ class StochasticNewton:
     def _backtrack(self, mixture: Mixture, state: RefinementState) -> None:
         assert state.step is not None
         mixture.set_vector(mixture.vector() - (1 - self.backtrack) * state.step.to(mixture.logits))
-        state.step, state.slope = self.backtrack * state.step, self.backtrack * state.slope
+        state.step = self.backtrack * state.step
         state.radius = max(0.02, min(state.radius, 2 * float(state.step.abs().max())))
         state.replicates = []
-
-    def _information(
-        self, state: RefinementState, sample: Subsample, scores: Scores, n_clusters: int
-    ) -> Information:
-        """From all the replicates at this point, or else from the two halves of the only one."""
-        pooled = len(state.replicates) > 1
-        replicates = torch.stack(state.replicates) if pooled else scores.halves
-        found = outer_product_information(replicates, scores.complete, sample, n_clusters)
-        curvature = found.curvature
-        if state.phase == "approach" and state.curvature is not None:
-            curvature = curvature.lerp(state.curvature, self.averaging)
-        state.curvature = curvature
-        return found._replace(curvature=curvature, noise=found.noise / (1 if pooled else 2))
 
     def _climb(
         self,
@@ -156,54 +181,61 @@ class StochasticNewton:
         sample: Subsample,
         scores: Scores,
         settings: RefineSettings,
-    ) -> Outcome:
+    ) -> tuple[Outcome, bool]:
+        """Also whether Monte Carlo noise may be all that leaves a parameter unidentified."""
         mixture, final = objective.mixture, state.phase == "final"
         state.replicates.append(scores.halves.mean(0))
-        information = self._information(state, sample, scores, mixture.n_clusters)
+        copies = self._copies(objective.data)
+        # From all the replicates at this point, or else from the two halves of the only one.
+        pooled = len(state.replicates) > 1
+        replicates = torch.stack(state.replicates) if pooled else scores.halves
+        information = outer_product_information(
+            replicates, scores.complete, sample, mixture.n_clusters
+        )
+        noise = information.noise / copies / (1 if pooled else 2)
         gradient = sample.gradient_weights @ state.replicates[-1][: sample.n_real]
         gradient = gradient + objective.penalty()[1:]
+        fineness = min(copies, 35)
+        tolerance = settings.tolerance / fineness
         unit = len(gradient) * float(sample.gradient_weights.mean())
 
-        slope = remaining_slope(information.noise, gradient, state.step)
-        curvature = with_secant(information.curvature, slope, state)
-        distance = gradient @ torch.linalg.solve(curvature, gradient) / len(objective.data)
+        slope = remaining_slope(noise, gradient, state.step)
+        curvature = state.curvature = information.curvature
+        distance = gradient @ torch.linalg.solve(curvature, gradient) / len(objective.data) / copies
         curvature = curvature + self.damping * distance.sqrt() * scores.complete
-        step, unexpected, decrement = filtered_step(curvature, information.noise, gradient, state)
+        # Few series can have a curvature far from that of the simulated ones.
+        error = 0.3 if copies == 1 else 0.6
+        step, unexpected, decrement = filtered_step(curvature, noise, gradient, state, error)
 
         slow = final and unexpected and information.dispersion > self.misfit
         state.decrements = [*state.decrements, decrement] if slow else []
         n_left = settings.max_epochs - state.n_steps
-        stalled = out_of_reach(state.decrements, self.settled * unit, n_left)
+        stalled = out_of_reach(state.decrements, self.settled * unit / fineness, n_left)
         if unexpected and (stalled or n_left <= 0):
             step = self.backtrack * step  # no epoch will check a long step
         mixture.set_vector(mixture.vector() + step.to(mixture.logits))
-        state.step, state.slope = step, float(step @ gradient)
+        state.step = step
         state.covariance = information.covariance + state.mc_covariance
 
         shares = state.mc_covariance.diagonal() / information.covariance.diagonal().clamp(1e-300)
         settled = (
-            len(state.replicates) > 1
+            pooled
             and not unexpected
-            and max(decrement, 1.6 * slope) < self.settled * unit
-            and float(shares.clamp(max=10.0).mean()) <= settings.tolerance
+            and decrement < self.settled * unit / fineness
+            and slope < tolerance * unit / len(gradient)
+            and float(shares.clamp(max=10.0).mean()) <= tolerance
         )
         if not final or decrement > self.far * unit:
             state.replicates = []
-        return Outcome(math.nan, decrement < self.near * unit, settled, stalled)
+        assert information.least_variance is not None
+        hidden = state.covariance.diagonal() > UNIDENTIFIED_ABOVE**2
+        hidden &= information.least_variance < (UNIDENTIFIED_ABOVE / 2) ** 2
+        outcome = Outcome(math.nan, decrement < self.near * unit, settled, stalled)
+        return outcome, bool(hidden[: len(mixture.dynamics)].any())
 
-    def _adapt_particles(
-        self,
-        mixture: Mixture,
-        data: Batch,
-        state: RefinementState,
-        scores: Scores,
-        settings: RefineSettings,
-    ) -> None:
-        """A filter that is noisy even near the maximum starts its chain too far off."""
-        allowed = 2.5 * max(1.0, float(data.lengths.double().mean()) / 200)
-        if settings.particles is None and state.n_steps > 2 and scores.filter_variance > allowed:
-            usual = choose_backend(mixture.family, None, state.proposal).n_particles
-            state.n_particles = min(self.max_particle_growth * usual, 2 * state.n_particles)
+    def _copies(self, data: Batch) -> int:
+        affordable = self.max_steps // 8 // int(data.lengths.sum())
+        return max(1, min(self.max_copies // len(data) ** 2, affordable))
 
 
 def _fell(change: Tensor, strata: Tensor) -> bool:
@@ -218,14 +250,6 @@ def _fell(change: Tensor, strata: Tensor) -> bool:
         return False
     trimmed = change.clamp(change.quantile(0.03), change.quantile(0.97))
     return float(trimmed.mean()) < -0.3 - 4 * float(trimmed.std()) / len(change) ** 0.5
-
-
-def _remember(state: RefinementState, rows: Tensor, joint: Tensor) -> None:
-    state.log_likelihoods[rows] = joint.logsumexp(1)
-    ratios = log_ratios(joint)
-    # What is not looked at becomes less certain as the parameters move, until it is looked at.
-    stale = state.log_ratios[rows] * (1.0 if state.replicates else 0.75)
-    state.log_ratios[rows] = torch.where(ratios.isfinite(), ratios, stale)
 
 
 def out_of_reach(

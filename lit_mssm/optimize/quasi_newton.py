@@ -15,13 +15,14 @@ from lit_mssm.inference.uncertainty import with_prior
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.optimize.lbfgs import Ascent, ascend
 from lit_mssm.optimize.objective import Objective
+from lit_mssm.optimize.rule import StepRule
 from lit_mssm.optimize.state import Outcome, RefinementState
 from lit_mssm.runtime.randomness import derive_seed, seeded
 from lit_mssm.settings import RefineSettings
 
 
 @dataclass(frozen=True)
-class QuasiNewton:
+class QuasiNewton(StepRule):
     """The approach looks at `refine.max_series` series, and the final phase at all.
 
     Attributes:
@@ -52,7 +53,7 @@ class QuasiNewton:
         mixture, backend, data = objective.mixture, objective.backend, objective.data
         assert isinstance(backend, ExactBackend)
         rows, last = torch.arange(len(data)), state.n_steps >= settings.max_epochs
-        if state.phase == "approach" and len(data) > settings.max_series and not last:
+        if state.phase != "final" and len(data) > settings.max_series and not last:
             with seeded(seed, "subsample"):
                 rows = torch.randperm(len(data))[: settings.max_series]
         sample = data if len(rows) == len(data) else data[rows].trimmed()
@@ -73,9 +74,6 @@ class QuasiNewton:
         if settled or last:
             state.covariance = backend.covariance(mixture, sample, state.joint.softmax(1), seed)
         return Outcome(float(state.joint.logsumexp(1).mean()), near, settled)
-
-    def arrive(self, objective: Objective, state: RefinementState, seed: int) -> None:
-        pass
 
     def _tolerance(self, mixture: Mixture) -> float:
         return self.tolerance * (mixture.n_parameters + 20)

@@ -1,7 +1,7 @@
 """The refinement stage: one step an epoch, through explicit phases."""
 
+import copy
 import math
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -14,27 +14,12 @@ from lit_mssm.models.mixture import Mixture
 from lit_mssm.optimize.newton import StochasticNewton
 from lit_mssm.optimize.objective import Objective
 from lit_mssm.optimize.quasi_newton import QuasiNewton
+from lit_mssm.optimize.rule import StepRule
+from lit_mssm.optimize.splitting import begin_split, end_split, has_spare_cluster
 from lit_mssm.optimize.state import Outcome, Phase, RefinementState
+from lit_mssm.optimize.verification import audit_likelihood
+from lit_mssm.runtime.randomness import derive_seed
 from lit_mssm.settings import RefineSettings
-
-
-class StepRule(Protocol):
-    @property
-    def approach_share(self) -> float:
-        """Of the epochs, the most that may be spent on a subsample."""
-
-    def fit_groups(
-        self, mixture: Mixture, backend: Backend, data: Batch, clusters: Tensor, seed: int
-    ) -> None:
-        """Improve a start roughly, with each series held in its one of `clusters`."""
-
-    def step(
-        self, objective: Objective, state: RefinementState, settings: RefineSettings, seed: int
-    ) -> Outcome:
-        """Move the mixture, and all of `state` but its phase."""
-
-    def arrive(self, objective: Objective, state: RefinementState, seed: int) -> None:
-        """Called between the approach and the final phase."""
 
 
 def step_rule_for(backend: Backend) -> StepRule:
@@ -43,42 +28,89 @@ def step_rule_for(backend: Backend) -> StepRule:
 
 
 def begin_refinement(
-    mixture: Mixture, bounds: Tensor, settings: RefineSettings, initial_error: float = 0.5
+    mixture: Mixture,
+    data: Batch,
+    bounds: Tensor,
+    start: Tensor,
+    settings: RefineSettings,
+    seed: int,
+    initial_error: float = 0.5,
 ) -> RefinementState:
-    """`bounds` are the ELBO's, (series, cluster); they exaggerate the log ratios about threefold.
+    """Choose the proposal, and where to begin.
 
-    `initial_error` is how far the maximum may be, in unconstrained units.
+    Args:
+        mixture: As the variational stages left it.
+        data: The series.
+        bounds: The ELBO's, (series, cluster). They exaggerate the log ratios about threefold.
+        start: `Mixture.vector()` before those stages. A guide without a rough path can be so poor
+            that they make it worse; then refinement goes back there.
+        settings: Of the refinement.
+        seed: The fit's.
+        initial_error: How far the maximum may be, in unconstrained units.
     """
-    backend = choose_backend(mixture.family, settings.particles)
-    return RefinementState(
+    backend, seed = choose_backend(mixture.family, settings.particles), derive_seed(seed, "begin")
+    state = RefinementState(
         log_ratios(bounds) / 3,
         torch.full((len(bounds),), math.nan, dtype=torch.float64),
-        torch.eye(len(mixture.vector()), dtype=torch.float64) * initial_error**2,
+        torch.eye(len(start), dtype=torch.float64) * initial_error**2,
         backend.n_particles,
         backend.proposal,
     )
+    step_rule_for(backend).begin(_objective(mixture, data, state), state, start, settings, seed)
+    return state
 
 
 def refinement_step(
-    mixture: Mixture, data: Batch, state: RefinementState, settings: RefineSettings, seed: int
+    mixture: Mixture,
+    data: Batch,
+    state: RefinementState,
+    settings: RefineSettings,
+    seed: int,
+    split_steps: int = 4,
 ) -> float:
-    """Move `mixture` and `state` on. Returns the mean log-likelihood."""
-    backend = choose_backend(mixture.family, state.n_particles, state.proposal)
-    objective = Objective(mixture, backend, data, (state.log_ratios < NEGLIGIBLE).any(0))
-    rule, before = step_rule_for(backend), state.phase
+    """Move `mixture` and `state` on. Returns the mean log-likelihood.
+
+    A split is judged after `split_steps`, and is not begun without twice as many to spare.
+    """
+    objective, before = _objective(mixture, data, state), state.phase
+    rule = step_rule_for(objective.backend)
     state.n_steps += 1
     outcome = rule.step(objective, state, settings, seed)
+    if state.fallback is not None:
+        if state.n_steps >= state.fallback["n_steps"] + split_steps:
+            end_split(objective, state, derive_seed(seed, "split"))
+        return outcome.log_likelihood
+
     overdue = state.n_steps >= rule.approach_share * settings.max_epochs
-    state.phase = next_phase(before, outcome, overdue)
-    if (before, state.phase) == ("approach", "final"):
-        rule.arrive(objective, state, seed)
+    state.phase, state.failure = next_phase(before, outcome, overdue), outcome.failure
+    if before == "approach" and state.phase == "final":
+        rule.arrive(objective, state, settings, seed)
+    has_time = state.n_steps + 2 * split_steps <= settings.max_epochs
+    if state.phase != before and has_time and not state.split_tried and has_spare_cluster(state):
+        begin_split(objective, state, derive_seed(seed, "split"))
     return outcome.log_likelihood
 
 
 def next_phase(phase: Phase, outcome: Outcome, overdue: bool) -> Phase:
-    """approach -> final -> converged or stalled. The last epoch may end in any of them."""
+    """approach -> final -> converged, stalled or failed. The last epoch may end in any of them."""
+    if outcome.failure:
+        return "failed"
     if outcome.settled:
         return "converged"
     if outcome.stalled:
         return "stalled"
     return "final" if outcome.near or overdue else phase
+
+
+def likelihood_bias(
+    mixture: Mixture, data: Batch, state: RefinementState, seed: int
+) -> tuple[float, float]:
+    """Per series, with its error: from the check that ended the refinement, or else a new one."""
+    if state.bias is not None and state.finished:
+        return state.bias
+    return audit_likelihood(_objective(mixture, data, state), copy.copy(state), seed)[:2]
+
+
+def _objective(mixture: Mixture, data: Batch, state: RefinementState) -> Objective:
+    backend = choose_backend(mixture.family, state.n_particles, state.proposal)
+    return Objective(mixture, backend, data, (state.log_ratios < NEGLIGIBLE).any(0))

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 from torch import Tensor
 
-Phase = Literal["approach", "final", "converged", "stalled"]
+Phase = Literal["approach", "split", "final", "converged", "stalled", "failed"]
 
 
 class Outcome(NamedTuple):
@@ -16,6 +16,7 @@ class Outcome(NamedTuple):
     near: bool = False  # a subsample has little more to say
     settled: bool = False  # at the maximum of all the series, to within the tolerance
     stalled: bool = False  # so slow that the remaining epochs cannot get there
+    failure: str | None = None  # why the maximum cannot be trusted, with the budget spent
 
 
 @dataclass
@@ -34,10 +35,15 @@ class RefinementState:
     radius: float = math.inf  # of the trust region
     curvature: Tensor | None = None
     step: Tensor | None = None
-    slope: float = 0.0  # of the likelihood along `step`, before it was taken
     subsample: tuple[Any, ...] | None = None
     replicates: list[Tensor] = field(default_factory=list)  # scores of `subsample` near this point
     decrements: list[float] = field(default_factory=list)  # of the last steps that were slow
+    bias: tuple[float, float] | None = None  # of the log-likelihood per series, and its error
+    failure: str | None = None
+    guide_screens: bool = True  # the ELBO tells which clusters a series could belong to
+    split_tried: bool = False
+    split_kept: bool = False
+    fallback: dict[str, Any] | None = None  # the state and the parameters before the split
 
     @classmethod
     def from_checkpoint(cls, saved: dict[str, Any]) -> Self:
@@ -51,8 +57,14 @@ class RefinementState:
             }
             saved = {renamed.get(name, name): value for name, value in saved.items()}
             reached = [phase for phase in ("converged", "stalled", "final") if saved.pop(phase, 0)]
+            del saved["slope"]
             saved |= {"phase": [*reached, "approach"][0], "joint": saved.pop("memory").get("joint")}
         return cls(**saved)
+
+    def start_over(self) -> None:
+        """Forget the scores so far, which were biased by perhaps a standard error."""
+        assert self.covariance is not None
+        self.mc_covariance, self.replicates, self.step = self.covariance.clone(), [], None
 
     @property
     def converged(self) -> bool:
@@ -64,4 +76,4 @@ class RefinementState:
 
     @property
     def finished(self) -> bool:
-        return self.converged or self.stalled
+        return self.phase in ("converged", "stalled", "failed")

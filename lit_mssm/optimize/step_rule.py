@@ -17,16 +17,6 @@ def remaining_slope(noise: Tensor, gradient: Tensor, step: Tensor | None) -> flo
     return slope if slope**2 > 9 * float(step @ noise @ step) else 0.0
 
 
-def with_secant(curvature: Tensor, slope: float, state: RefinementState) -> Tensor:
-    """A rank-one update, so that the curvature along the last step explains its change of slope."""
-    if state.step is None or not slope or state.slope <= 0:
-        return curvature
-    pushed = curvature @ state.step
-    expected = float(state.step @ pushed)
-    ratio = min(3.0, max(0.5, (state.slope - slope) / expected))
-    return curvature + (ratio - 1) * pushed.outer(pushed) / expected
-
-
 def filtered_step(
     curvature: Tensor,
     noise: Tensor,

@@ -7,10 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lit_mssm.inference.uncertainty import UNIDENTIFIED_ABOVE
 from lit_mssm.models.mixture import Mixture
-
-UNIDENTIFIED_ABOVE = 0.5
-"""An error this large in unconstrained units (a factor of 1.6 for a scale) is not reported."""
 
 
 class Estimate(NamedTuple):
@@ -42,8 +40,22 @@ def standard_errors(mixture: Mixture, covariance: Tensor | None) -> Tensor:
         return torch.where(reach > 0, torch.nan, reach)
     errors = ((jacobian @ covariance) * jacobian).sum(-1).clamp(min=0).sqrt()
     unidentified = ~(errors <= UNIDENTIFIED_ABOVE * reach)
+    # Near an end of its interval, a parameter may have a vague logit and yet be well determined.
+    narrow = (errors <= UNIDENTIFIED_ABOVE * _widths(mixture).to(errors) / 4) & (errors <= reach)
+    unidentified &= ~narrow
     unidentified[:, -1] = False
     return errors.masked_fill(unidentified, torch.inf)
+
+
+def _widths(mixture: Mixture) -> Tensor:
+    """Of each entry's interval, or 0 if it has none; laid out as a row of `_natural`."""
+    widths = {
+        name: torch.zeros(1, *p.shape)
+        + getattr(p.constraint, "upper_bound", np.inf)
+        - p.lower_bound
+        for name, p in mixture.declared.items()
+    }
+    return torch.nn.functional.pad(mixture.flatten(widths).nan_to_num(0.0, 0.0), (0, 1))
 
 
 def list_estimates(mixture: Mixture, errors: Tensor) -> Iterator[Estimate]:

@@ -20,11 +20,13 @@ from lit_mssm.inference.likelihood import IMPOSSIBLE, Likelihood
 from lit_mssm.inference.variational.elbo import Bounds
 from lit_mssm.io.layout import layout_of
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.optimize.refinement import likelihood_bias
 from lit_mssm.optimize.state import RefinementState
 from lit_mssm.results.assignment import Assignment, assignment_of, typical_fit
 from lit_mssm.results.estimates import cluster_summaries, standard_errors
 from lit_mssm.results.fitted import FittedMixture
 from lit_mssm.results.review import reviewed
+from lit_mssm.results.verdict import failed_check, fit_warnings
 from lit_mssm.runtime.randomness import derive_seed
 from lit_mssm.settings import Settings
 
@@ -63,10 +65,12 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
     )
     backend = choose_backend(mixture.family, *chosen)
     seed = derive_seed(settings.seed_everything, "score")
-    likelihood = backend.likelihood(mixture, data, trained.bounds.joint, seed)
+    screens = progress.guide_screens if progress else mixture.family.has_guesses
+    likelihood = backend.likelihood(mixture, data, trained.bounds.joint if screens else None, seed)
     if not likelihood.per_series.isfinite().any():
         raise FitError("no series has a finite likelihood under the fitted model")
 
+    bias = likelihood_bias(mixture, data, progress, seed) if progress else (0.0, 0.0)
     mixture.cpu().requires_grad_(False)
     if trained.guide is None:  # an exact family's bound is its likelihood
         bounds = Bounds(likelihood.joint.clamp(min=IMPOSSIBLE), None)
@@ -92,10 +96,13 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
         backend.n_particles,
         layout_of(series),
         backend.proposal,
+        screens,
     )
     assignment = assignment_of(likelihood, mixture, data, series.ids, typical)
-    summary = _summary(model, series, assignment, likelihood, trained)
-    summary["warnings"] = _warnings(summary, assignment, trained)
+    summary = _summary(model, series, assignment, likelihood, trained, bias)
+    failure = failed_check(summary, likelihood, progress, order)
+    summary["converged"] &= failure is None
+    summary["warnings"] = fit_warnings(summary, assignment, progress, failure)
     return Fit(model, series, *reviewed(model, series, assignment, summary), trained.history)
 
 
@@ -106,9 +113,14 @@ def _canonical_order(mixture: Mixture, clusters: Tensor) -> Tensor:
     return torch.tensor(sorted(range(mixture.n_clusters), key=lambda k: (-sizes[k], values[k])))
 
 
-def bic(mean_log_likelihood: float, n_parameters: int, n_series: int) -> float:
-    """Smaller is better."""
-    return n_parameters * math.log(n_series) - 2 * n_series * mean_log_likelihood
+def bic(mean_log_likelihood: float, n_parameters: int, n_series: int, n_steps: int = 1) -> float:
+    """Smaller is better. The sample size is the number of series, or a lone series' `n_steps`."""
+    penalty = n_parameters * math.log(n_series if n_series > 1 else n_steps)
+    return penalty - 2 * n_series * mean_log_likelihood
+
+
+def n_steps_seen(series: SeriesSet) -> int:
+    return int((~np.isnan(series.values)).any(2).sum())
 
 
 def _floored_mean(log_likelihoods: Tensor, floor: float = -1e9) -> float:
@@ -122,12 +134,13 @@ def _summary(
     assignment: Assignment,
     likelihood: Likelihood,
     trained: Trained,
+    bias: tuple[float, float],
 ) -> dict[str, Any]:
     mixture, n_series, bounds = model.mixture, len(series), trained.bounds
     elbo = _floored_mean(bounds.objective(bounds.log_memberships()))
     log_likelihood = _floored_mean(likelihood.per_series)
     sizes = np.bincount(assignment.clusters, minlength=mixture.n_clusters).tolist()
-    labels = series.labels
+    labels, split = series.labels, bool(trained.progress and trained.progress.split_kept)
     return {
         "format_version": FORMAT_VERSION,
         "family": family_name(model.settings.model.family),
@@ -136,9 +149,11 @@ def _summary(
         "n_parameters": mixture.n_parameters,
         "elbo": elbo,
         "log_likelihood": log_likelihood,
-        "log_likelihood_error": likelihood.error,
-        "bic": bic(log_likelihood, mixture.n_parameters, n_series),
-        "bic_error": 2 * n_series * likelihood.comparison_error,
+        "log_likelihood_error": math.hypot(likelihood.error, max(bias[0], 0.0), bias[1]),
+        "bic": bic(log_likelihood, mixture.n_parameters, n_series, n_steps_seen(series)),
+        "bic_error": 2
+        * n_series
+        * math.hypot(likelihood.comparison_error, max(bias[0] - 2 * bias[1], 0.0)),
         # The paper counts all M weights among the parameters, and then takes one off.
         "bic_paper": elbo - mixture.n_parameters * math.log(n_series) / 2,
         "ari": None
@@ -146,42 +161,7 @@ def _summary(
         else adjusted_rand_index(contingency(labels, assignment.clusters)),
         "converged": bool(trained.progress and trained.progress.converged),
         "refinement_steps": trained.progress.n_steps if trained.progress else 0,
-        "reseeds": trained.reseeds,
+        "reseeds": trained.reseeds + ["refinement: a spare cluster took part of another"] * split,
         "skipped_steps": trained.n_skipped,
         "clusters": cluster_summaries(mixture, model.errors, sizes),
     }
-
-
-def _warnings(summary: dict[str, Any], assignment: Assignment, trained: Trained) -> list[str]:
-    found = []
-    if trained.progress is None:
-        found.append(
-            "Refinement is off, so the estimates carry the ELBO's bias and have no errors."
-        )
-    elif trained.progress.stalled:
-        found.append(
-            f"Refinement stalled after {summary['refinement_steps']} steps, so the estimates and "
-            "their errors are provisional. The series of some cluster differ more than its model "
-            "allows: try more clusters or another family, or raise refine.max_epochs to go on."
-        )
-    elif not summary["converged"]:
-        found.append(
-            f"Refinement had not converged after {summary['refinement_steps']} steps, so the "
-            "estimates and their errors are provisional. Raise refine.max_epochs."
-        )
-    if n_empty := sum(cluster["size"] == 0 for cluster in summary["clusters"]):
-        which = "The last cluster is" if n_empty == 1 else f"The last {n_empty} clusters are"
-        found.append(f"{which} empty: the data support fewer clusters.")
-    for number, cluster in enumerate(summary["clusters"][: summary["n_clusters"] - n_empty]):
-        members = assignment.memberships[assignment.clusters == number, number]
-        if members.mean() < 0.8:
-            found.append(
-                f"Cluster {number} overlaps another; fewer clusters may describe the data."
-            )
-        elif cluster["size"] < 3:
-            found.append(
-                f"Cluster {number} has only {cluster['size']} series, which may be outliers."
-            )
-    if trained.n_skipped:
-        found.append(f"{trained.n_skipped} training step(s) were not finite and were skipped.")
-    return found + assignment.problems()

@@ -54,6 +54,7 @@ class FittedMixture:
     n_particles: int
     layout: dict[str, Any]  # see `data.layout`
     proposal: str | None = None  # of the particle filter; None takes the family's usual one
+    guide_screens: bool = True  # its ELBO tells which clusters a series could belong to
 
     def to(self, device: torch.device | str) -> "FittedMixture":
         for module in filter(None, (self.mixture, self.variational, self.guide)):
@@ -84,11 +85,17 @@ class FittedMixture:
         if guide_only or self.guide is None:  # an exact family's bound is its likelihood
             likelihood = Likelihood.of(bounds.joint[None])
         else:
-            likelihood = self._backend().likelihood(
-                self.mixture, data, bounds.joint, self._seed("score"), precise
-            )
+            screen, seed = bounds.joint if self.guide_screens else None, self._seed("score")
+            likelihood = self._backend().likelihood(self.mixture, data, screen, seed, precise)
         assignment = assignment_of(likelihood, self.mixture, data, series.ids, self.typical_fit)
         assignment = assignment.for_input(series)
+        if guide_only and not self.guide_screens:
+            warnings.warn(
+                "This fit's guide may not match its refined clusters, so guide_only can be far "
+                "off. Compare with the filter on some of the series.",
+                FitWarning,
+                stacklevel=2,
+            )
         if guide_only:
             memberships = bounds.log_memberships().exp().numpy()
             return replace(

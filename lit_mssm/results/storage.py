@@ -128,6 +128,7 @@ def _rebuild(
         header["n_particles"],
         header["layout"],
         header.get("proposal"),
+        header.get("guide_screens", True),
     )
 
 
@@ -143,6 +144,7 @@ def _save_model(model: FittedMixture, path: Path) -> None:
         "profile": asdict(model.mixture.family.data),
         "n_particles": model.n_particles,
         "proposal": model.proposal,
+        "guide_screens": model.guide_screens,
         "layout": model.layout,
     }
     _write(path, header, {name: tensor.cpu().numpy() for name, tensor in tensors.items()})

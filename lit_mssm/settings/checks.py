@@ -72,6 +72,7 @@ _RANGES: dict[str, tuple[float, float]] = {
     "training.final_rate": (1e-12, 1e9),
     "training.gradient_clip": (1e-12, 1e30),
     "refine.particles": (4, 4096),
+    "refine.max_effort": (1, 1e4),
     "refine.max_series": (10, 1e9),
     "data.simulation.length": (1, 1e9),
     "data.simulation.min_length": (1, 1e9),

@@ -147,14 +147,17 @@ class RefineSettings:
     Attributes:
         max_epochs: The most Newton steps, one an epoch; 0 turns the stage off.
         tolerance: Stop when the estimates' Monte Carlo variance is this share of their variance.
-        particles: Particles a series; null picks 32 for Gaussian states and 192 for others.
+        particles: Particles per series; null picks 32 to 192 by the proposal, and more if needed.
         max_series: The most series that one step looks at.
+        max_effort: How many times its usual work a step may do, where the filter is noisy or the
+            final check fails.
     """
 
     max_epochs: int = 24
     tolerance: float = 0.35
     particles: int | None = None
     max_series: int = 3000
+    max_effort: int = 16
 
 
 @dataclass

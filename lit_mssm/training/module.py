@@ -24,7 +24,7 @@ from lit_mssm.training.monitoring import Monitor
 from lit_mssm.training.optimizers import build_optimizers
 from lit_mssm.training.safeguards import NonFiniteGuard, Reseeding
 from lit_mssm.training.stages import CyclicalThenDecayingRate, EntropyAnnealing, FineTune
-from lit_mssm.training.starting import start_mixture
+from lit_mssm.training.starting import calibrate_without_guess, start_mixture
 from lit_mssm.training.state import MixtureState
 
 MAX_CLASSES = 1000  # more labels than this are ids, and their confusion matrix is no use
@@ -62,6 +62,9 @@ class MixtureModule(MixtureState):
             if self.guide is not None:
                 self.guide.calibrate(self.data[torch.randperm(len(self.data))[:2000]])
             log_anchor = start_mixture(self.mixture, self.data, self.settings.training)
+            if self.guide is not None and self.settings.training.start == "data":
+                calibrate_without_guess(self.guide, self.mixture, self.data, log_anchor.argmax(1))
+        self.start_vector = self.mixture.vector().detach()
         self.register_buffer("log_anchor", log_anchor, persistent=False)
         self.register_buffer("nudge", torch.zeros_like(log_anchor))
 
@@ -178,9 +181,11 @@ class MixtureModule(MixtureState):
     def _refine(self) -> float:
         settings = replace(self.settings.refine, max_epochs=self.schedule.lengths[-1])
         bounds = self.close_variational_stages()
-        if self.progress is None:
-            self.progress = begin_refinement(self.mixture, bounds.joint, settings)
         with across_ranks(self.trainer.world_size > 1):
+            if self.progress is None:
+                self.progress = begin_refinement(
+                    self.mixture, self.data, bounds.joint, self.start_vector, settings, self.seed
+                )
             value = refinement_step(self.mixture, self.data, self.progress, settings, self.seed)
         rows = torch.arange(len(self.data))[self.global_rank :: self.trainer.world_size]
         memberships = self.progress.log_ratios[rows].neg().softmax(1).to(self.device)

@@ -7,7 +7,7 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from lit_mssm.errors import FitError
-from lit_mssm.initialize.reseeding import Move, Verdict, inspect_clusters
+from lit_mssm.initialize.reseeding import Move, Verdict, apply_move, inspect_clusters
 from lit_mssm.runtime.parallel import across_ranks
 from lit_mssm.runtime.randomness import derive_seed, seeded
 from lit_mssm.training.state import MixtureState
@@ -91,17 +91,10 @@ def _pin(module: MixtureState, rows: Tensor, clusters: Tensor) -> None:
 @torch.no_grad()
 def _apply(module: MixtureState, move: Move) -> None:
     mixture, pair = module.mixture, [move.donor, move.spare]
-    rows, log_weights = mixture.rows(), mixture.log_weights
-    parted = rows[move.donor] + move.split.offsets.to(rows)
-    rows[pair] = torch.where(mixture.slots[move.donor] >= 0, parted, rows[pair])
-    mixture.set_rows(rows)
-    log_weights[pair] = log_weights[pair].logsumexp(0) + move.split.shares.clamp(min=0.05).log().to(
-        rows
-    )
-    mixture.logits.copy_(log_weights)
+    apply_move(mixture, move, module.data, derive_seed(module.seed, "move", module.current_epoch))
     module.nudge[:, move.spare] = 0.0
     _pin(module, move.members, torch.tensor(pair)[move.split.parts])
-    sources = torch.arange(mixture.n_clusters, device=rows.device)
+    sources = torch.arange(mixture.n_clusters, device=mixture.logits.device)
     sources[move.spare] = move.donor
     if module.guide is not None:
         module.guide.take_clusters(sources)

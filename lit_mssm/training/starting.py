@@ -5,7 +5,9 @@ from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.errors import InputError
+from lit_mssm.guides.guide import Guide
 from lit_mssm.inference.backends import choose_backend
+from lit_mssm.inference.subsample import trial_series
 from lit_mssm.initialize.grouping import first_groups
 from lit_mssm.initialize.guesses import start_from_guesses
 from lit_mssm.models.mixture import Mixture, per_cluster
@@ -45,3 +47,14 @@ def start_mixture(mixture: Mixture, data: Batch, settings: TrainingSettings) -> 
     if settings.start == "random":
         mixture.set_rows(mixture.rows() + RANDOM_SPREAD * torch.randn_like(mixture.rows()))
     return log_anchor.log_softmax(1)
+
+
+@torch.no_grad()
+def calibrate_without_guess(guide: Guide, mixture: Mixture, data: Batch, clusters: Tensor) -> None:
+    """If the family has no rough path, take the guide's units from a filter's paths."""
+    if mixture.family.guess_states(data[:1]) is None and guide.settings.state_unit is None:
+        batch, own = trial_series(mixture, data.first_steps(300), clusters, 32, seed=0)
+        model = mixture.models(own.nonzero()[:, 1:])
+        guide.calibrate_states(
+            choose_backend(mixture.family).run(model, batch).paths(1)[0][batch.valid]
+        )

@@ -48,4 +48,6 @@ class MixtureState(LightningModule):
             for buffer in self.guide.buffers():
                 torch.distributed.broadcast(buffer, 0)
         with across_ranks(self.distributed):
-            return bounds_of_all(self.mixture, self.guide, data, derive_seed(self.seed, *stream))
+            # One draw per series will do, unless there are too few to average its noise out.
+            seed, n_samples = derive_seed(self.seed, *stream), max(1, 32 // len(data))
+            return bounds_of_all(self.mixture, self.guide, data, seed, n_samples)

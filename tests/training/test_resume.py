@@ -105,7 +105,7 @@ def dictate_convergence(converged):
 
     def dictated(module):
         value = step(module)
-        module.progress.converged = converged
+        module.progress.phase = "converged" if converged else "final"
         return value
 
     MixtureModule._refine = dictated

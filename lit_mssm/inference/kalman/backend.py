@@ -16,9 +16,8 @@ from lit_mssm.inference.kalman.information import (
 )
 from lit_mssm.inference.kalman.paths import KalmanRun
 from lit_mssm.inference.likelihood import IMPOSSIBLE, Likelihood
-from lit_mssm.inference.protocol import Scores
+from lit_mssm.inference.protocol import Audit, Scores
 from lit_mssm.models.contract import StateSpaceModel
-from lit_mssm.models.linear_gaussian import LinearGaussian
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.runtime.parallel import map_chunks, split_by_cost
 
@@ -26,15 +25,22 @@ from lit_mssm.runtime.parallel import map_chunks, split_by_cost
 class KalmanBackend:
     """It meets `protocol.ExactBackend`."""
 
-    n_particles, proposal = 0, None
+    n_particles, proposal, effort = 0, None, 1.0
     information = staticmethod(known_cluster_information)
     covariance = staticmethod(louis_covariance)
 
     def with_particles(self, n_particles: int) -> Self:
         return self
 
+    def tuned(
+        self, mixture: Mixture, batch: Batch, own: Tensor, seed: int, same_count: bool
+    ) -> Self:
+        return self
+
+    def audit(self, mixture: Mixture, batch: Batch, own: Tensor, seed: int) -> Audit:
+        return Audit(0.0, 0.0, self)
+
     def run(self, model: StateSpaceModel, batch: Batch, history: bool = True) -> KalmanRun:
-        assert isinstance(model, LinearGaussian)
         values = {name: value[:, 0] for name, value in model.bound_values.items()}
         return KalmanRun(Systems.of(model, values), batch)
 
@@ -66,9 +72,9 @@ class KalmanBackend:
         return joint.masked_fill(~candidates, -math.inf)
 
     def likelihood(
-        self, mixture: Mixture, data: Batch, bounds: Tensor, seed: int, precise: bool = True
+        self, mixture: Mixture, data: Batch, bounds: Tensor | None, seed: int, precise: bool = True
     ) -> Likelihood:
-        everyone = torch.ones_like(bounds, dtype=torch.bool)
+        everyone = torch.ones(len(data), mixture.n_clusters, dtype=torch.bool)
         return Likelihood.of(self.joint(mixture, data, everyone, seed)[None])
 
     def scores(

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.chunks import chunks_to_filter
-from lit_mssm.inference.likelihood import Likelihood
-from lit_mssm.inference.protocol import Scores
+from lit_mssm.inference.likelihood import Likelihood, poor_fits
+from lit_mssm.inference.protocol import Audit, Backend, Scores
 from lit_mssm.inference.smc.particle_filter import (
     MAX_PARTICLES,
     ParticleRun,
@@ -19,14 +19,22 @@ from lit_mssm.inference.smc.particle_filter import (
     run_particles,
 )
 from lit_mssm.inference.smc.proposals.bootstrap import Bootstrap
+from lit_mssm.inference.smc.proposals.defensive import Defensive
 from lit_mssm.inference.smc.proposals.look_ahead import LookAhead, pilot_particles
 from lit_mssm.inference.smc.scores import score_batch
 from lit_mssm.inference.smc.scoring import repeated_likelihood
+from lit_mssm.inference.smc.tuning import audited, best_filter
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.runtime.parallel import map_chunks
+from lit_mssm.runtime.randomness import derive_seed
 
-PROPOSALS: dict[str, type[Proposal]] = {"look_ahead": LookAhead, "bootstrap": Bootstrap}
+# In order of preference: the first two give the scores a control variate, and the first is cheaper.
+PROPOSALS: dict[str, type[Proposal]] = {
+    "look_ahead": LookAhead,
+    "defensive": Defensive,
+    "bootstrap": Bootstrap,
+}
 
 
 @dataclass(frozen=True)
@@ -35,14 +43,43 @@ class ParticleBackend:
 
     n_particles: int
     proposal: str
+    max_lift: float = 10.0  # nats per 256 steps that a sound run may lie below the chain's
 
     @classmethod
     def of(cls, family: StateSpaceModel, n_particles: int | None, proposal: str | None) -> Self:
         name = proposal or next(name for name, kind in PROPOSALS.items() if kind.suits(family))
         return cls(min(n_particles or PROPOSALS[name].default_particles, MAX_PARTICLES), name)
 
+    @property
+    def effort(self) -> float:
+        return self.n_particles / PROPOSALS[self.proposal].default_particles
+
     def with_particles(self, n_particles: int) -> Self:
         return replace(self, n_particles=min(n_particles, MAX_PARTICLES))
+
+    def alternatives(
+        self, family: StateSpaceModel, effort: float | None
+    ) -> list["ParticleBackend"]:
+        """With each proposal that suits the family; without an `effort`, with as many particles."""
+        return [
+            self.of(
+                family, round(effort * kind.default_particles) if effort else self.n_particles, name
+            )
+            for name, kind in PROPOSALS.items()
+            if kind.suits(family)
+        ]
+
+    def tuned(
+        self, mixture: Mixture, batch: Batch, own: Tensor, seed: int, same_count: bool
+    ) -> Backend:
+        alternatives = self.alternatives(mixture.family, None if same_count else self.effort)
+        return best_filter(alternatives, mixture, batch, own, seed)
+
+    def audit(self, mixture: Mixture, batch: Batch, own: Tensor, seed: int) -> Audit:
+        """By the proposals whose weights are bounded, with four times the effort."""
+        careful = self.alternatives(mixture.family, 4 * max(self.effort, 1.0))
+        bounded = [backend for backend in careful if backend.proposal != "look_ahead"]
+        return audited(self, bounded, mixture, batch, own, seed)
 
     def run(self, model: StateSpaceModel, batch: Batch, history: bool = True) -> ParticleRun:
         proposal = PROPOSALS[self.proposal].prepare(model, batch, self.n_particles)
@@ -68,7 +105,7 @@ class ParticleBackend:
         return joint.masked_scatter(candidates, values[pairs.argsort()])
 
     def likelihood(
-        self, mixture: Mixture, data: Batch, bounds: Tensor, seed: int, precise: bool = True
+        self, mixture: Mixture, data: Batch, bounds: Tensor | None, seed: int, precise: bool = True
     ) -> Likelihood:
         return repeated_likelihood(self, mixture, data, bounds, seed, precise)
 
@@ -81,6 +118,28 @@ class ParticleBackend:
         precise: bool,
         seed: int,
     ) -> Scores:
+        """If `precise`, the few series that the filter lost are scored again with more care."""
+        joint, halves, complete, lifts = self._scores(
+            mixture, data, candidates, weights, precise, seed
+        )
+        lost = lifts.abs() > self.max_lift * (data.lengths / 256).clamp(min=1.0)
+        lost = (lost | poor_fits(joint.logsumexp(1), data.lengths, joint.argmax(1))).nonzero()[:, 0]
+        if precise and 0 < len(lost) <= len(data) // 8:
+            careful = self.with_particles(4 * self.n_particles)
+            again = data[lost], candidates[lost], weights[lost], False, derive_seed(seed, "again")
+            joint[lost], halves[lost] = careful._scores(mixture, *again)[:2]
+        variance = float(lifts.clamp(-10 * self.max_lift, 10 * self.max_lift).mean())
+        return Scores(joint, halves.transpose(0, 1), complete, variance)
+
+    def _scores(
+        self,
+        mixture: Mixture,
+        data: Batch,
+        candidates: Tensor,
+        weights: Tensor,
+        precise: bool,
+        seed: int,
+    ) -> tuple[Tensor, ...]:
         device, count, kind = mixture.logits.device, self.n_particles, PROPOSALS[self.proposal]
 
         def work(rows: Tensor) -> tuple[Tensor, ...]:
@@ -89,10 +148,9 @@ class ParticleBackend:
             return rows, *score_batch(mixture, batch, own, shares, kind, count, precise)
 
         chunks = chunks_to_filter(mixture.family, data.lengths, candidates.sum(1), count, count)
-        rows, joint, halves, complete, excess = map_chunks(work, chunks, seed, device)
+        rows, joint, halves, complete, lifts = map_chunks(work, chunks, seed, device)
         order = rows.argsort()
-        variance = float(excess.nan_to_num(0.0, 0.0, 0.0).clamp(-10, 10).mean())
-        return Scores(joint[order], halves[order].transpose(0, 1), complete.sum(0), variance)
+        return joint[order], halves[order], complete.sum(0), lifts[order]
 
     def penalty(self, mixture: Mixture, occupied: Tensor) -> Callable[[], Tensor]:
         return lambda: 0 * mixture.logits.sum()

@@ -54,8 +54,8 @@ class Proposal(Protocol):
     @classmethod
     def prepare(cls, model: StateSpaceModel, batch: Batch, n_particles: int) -> Self: ...
 
-    def take(self, rows: Tensor, model: StateSpaceModel, batch: Batch) -> Self:
-        """For some of the series, which `model` and `batch` already are."""
+    def take(self, rows: Tensor) -> Self:
+        """For some of the series."""
 
     def kernel(self, time: int, step: Step, previous: Tensor | None, log_weights: Tensor) -> Kernel:
         """`previous` is None at the first step."""
@@ -132,7 +132,7 @@ class ParticleRun:
         """
         chosen = self._draw_last(n_draws)
         path = self.states.new_empty(*self.states.shape[:-1], n_draws)
-        steps, running = _each_step(self.batch), self.batch.valid.split(1, 1)
+        steps, running = each_step(self.batch), self.batch.valid.split(1, 1)
         for time in reversed(range(len(path))):
             path[time] = select(self.states[time], chosen)
             chosen = self.parents[time].gather(1, chosen).long()
@@ -162,7 +162,7 @@ class ParticleRun:
         return candidates.gather(0, drawn)[0]
 
 
-def _each_step(batch: Batch) -> list[Step]:
+def each_step(batch: Batch) -> list[Step]:
     return list(map(Step, *(part.split(1, 1) for part in steps_of(batch))))
 
 
@@ -178,7 +178,7 @@ def _observations(batch: Batch, retained: Tensor | None) -> list[Observation]:
             None if time < shortest else running[time],
             None if retained is None else retained[:, time],
         )
-        for time, step in enumerate(_each_step(batch))
+        for time, step in enumerate(each_step(batch))
     ]
 
 

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.smc.noncentring import control_variate
-from lit_mssm.inference.smc.proposals.twisting import build_twist
+from lit_mssm.inference.smc.proposals.surrogate import Surrogate
+from lit_mssm.inference.smc.proposals.twisting import build_twist, has_gaussian_states
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.densities import log_joint
 from lit_mssm.models.mixture import Mixture
@@ -20,18 +21,24 @@ def path_gradients(
     """The mean over `paths`, and its control variate around `reference`: (2, pair, entry)."""
     results = paths.new_zeros(2, len(batch), mixture.held.shape[1], dtype=torch.float64)
     # The control variate takes many small operations, and so larger parts.
-    cost = len(paths) * batch.n_steps * (1 if reference is None else paths.shape[-1] / 6)
+    size = paths.shape[-1]
+    cost = len(paths) * batch.n_steps * (1 if reference is None else max(size, size**2 / 3) / 6)
     for part in _parts(len(batch), cost):
         rows, model = _own_copies(mixture, clusters[part], 1)
-        states = paths[:, part].detach().requires_grad_(reference is not None)
-        total = log_joint(model, states, batch[part]).sum()
+        own = batch[part]
         if reference is None:
-            (by_rows,) = torch.autograd.grad(total, rows)
+            (by_rows,) = torch.autograd.grad(log_joint(model, paths[:, part], own).sum(), rows)
         else:
-            by_rows, by_state = torch.autograd.grad(total, (rows, states))
+            surrogate = Surrogate(model, paths.device)
+            free, about = (surrogate.bijection.inv(p) for p in (paths[:, part], reference[part]))
+            total = surrogate.true_log_joint(free := free.detach().requires_grad_(), own).sum()
+            by_rows, by_state = torch.autograd.grad(total, (rows, free))
             rows, model = _own_copies(mixture, clusters[part], 1)
-            twist = build_twist(model, batch[part], reference[part], True, inflation=1.0)
-            control = control_variate(model, batch[part], twist, states.detach(), by_state)
+            if not has_gaussian_states(mixture.family):
+                model = Surrogate(model, paths.device)
+                own = model.reweighted(own, about)
+            twist = build_twist(model, own, about, True, inflation=1.0)
+            control = control_variate(model, own, twist, free.detach(), by_state)
             results[1, part] = torch.autograd.grad(control, rows, materialize_grads=True)[0][:, 0]
         results[0, part] = by_rows[:, 0].nan_to_num(0.0, 0.0, 0.0) / len(paths)
     return results

@@ -59,18 +59,18 @@ def score_batch(
     )[:, kept]
     start_likelihood, series, clusters = run.log_likelihood[kept], series[kept], clusters[kept]
     batch, model = data[series], mixture.models(clusters[:, None])
-    proposal = proposal.take(kept, model, batch)
+    proposal = proposal.take(kept)
     # The control variate's reference must not be made of the paths that it corrects.
     reference = paths[1:].mean(0) if controlled and precise else proposal.reference
     del run
 
-    sweeps = [paths]
+    sweeps, end_likelihoods = [paths], []
     for sweep in range(effort.n_sweeps):
         # A pilot now and then settles on a wrong mode, and would keep the chain there.
         own = kind.prepare(model, batch, n_particles) if precise and not sweep else proposal
         run = run_particles(model, batch, n_particles, own, retained=sweeps[-1][0])
         sweeps.append(run.paths(effort.n_draws, effort.n_candidates))
-        end_likelihood = run.log_likelihood
+        end_likelihoods.append(run.log_likelihood)
         del run  # or two runs' particles would be held at once
     sweeps = sweeps[effort.n_sweeps > 1 :]
 
@@ -88,7 +88,10 @@ def score_batch(
     halves[:, :, -len(prior) :] = (memberships - memberships.sum(1, keepdim=True) * prior)[:, None]
     complete[-len(prior) :, -len(prior) :] = weights.sum() * (prior.diag() - prior.outer(prior))
     # Conditioning lifts the log-likelihood by as much as its variance.
-    return joint, halves, complete[None], end_likelihood - start_likelihood
+    lifts = (torch.stack(end_likelihoods).mean(0) - start_likelihood).nan_to_num(
+        0.0, 0.0, 0.0
+    ) * share
+    return joint, halves, complete[None], lifts.new_zeros(len(data)).index_add(0, series, lifts)
 
 
 def _by_half(

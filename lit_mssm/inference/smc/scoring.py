@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.likelihood import NEGLIGIBLE, Likelihood, log_ratios
+from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE, Likelihood, log_ratios, poor_fits
 from lit_mssm.inference.protocol import Backend
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.runtime.randomness import derive_seed
@@ -16,19 +16,31 @@ def repeated_likelihood(
     backend: Backend,
     mixture: Mixture,
     data: Batch,
-    bounds: Tensor,
+    bounds: Tensor | None,
     seed: int,
     precise: bool,
+    budget: float = 80_000,
     max_spread: float = 2.0,
     usual_length: int = 256,
 ) -> Likelihood:
-    """Filter every cluster that a series could belong to, judging by the ELBO's `bounds`.
+    """Filter every cluster that a series could belong to, judging by `bounds` or by first runs.
 
     A precise estimate has two runs of twice the particles, and still more where they differ by
     over `max_spread` nats. Beyond `usual_length` steps that limit grows as a sound filter's noise
-    does, by the square root.
+    does, by the square root. Small sets cannot average their errors out, so their particles grow
+    until the effort times the steps times the state's size reaches `budget`.
     """
+    if bounds is None:
+        # Twice, since a run that lost a series would rule out its own cluster.
+        everyone = torch.ones(2, len(data), mixture.n_clusters, dtype=torch.bool)
+        first = Likelihood(backend.joint(mixture, data, everyone, derive_seed(seed)))
+        if not precise:
+            return Likelihood(first.joint[None])
+        bounds = first.joint.clamp(min=IMPOSSIBLE)
     n_runs = 2 if precise else 1
+    if precise:
+        cost = backend.effort * float(data.lengths.sum()) * mixture.family.state_dim
+        backend = backend.with_particles(backend.n_particles * min(max(int(budget / cost), 1), 16))
     runs = bounds.repeat(n_runs, 1, 1)
     leeway = (data.lengths / usual_length).clamp(min=1.0).sqrt()
 
@@ -48,6 +60,9 @@ def repeated_likelihood(
         estimate = Likelihood(runs)
         # At most about as much work again: hopeless data would otherwise take 16 times as long.
         spread = estimate.spread
+        # Two runs that lose the same mode agree, but leave the series looking like an outlier.
+        poor = poor_fits(estimate.per_series, data.lengths, estimate.joint.argmax(1))
+        spread = spread + poor * (boost == 4) * 2 * max_spread * leeway
         worst = (spread / leeway).argsort(descending=True)[: max(8, len(data) // (2 * boost))]
         unsure = torch.zeros(len(data), dtype=torch.bool).index_fill(0, worst, True)
         unsure &= spread > max_spread * leeway

@@ -6,11 +6,11 @@ from typing import ClassVar, Self
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.distributions.sampling import sample
+from lit_mssm.distributions.sampling import sample_particles
 from lit_mssm.inference.smc.particle_filter import Kernel
 from lit_mssm.inference.smc.resampling import select
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.densities import state_law
+from lit_mssm.models.densities import of_series, state_law
 
 
 @dataclass(frozen=True)
@@ -28,13 +28,13 @@ class Bootstrap:
     def prepare(cls, model: StateSpaceModel, batch: Batch, n_particles: int) -> Self:
         return cls(model)
 
-    def take(self, rows: Tensor, model: StateSpaceModel, batch: Batch) -> Self:
-        return type(self)(model)
+    def take(self, rows: Tensor) -> Self:
+        return type(self)(of_series(self.model, rows))
 
     def kernel(self, time: int, step: Step, previous: Tensor | None, log_weights: Tensor) -> Kernel:
         def draw(parents: Tensor) -> Tensor:
             before = None if previous is None else select(previous, parents).movedim(0, -1)
-            law = state_law(self.model, before, step).expand(parents.shape)
-            return sample(law, parents.device).movedim(-1, 0)
+            law = state_law(self.model, before, step)
+            return sample_particles(law, parents.shape, parents.device)
 
         return Kernel(draw)

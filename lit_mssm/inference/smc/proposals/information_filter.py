@@ -47,6 +47,8 @@ def information_ahead(links: Links, halvings: int = 4) -> tuple[Tensor, Tensor]:
     A link spans at most 2^halvings steps; across more, unstable dynamics could overflow it.
     """
     n_steps = links.slope.shape[-2]
+    if linalg.is_large(links.curvature):
+        halvings = 0  # joining links doubles the arithmetic, which now outweighs the loop
     padded = n_steps + -n_steps % 2**halvings
     links = Links(*(_pad(part, 0, padded - part.shape[-2]) for part in links))
     slope, curvature = _by_halving(links, halvings)

@@ -7,7 +7,7 @@ with a Gaussian psi from `twisting`, as in Guarniero, Johansen and Lee's (2017) 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, NamedTuple, Self
 
 import torch
@@ -16,13 +16,14 @@ from torch import Tensor
 from lit_mssm import linalg
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import Gaussian, as_gaussian
+from lit_mssm.distributions.sampling import normal_noise
 from lit_mssm.inference.smc.particle_filter import Kernel, ParticleRun, run_particles
 from lit_mssm.inference.smc.proposals.bootstrap import Bootstrap
 from lit_mssm.inference.smc.proposals.information_filter import blur
 from lit_mssm.inference.smc.proposals.twisting import Twist, build_twist, has_gaussian_states
 from lit_mssm.inference.smc.resampling import select
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.densities import state_law, steps_of
+from lit_mssm.models.densities import of_series, state_law, steps_of
 
 Tilt = Callable[[Gaussian], tuple[Tensor, Tensor, Tensor]]
 
@@ -37,7 +38,8 @@ class LookAhead:
 
     @classmethod
     def suits(cls, family: StateSpaceModel) -> bool:
-        return has_gaussian_states(family)
+        """Without a rough path its pilot may lose a series, and nothing bounds the loss."""
+        return family.has_guesses and has_gaussian_states(family)
 
     @classmethod
     @torch.no_grad()
@@ -53,8 +55,8 @@ class LookAhead:
     def reference(self) -> Tensor:
         return self.twist.path
 
-    def take(self, rows: Tensor, model: StateSpaceModel, batch: Batch) -> Self:
-        return type(self)(model, batch, self.twist.of_series(rows))
+    def take(self, rows: Tensor) -> Self:
+        return type(self)(of_series(self.model, rows), self.batch[rows], self.twist.of_series(rows))
 
     @cached_property
     def _tilts(self) -> list[Tilt]:
@@ -65,13 +67,15 @@ class LookAhead:
         law = as_gaussian(state_law(self.model, before, step))
         assert law is not None
         mean, root, log_mass = self._tilts[time](law)
-
-        def draw(parents: Tensor) -> Tensor:
-            noise = torch.randn(len(mean), *parents.shape, dtype=mean.dtype, device=mean.device)
-            own = root if root.shape[-1] == 1 else select(root, parents)
-            return linalg.add_matvec(select(mean, parents), own, noise)
-
+        draw = partial(draw_gaussian, mean, root)
         return Kernel(draw, log_mass, lambda state, _: -self.twist.at(time).log_value(state))
+
+
+def draw_gaussian(mean: Tensor, root: Tensor, parents: Tensor) -> Tensor:
+    """From each parent's mean and root of the covariance."""
+    own = root if root.shape[-1] == 1 else select(root, parents)
+    noise = normal_noise((len(mean), *parents.shape), mean)
+    return linalg.add_matvec(select(mean, parents), own, noise)
 
 
 def pilot_particles(n_particles: int) -> int:
@@ -82,7 +86,7 @@ def pilot_particles(n_particles: int) -> int:
 @torch.no_grad()
 def pilot_filter(model: StateSpaceModel, batch: Batch, n_particles: int) -> ParticleRun:
     """It heeds the current observation alone, and so is not tied to one mode."""
-    guess = model.guess_states(batch)
+    guess = model.guess_states(batch) if has_gaussian_states(model) else None
     if guess is None:
         return run_particles(model, batch, 2 * n_particles, Bootstrap(model))
     proposal = LookAhead(model, batch, build_twist(model, batch, guess, False))
@@ -105,15 +109,16 @@ class _Prepared(NamedTuple):
 
 
 def tilts_of(model: StateSpaceModel, batch: Batch, twist: Twist) -> list[Tilt]:
-    """One a step. If the noise is the same in every state and step, all are prepared at once."""
-    law = as_gaussian(state_law(model, twist.path, steps_of(batch)))
+    """One per step. If the noise does not depend on the state, all are prepared at once."""
+    twice = torch.stack([twist.path] * 2)
+    law = as_gaussian(state_law(model, twice, steps_of(batch)))
     assert law is not None
-    scale = linalg.leading(law.scale_tril, 2, 2)
-    if scale.shape[-1] > 1:
+    scale = linalg.leading(law.scale_tril, 2, 3)
+    if scale.shape[2] > 1:
         return [twist.at(time).tilt for time in range(batch.n_steps)]
 
     center, slope, curvature = (part.movedim(0, -3) for part in twist)
-    mass = blur(slope, curvature, scale.unsqueeze(-3))
+    mass = blur(slope, curvature, scale.transpose(2, 4))
     kept = linalg.identity_like(curvature) - linalg.matmul(mass.root, linalg.transpose(mass.gain))
     prepared = _Prepared(
         center,

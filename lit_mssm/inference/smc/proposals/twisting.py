@@ -76,13 +76,11 @@ def build_twist(
     Looking ahead as if the state were `inflation` times as noisy allows for the error of
     linearising. Where gradients are on, psi can be differentiated by the model's parameters.
     """
-    keep_graph = torch.is_grad_enabled()
-    slope, curvature = map(_series_last, _expand_emission(model, batch, path, keep_graph))
     if look_ahead and batch.n_steps > 1:
-        parts = _linearise_transition(model, batch, path, keep_graph)
-        miss, jacobian, scale = map(_series_last, parts)
-        links = Links(slope, curvature, miss, jacobian, scale * inflation)
-        slope, curvature = information_ahead(links)
+        slope, curvature = information_ahead(linearise(model, batch, path, inflation))
+    else:
+        parts = _expand_emission(model, batch, path, torch.is_grad_enabled())
+        slope, curvature = map(_series_last, parts)
     center, slope, curvature = (
         part.movedim(-2, 0)[..., None] for part in (path.permute(2, 1, 0), slope, curvature)
     )
@@ -91,6 +89,14 @@ def build_twist(
     return Twist(
         *(torch.where(usable, part, 0.0).contiguous() for part in (center, slope, curvature))
     )
+
+
+def linearise(model: StateSpaceModel, batch: Batch, path: Tensor, inflation: float = 1.0) -> Links:
+    """The model about `path`. The transition's parts are one step shorter."""
+    arguments = model, batch, path, torch.is_grad_enabled()
+    parts = *_expand_emission(*arguments), *_linearise_transition(*arguments)
+    links = Links(*map(_series_last, parts))
+    return links._replace(scale=links.scale * inflation)
 
 
 def _series_last(tensor: Tensor) -> Tensor:

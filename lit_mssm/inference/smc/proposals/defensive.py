@@ -1,0 +1,108 @@
+"""A look-ahead for states of any law, mixed with the transition so that no mode is dropped.
+
+With the transition f, its Gaussian `Surrogate` g, and psi about the most likely path,
+
+    m[parent] q(x | parent) = (1 - share) g(x | parent) psi(x) / Z + share f(x | parent),
+
+where Z makes the first term's mean over the particles one. So a weight is at most 1 / share times
+the bootstrap filter's, as in Hesterberg's (1995) defensive mixtures.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.distributions.gaussian import as_gaussian, unvalidated
+from lit_mssm.distributions.sampling import sample_particles
+from lit_mssm.inference.smc.particle_filter import Kernel, each_step
+from lit_mssm.inference.smc.proposals.ensemble import ensemble_path
+from lit_mssm.inference.smc.proposals.look_ahead import Tilt, draw_gaussian, pilot_filter, tilts_of
+from lit_mssm.inference.smc.proposals.mode import settled_path
+from lit_mssm.inference.smc.proposals.surrogate import Surrogate
+from lit_mssm.inference.smc.proposals.twisting import Twist, build_twist
+from lit_mssm.inference.smc.resampling import select
+from lit_mssm.models.contract import StateSpaceModel, Step
+from lit_mssm.models.densities import state_law
+
+
+@dataclass(frozen=True)
+class Defensive:
+    surrogate: Surrogate
+    batch: Batch  # the surrogate's
+    twist: Twist
+    share: float = 0.1
+
+    default_particles: ClassVar[int] = 48
+
+    @classmethod
+    def suits(cls, family: StateSpaceModel) -> bool:
+        return Surrogate.suits(family)
+
+    @classmethod
+    @torch.no_grad()
+    def prepare(cls, model: StateSpaceModel, batch: Batch, n_particles: int) -> Self:
+        surrogate = Surrogate(model, batch.values.device)
+        is_small = model.state_dim <= 5  # particles cope with modes and outliers, not dimensions
+        starts = [ensemble_path(surrogate, batch, 1 if is_small else 2)]
+        if is_small:
+            starts.append(surrogate.bijection.inv(pilot_filter(model, batch, 32).paths(1)[0]))
+        path = settled_path(surrogate, batch, starts)
+        batch = surrogate.reweighted(batch, path)
+        return cls(surrogate, batch, build_twist(surrogate, batch, path, True))
+
+    @property
+    def reference(self) -> Tensor:
+        return self.surrogate.bijection(self.twist.path)
+
+    def take(self, rows: Tensor) -> Self:
+        own = self.surrogate.take(rows)
+        return replace(
+            self, surrogate=own, batch=self.batch[rows], twist=self.twist.of_series(rows)
+        )
+
+    @cached_property
+    @unvalidated()
+    def _steps(self) -> list[tuple[Step, Tilt, Tensor]]:
+        tilts, running = tilts_of(self.surrogate, self.batch, self.twist), self.batch.valid
+        return list(zip(each_step(self.batch), tilts, running.split(1, 1), strict=True))
+
+    def kernel(self, time: int, step: Step, previous: Tensor | None, log_weights: Tensor) -> Kernel:
+        surrogate, (widened, tilt, running) = self.surrogate, self._steps[time]
+
+        before = None if previous is None else previous.movedim(0, -1)
+        gaussian = surrogate.approximation(state_law(surrogate.model, before, step), widened)
+        mean, root, log_mass = tilt(gaussian)
+        log_mass = log_mass.nan_to_num(-1e30, -1e30, -1e30).expand_as(log_weights)
+        normalised = log_weights.nan_to_num(-1e30, -1e30, -1e30).log_softmax(1)
+        # Shifts log psi so that the two components' masses are as 1 - share to share.
+        shift = math.log(1 / self.share - 1) - (normalised + log_mass).logsumexp(1, keepdim=True)
+        odds = log_mass + shift
+
+        @cache
+        def law_after(parents: Tensor) -> Distribution:
+            chosen = None if previous is None else select(previous, parents).movedim(0, -1)
+            return state_law(surrogate.model, chosen, step)
+
+        def draw(parents: Tensor) -> Tensor:
+            steered = surrogate.bijection(draw_gaussian(mean, root, parents).movedim(0, -1))
+            plain = sample_particles(law_after(parents), parents.shape, parents.device)
+            is_steered = torch.rand_like(odds) < odds.gather(1, parents).sigmoid()
+            return torch.where(is_steered, steered.movedim(-1, 0), plain)
+
+        def log_ratio(states: Tensor, parents: Tensor) -> Tensor:
+            law, natural = law_after(parents), states.movedim(0, -1)
+            free = surrogate.bijection.inv(natural)
+            logs = self.twist.at(time).log_value(free.movedim(-1, 0)) + shift
+            if as_gaussian(law) is None:
+                stretch = surrogate.bijection.log_abs_det_jacobian(free, natural)
+                stand_in = surrogate.approximation(law, widened).log_prob(free) - stretch
+                logs = logs + torch.where(running, stand_in - law.log_prob(natural), 0.0)
+            return -torch.nn.functional.softplus(logs)
+
+        return Kernel(draw, torch.nn.functional.softplus(odds), log_ratio)
