@@ -35,12 +35,12 @@ class _Spectrum(NamedTuple):
 
 
 def outer_product_information(
-    replicates: Tensor, complete: Tensor, sample: Subsample, n_weights: int, max_score: float = 5.0
+    replicates: Tensor, complete: Tensor, sample: Subsample, n_weights: int
 ) -> Information:
     """From (replicate, series, parameter) scores; the last `n_weights` parameters are logits.
 
-    `complete` is the information if the states were observed, which no curvature exceeds. No
-    series counts for more than one with `max_score` times a typical score would.
+    `complete` is the information if the states were observed, which no curvature exceeds. A
+    series is shrunk until its score is within 5 times a typical one, and its noise within 3.
     """
     n_replicates, n_series, size = replicates.shape
     centered = sample.centered(replicates)
@@ -49,11 +49,12 @@ def outer_product_information(
     centered = centered * sample.information_weights.sqrt()[:, None]
     mean = centered.mean(0)
     errors = (centered - mean) / (n_replicates - 1) ** 0.5
-    # A series that the filter lost has a huge score, which would pass for information.
-    sizes = (mean / _typical(mean, sample.strata))[:, :-n_weights].abs()
-    shrink = (max_score / torch.cat([sizes, torch.zeros_like(mean[:, :1])], 1).amax(1)).clamp(
-        max=1.0
-    )[:, None]
+    # A series that the filter lost has a huge or unsteady score, which would swamp all the others.
+    shrink = torch.ones_like(mean[:, :1])
+    for sizes, limit in ((mean.abs(), 5.0), (errors.norm(dim=0), 3.0)):
+        ratios = _typical(sizes, sample.strata) * limit / sizes
+        ratios[:, -n_weights:] = 1.0
+        shrink = shrink.minimum(ratios.amin(1, keepdim=True))
     gradient_errors, mean, errors = errors, mean * shrink, errors * shrink
     noise = errors.flatten(0, 1).T @ errors.flatten(0, 1)
     products = mean.T @ mean - noise / n_replicates
@@ -84,7 +85,7 @@ def outer_product_information(
 
 def _typical(scores: Tensor, strata: Tensor) -> Tensor:
     """The size that nine in ten stay below, in the stratum where that is largest."""
-    sizes = [scores[strata == stratum].abs().quantile(0.9, 0) for stratum in strata.unique()]
+    sizes = [scores[strata == stratum].quantile(0.9, 0) for stratum in strata.unique()]
     return torch.stack(sizes).amax(0).clamp(min=1e-12)
 
 
