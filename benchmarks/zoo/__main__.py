@@ -76,7 +76,7 @@ def row(out: Path, name: str, seed: int) -> list[object]:
         f"{found['errors']:.1f}",
         ", ".join(found["flagged"]),
         found["converged"],
-        f"{cost['seconds']:.0f}",
+        f"{cost['seconds']:.0f} ({cost['cpu']:.0f})",
         f"{cost['gigabytes']:.1f}",
     ]
 
@@ -87,7 +87,7 @@ def main() -> None:
     arguments = parser.parse_args()
     keep_freed_memory()
     header = ["model", "seed", "nats under the truth", "reported less reference", "ARI (truth's)"]
-    header += ["largest error / SE", "± ?", "converged", "seconds", "GB"]
+    header += ["largest error / SE", "± ?", "converged", "seconds (CPU)", "GB"]
     rows = (row(arguments.out, name, seed) for seed in arguments.seeds for name in arguments.models)
     print_table(header, rows)
 

@@ -35,11 +35,20 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Fit:
+    """What `fit_mixture` returns, and what a run folder holds.
+
+    >>> from lit_mssm.fitting import fit_mixture
+    >>> from lit_mssm.settings import family_defaults
+    >>> simulation = {"data.simulation": {"sizes": [9], "length": 30}, "model.n_clusters": 1}
+    >>> fit_mixture(family_defaults("linear").updated(simulation)).summary["n_series"]
+    9
+    """
+
     model: FittedMixture
     series: SeriesSet
     assignment: Assignment
     summary: dict[str, Any]
-    history: list[dict[str, Any]]  # a record an epoch
+    history: list[dict[str, Any]]  # a record per epoch
 
 
 @dataclass(frozen=True)

@@ -151,6 +151,9 @@ class RefineSettings:
         max_series: The most series that one step looks at.
         max_effort: How many times its usual work a step may do, where the filter is noisy or the
             final check fails.
+
+    >>> Settings().updated({"refine.max_effort": 64}).refine.max_effort
+    64
     """
 
     max_epochs: int = 24

@@ -54,6 +54,7 @@ def score_batch(
 
     # From here on, only the pairs that carry weight.
     kept = (memberships[series, clusters] > 1e-3).nonzero()[:, 0]
+    kept = kept if len(kept) else kept.new_zeros(1)  # no cluster can produce any of these series
     paths = run.paths(
         *((8 if precise else effort.n_draws, effort.n_candidates) if controlled else (1, 0))
     )[:, kept]
