@@ -122,6 +122,8 @@ class StochasticNewton(StepRule):
         if state.step is not None and _fell(change, sample.strata[: sample.n_real]):
             self._backtrack(mixture, state)
             return Outcome(value)
+        if _rose(change, len(mixture.vector())):
+            state.replicates = []  # their spread would pass for noise, and hide the gradient
         remember(state, real, joint)
         reopen_outliers(state, real, data.lengths[real])
         outcome, hidden = self._climb(objective, state, sample, scores, settings)
@@ -250,6 +252,14 @@ def _fell(change: Tensor, strata: Tensor) -> bool:
         return False
     trimmed = change.clamp(change.quantile(0.03), change.quantile(0.97))
     return float(trimmed.mean()) < -0.3 - 4 * float(trimmed.std()) / len(change) ** 0.5
+
+
+def _rose(change: Tensor, min_gain: float) -> bool:
+    """Whether the log-likelihood gained over `min_gain` nats in all, and three of its errors."""
+    if len(change := change[change.isfinite()]) < 2:
+        return False
+    trimmed = change.clamp(change.quantile(0.03), change.quantile(0.97))
+    return float(trimmed.sum()) > max(min_gain, 3 * float(trimmed.std()) * len(change) ** 0.5)
 
 
 def out_of_reach(
