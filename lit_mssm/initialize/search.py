@@ -87,11 +87,24 @@ def search_parameters(
 
 
 @torch.no_grad()
-def search_again(mixture: Mixture, data: Batch, members: dict[int, Tensor], seed: int) -> None:
+def search_again(
+    mixture: Mixture, data: Batch, members: dict[int, Tensor], seed: int, n_series: int = 12
+) -> None:
     """For clusters with new members, whose best values may lie in another basin."""
     members = {cluster: rows for cluster, rows in members.items() if len(rows)}
     own, defaults = (copy.deepcopy(mixture).cpu() for _ in range(2))
     defaults.set_values({name: p.default for name, p in mixture.declared.items()})
     with seeded(seed):
         search_parameters(own, data, members, defaults.rows(), n_restarts=1)
-    mixture.set_vector(own.vector().to(mixture.logits))
+    # The cheap filter can prefer noise to values that are already good, so a sound one decides.
+    backend, found = choose_backend(mixture.family), own.rows().to(mixture.held)
+    rows = torch.cat([some[:n_series] for some in members.values()])
+    clusters = torch.cat([torch.full_like(some[:n_series], k) for k, some in members.items()])
+    chosen, trial = (
+        torch.nn.functional.one_hot(clusters, mixture.n_clusters).bool(),
+        copy.deepcopy(mixture),
+    )
+    trial.set_rows(found)
+    before, after = (backend.joint(m, data[rows], chosen, seed) for m in (mixture, trial))
+    better = (after - before).nan_to_num(0.0).clamp(-1e6, 1e6).sum(0) > 0
+    mixture.set_rows(found.where(better.to(found.device)[:, None], mixture.rows()))
