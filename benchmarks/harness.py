@@ -77,11 +77,15 @@ def cached(path: Path, compute: Callable[[], Any]) -> Any:
     return read_json(path)
 
 
-def timed_command(*arguments: object) -> dict[str, float]:
-    """Wall and CPU seconds, and peak memory, of one whole `lit-mssm` command."""
+def timed_command(*arguments: object, checkout: Path | None = None) -> dict[str, float]:
+    """Wall and CPU seconds, and peak memory, of one whole `lit-mssm` command.
+
+    With a `checkout` it runs in that folder, and so with that code.
+    """
     began = time.perf_counter()
     command = [sys.executable, "-m", "lit_mssm", *map(str, arguments)]
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    quiet = subprocess.DEVNULL
+    process = subprocess.Popen(command, stdout=quiet, stderr=quiet, cwd=checkout)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"failed: {subprocess.list2cmdline(command)}")

@@ -1,4 +1,5 @@
 # Linear Gaussian models, scored by their exact Kalman likelihood. The default for any data.
+# Without a model in mind, auto.yaml usually finds better clusters, and sooner.
 model:
   family: linear
   n_clusters: 2

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, Self
@@ -17,8 +18,10 @@ from sklearn.utils.validation import check_is_fitted
 from lit_mssm import estimator_settings as arguments
 from lit_mssm.data.series import SeriesSet, with_left_out
 from lit_mssm.errors import FitError, FitWarning, InputError
+from lit_mssm.families.reading import read_for
 from lit_mssm.families.registry import Family
 from lit_mssm.inference.prediction import Bands
+from lit_mssm.io.asked import asked_times, lengthened
 from lit_mssm.io.checks import left_out_note
 from lit_mssm.io.containers import as_inputs, as_series, as_series_like_fit
 from lit_mssm.io.describe import describe
@@ -27,12 +30,11 @@ from lit_mssm.io.transforms import forecast_starts, transformed
 from lit_mssm.report.page import save_fit, write_report
 from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.chosen import load_chosen
-from lit_mssm.results.estimates import list_estimates
 from lit_mssm.results.fit import Fit, bic, n_steps_seen
 from lit_mssm.results.folder import BEST, RUN_FILES, clear, locked
 from lit_mssm.results.selection import Candidate, check_criterion, choose
 from lit_mssm.results.storage import load_fit
-from lit_mssm.results.tables import band_columns
+from lit_mssm.results.tables import all_estimates, band_columns
 from lit_mssm.runtime.launch import alone, asks_for_ranks
 from lit_mssm.settings import Settings
 
@@ -63,7 +65,8 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
     `inputs` are exogenous series shaped like `X`; a single DataFrame holds its own.
 
     Args:
-        n_clusters: M, or several values to choose among, such as range(1, 6).
+        n_clusters: M, or several values to choose among, such as range(1, 6). By default it is 2,
+            but the auto family chooses it, as it does for None.
         family: A built-in's name, "file.py:Class", or a subclass of StateSpaceModel.
         random_state: A seed, a RandomState or Generator to draw one from, or None for a fresh one.
         n_init: Restarts for each M, with consecutive seeds.
@@ -72,6 +75,11 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         options: The family's own arguments.
         fixed: Parameters to hold, by name: one value, or one per cluster.
         shared: Parameters with one estimate for all clusters.
+        varying: Parameters of which each series has its own value, or "all".
+        covariance: Of a series' own values: "independent", the default, or "full".
+        shared_spreads: Estimate one set of spreads for all clusters.
+        shifted: Parameters that covariates shift, each with its covariates.
+        membership: The covariates on which membership depends. Default: all.
         columns: How to read X: id, time, values, inputs, transform and the other `--data.*` flags.
         config: A shipped config's name, a YAML file or a dict. Default: the family's shipped one.
         overrides: Any other settings by dotted name, such as {"refine.particles": 64}.
@@ -98,7 +106,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
 
     def __init__(
         self,
-        n_clusters: int | Sequence[int] = 2,
+        n_clusters: int | Sequence[int] | None = arguments.DEFAULT_COUNT,
         family: Family = arguments.DEFAULT_FAMILY,
         random_state: int | np.random.RandomState | np.random.Generator | None = 0,
         *,
@@ -108,6 +116,11 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         options: Mapping[str, Any] | None = None,
         fixed: Mapping[str, Any] | None = None,
         shared: Sequence[str] | None = None,
+        varying: Sequence[str] | str | None = None,
+        covariance: str | None = None,
+        shared_spreads: bool | None = None,
+        shifted: Mapping[str, Any] | None = None,
+        membership: Sequence[str] | None = None,
         columns: Mapping[str, Any] | None = None,
         config: str | Path | Mapping[str, Any] | None = None,
         overrides: Mapping[str, Any] | None = None,
@@ -122,6 +135,11 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         self.options = options
         self.fixed = fixed
         self.shared = shared
+        self.varying = varying
+        self.covariance = covariance
+        self.shared_spreads = shared_spreads
+        self.shifted = shifted
+        self.membership = membership
         self.columns = columns
         self.config = config
         self.overrides = overrides
@@ -130,13 +148,15 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None, *, inputs: Any = None) -> Self:
         """Fit every candidate and keep the best. `y` is ignored."""
         check_criterion(self.criterion)
-        counts = arguments.cluster_counts(self.n_clusters)
+        counts = arguments.cluster_counts(self.n_clusters, self.family)
         n_init = arguments.whole(self.n_init, "n_init")
         base = arguments.settings_of(self.get_params(deep=False))
         first_fit = not hasattr(self, "result_")
         if self.family is arguments.DEFAULT_FAMILY and self.config is None and first_fit:
             warnings.warn(arguments.DEFAULT_FAMILY_NOTE, FitWarning, stacklevel=2)
-        series = transformed(as_series(X, inputs, _reading(base.data)), base.data.transform)
+        read = partial(as_series, X, inputs)
+        series = read_for(base.model, read, _reading(base.data), self.family)
+        series = transformed(series, base.data.transform)
         _warn_of_left_out(series)
         if counts[-1] > len(series):
             raise InputError(
@@ -144,7 +164,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
             )
         first = arguments.seed_of(self.random_state)
         plans = {
-            f"{count} cluster{'s' * (count > 1)}, seed {seed}": base.updated(
+            f"{count or 'any'} cluster{'s' * (count != 1)}, seed {seed}": base.updated(
                 {"model.n_clusters": count, "seed_everything": seed}
             )
             for count in counts
@@ -163,7 +183,8 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
             selection["warnings"] += problems
             problems, best = selection["warnings"], fits[selection["best"]]
             best = replace(best, summary=best.summary | {"selection": selection})
-        self._adopt(best, self.family)
+        # The auto family may have handed the series to another.
+        self._adopt(best, best.summary["family"] if self.family == "auto" else self.family)
         for problem in [*best.summary["warnings"], *problems]:
             warnings.warn(problem, FitWarning, stacklevel=2)
         return self
@@ -204,23 +225,36 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
     def summary(self) -> pd.DataFrame:
         """A row for each cluster and parameter: `estimate`, `std_error` and `status`."""
         check_is_fitted(self)
-        model = self.result_.model
-        return pd.DataFrame(list_estimates(model.mixture, model.errors))
+        return pd.DataFrame(all_estimates(self.result_))
+
+    @property
+    def series_params_(self) -> pd.DataFrame:
+        """As in series_params.csv: each series' own values, with 95% intervals."""
+        check_is_fitted(self)
+        return pd.DataFrame(self.result_.series_params.columns())
 
     def smooth(
-        self, X: Any = None, *, inputs: Any = None, level: float = 0.9, as_frame: bool = False
+        self,
+        X: Any = None,
+        *,
+        inputs: Any = None,
+        level: float = 0.9,
+        times: Any = None,
+        as_frame: bool = False,
     ) -> Intervals | pd.DataFrame:
         """The latent states given the whole of each series, with central bands.
 
         The arrays are (series, time, state), NaN past a series' end; `as_frame` gives a long table
-        with ids and times instead. Default: the fitted series.
+        with ids and times instead. `times` asks for other times than the series' own: one list
+        for all series, or a row for each. Default: the fitted series.
         """
         series = self._series(X, inputs, optional=True)
         model = self.result_.model
-        bands = model.smooth(series, level, self._assign(series).memberships)
+        bands = model.smooth(series, level, self._assign(series).memberships, times)
         names = list(model.mixture.family.state_names)
         if as_frame:
-            return pd.DataFrame(band_columns(series, bands, None, "state", names))
+            steps = series if times is None else asked_times(series, times)
+            return pd.DataFrame(band_columns(steps, bands, None, "state", names))
         return _arrays(bands, series)
 
     def forecast(
@@ -230,6 +264,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         *,
         inputs: Any = None,
         future_inputs: Any = None,
+        times: Any = None,
         level: float = 0.9,
         as_frame: bool = False,
     ) -> Intervals | pd.DataFrame:
@@ -237,9 +272,10 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
 
         The arrays are (series, horizon, channel); `as_frame` gives a long table instead. Inputs
         come from `future_inputs`, (series, horizon, input), or from rows that have no values.
+        `times` takes the place of `horizon`: one list for all series, or a row for each.
         Default: the fitted series.
         """
-        horizon = arguments.whole(horizon, "horizon")
+        n_steps = arguments.whole(horizon, "horizon") if times is None or horizon != 1 else None
         series = self._series(X, inputs, optional=True)
         future = None
         if future_inputs is not None:
@@ -248,10 +284,11 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
             )
             future = future[series.input_rows]
         memberships = self._assign(series).memberships
-        bands = self.result_.model.forecast(series, horizon, level, future, memberships)
+        bands = self.result_.model.forecast(series, n_steps, level, future, memberships, times)
         if as_frame:
-            ends = forecast_starts(series)
-            return pd.DataFrame(band_columns(series, bands, ends, "channel", series.channels))
+            ends = forecast_starts(series) if times is None else None
+            steps = series if times is None else asked_times(series, times)
+            return pd.DataFrame(band_columns(steps, bands, ends, "channel", series.channels))
         return _arrays(bands, series)
 
     def sample(
@@ -284,8 +321,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
             shape = (n_series, steps, len(own.input_names))
             if given.shape != shape or not np.isfinite(given).all():
                 raise InputError(f"the inputs must be finite and shaped {shape}, got {given.shape}")
-            blank = np.full((n_series, steps, len(own.channels)), np.nan)
-            like = replace(like, values=blank, inputs=given, lengths=np.full(n_series, steps))
+            like = replace(lengthened(like, np.full(n_series, steps)), inputs=given)
         if cluster is not None and arguments.whole(cluster, "cluster", 0) >= self.n_clusters_:
             raise InputError(f"there is no cluster {cluster}; the last is {self.n_clusters_ - 1}")
         seed = arguments.seed_of(self.random_state if random_state is None else random_state)
@@ -366,7 +402,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         self.weights_ = np.array([cluster["weight"] for cluster in fit.summary["clusters"]])
         self.params_ = {
             name: np.array([cluster["params"][name] for cluster in fit.summary["clusters"]], float)
-            for name in mixture.declared
+            for name in fit.summary["clusters"][0]["params"]
         }
         self.converged_ = fit.summary["converged"]
         self.selection_ = fit.summary.get("selection")
@@ -401,7 +437,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__(dict.fromkeys(arguments.FREEDOMS) | state)  # an older pickle has none
         if "result_" in state:
             with TemporaryDirectory() as folder:
                 for name, content in state["result_"].items():
@@ -427,7 +463,10 @@ def _same_numbers(first: SeriesSet, second: SeriesSet) -> bool:
     def parts(series: SeriesSet) -> tuple[NDArray[Any], ...]:
         offsets = series.grid.offsets if series.grid else np.zeros(len(series))
         values = series.values if series.original is None else series.original
-        return series.lengths, offsets, values, series.inputs
+        others = (
+            np.zeros(0) if part is None else part for part in (series.times, series.covariates)
+        )
+        return series.lengths, offsets, values, series.inputs, *others
 
     pairs = zip(parts(first), parts(second), strict=True)
     return all(np.array_equal(one, other, equal_nan=True) for one, other in pairs)

@@ -23,9 +23,13 @@ from lit_mssm.settings import (
 DEFAULT_FAMILY = "_".join(["stuart", "landau"])
 DEFAULT_FAMILY_NOTE = (
     f"No family was named, so {DEFAULT_FAMILY!r} is used, which models noisy oscillators. Choose "
-    f"with family=: 'linear' suits most data, and the built-in ones are {', '.join(BUILT_IN)}."
+    f"with family=: 'auto' needs no model in mind, and the built-in ones are {', '.join(BUILT_IN)}."
 )
 
+# Likewise, of a type that no user passes and that `clone` keeps: with auto, the default chooses M.
+DEFAULT_COUNT: Any = np.uint16(2)
+
+FREEDOMS = ("varying", "covariance", "shared_spreads", "shifted", "membership")
 _OWN_ARGUMENT = {
     "model.family": "family",
     "model.n_clusters": "n_clusters",
@@ -43,10 +47,11 @@ def settings_of(params: Mapping[str, Any]) -> Settings:
         "model.options": params["options"],
         "model.fixed": params["fixed"],
         "model.shared": params["shared"],
+        **{f"model.{name}": params[name] for name in FREEDOMS},
         "trainer.max_epochs": params["max_epochs"],
         "data": params["columns"],
     }
-    for argument in "options", "fixed", "columns", "overrides":
+    for argument in "options", "fixed", "shifted", "columns", "overrides":
         if not isinstance(params[argument], Mapping | None):
             raise InputError(f"{argument} must be a dict or None, got {params[argument]!r}")
     given = {key: value for key, value in named.items() if value is not None}
@@ -116,7 +121,10 @@ def whole(value: Any, name: str, lowest: int = 1) -> int:
     return int(value)
 
 
-def cluster_counts(n_clusters: Any) -> list[int]:
+def cluster_counts(n_clusters: Any, family: Family = "linear") -> list[int]:
+    """[0] leaves the number to the auto family."""
+    if family_name(family) == "auto" and (n_clusters is None or type(n_clusters) is np.uint16):
+        return [0]
     several = isinstance(n_clusters, Iterable) and not isinstance(n_clusters, str)
     counts = {whole(count, "n_clusters") for count in (n_clusters if several else [n_clusters])}
     if not counts:

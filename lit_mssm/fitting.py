@@ -1,8 +1,10 @@
 """The one way to fit, which the command line, the sweep and the estimator share."""
 
 import copy
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,8 @@ from lit_mssm.training.datamodule import SeriesDataModule
 from lit_mssm.training.module import MixtureModule
 from lit_mssm.training.monitoring import OnProgress
 from lit_mssm.training.trainer import build_trainer, join_ranks, quiet_libraries, train
+
+_HARDWARE = ("accelerator", "devices", "num_nodes", "strategy", "max_epochs")
 
 
 def fit_mixture(
@@ -55,6 +59,13 @@ def fit_mixture(
         source = SeriesDataModule(settings, series, family)
         if on_data is not None:
             on_data(source.series)
+        sentence = source.choice.sentence
+        if source.choice.count_is_open:
+            count = _count_by_bic(source, on_progress)
+            sentence = f"{sentence} BIC chose {count} cluster{'s' * (count > 1)}."
+            counted = source.settings.updated({"model.n_clusters": count})
+            source = SeriesDataModule(counted, source.series)
+        settings = source.settings
         module = MixtureModule(source)
         module.monitor.on_progress = on_progress
         trainer = build_trainer(settings.trainer, source.schedule.n_epochs, [], folder)
@@ -82,9 +93,24 @@ def fit_mixture(
         if on_progress is not None:
             on_progress("scoring", 1.0, "")
         fit = to_fit(module.to(trainer.strategy.root_device))
+        if sentence:
+            fit.summary["model_choice"] = sentence
         if folder is not None and trainer.is_global_zero:
             save_fit(fit, folder, report)
         return fit
+
+
+def _count_by_bic(source: SeriesDataModule, on_progress: OnProgress | None, most: int = 8) -> int:
+    """Add clusters for as long as the BIC falls. These fits write nothing."""
+    hardware = {name: value for name, value in source.settings.trainer.items() if name in _HARDWARE}
+    trial, best = replace(source.settings, trainer=hardware), math.inf
+    for count in range(1, min(most, len(source.series)) + 1):
+        settings = trial.updated({"model.n_clusters": count})
+        summary = fit_mixture(settings, source.series, on_progress=on_progress).summary
+        if not summary["bic"] + 2 * summary["bic_error"] < best:
+            return max(count - 1, 1)
+        best = summary["bic"]
+    return count
 
 
 def to_fit(module: MixtureModule) -> Fit:

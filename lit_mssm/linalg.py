@@ -47,7 +47,7 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
-    if len(left) > 5:
+    if left.shape[0] > 5:
         return (left * right).sum(0)
     return _sum_of_products(left.unbind(0), right.unbind(0))
 
@@ -91,13 +91,18 @@ def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
     if is_large(lower) and right.ndim == lower.ndim:
         found = torch.linalg.solve_triangular(_trailing(lower), _trailing(right), upper=False)
         return found.movedim((-2, -1), (0, 1))
+    return torch.stack(solved_rows(lower, right))
+
+
+def solved_rows(lower: Tensor, right: Tensor) -> list[Tensor]:
+    """The rows of `solve_lower`, one by one."""
     solved: list[Tensor] = []
     for row, value in zip(lower.unbind(0), right.unbind(0), strict=True):
         entries = row.unbind(0)
         for entry, known in zip(entries, solved, strict=False):
             value = torch.addcmul(value, entry, known, value=-1.0)
         solved.append(value / entries[len(solved)])
-    return torch.stack(solved)
+    return solved
 
 
 def posterior_root(scale: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
@@ -139,7 +144,7 @@ def leading(tensor: Tensor, n_axes: int, n_batch_axes: int) -> Tensor:
     """Bring the last `n_axes` axes to the front and pad the rest to `n_batch_axes`."""
     if tensor.ndim < n_axes + n_batch_axes:
         tensor = tensor[(None,) * (n_axes + n_batch_axes - tensor.ndim)]
-    return tensor.movedim(tuple(range(-n_axes, 0)), tuple(range(n_axes))).contiguous()
+    return tensor.permute(tuple(range(-n_axes, tensor.ndim - n_axes))).contiguous()
 
 
 def symmetric_power(matrix: Tensor, power: float) -> Tensor:

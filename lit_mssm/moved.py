@@ -65,6 +65,7 @@ MOVED = {
     "inference.filtering:pilot_filter": "inference.smc.proposals.look_ahead:pilot_filter",
     "inference.scores:Scores": "inference.protocol:Scores",
     "launch": "runtime.launch",
+    "models.checker:AXES": "models.checker_laws:AXES",
     "models.counts": "families.counts",
     "models.distributions": "distributions.gaussian",
     "models.linear": "families.linear",

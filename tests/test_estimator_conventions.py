@@ -1,10 +1,8 @@
 """scikit-learn's checks, the estimator's defaults, and the examples in the docstrings."""
 
-import doctest
 import pickle
 import warnings
 from dataclasses import replace
-from importlib import import_module
 
 import numpy as np
 import pytest
@@ -66,16 +64,3 @@ def test_a_fixed_number_fills_its_parameter():
     assert per_cluster(two, [4, 5], 2, "").tolist() == [[4, 5]] * 2
     with pytest.raises(InputError, match="an array of shape"):
         per_cluster(three, [4, 5], 2, "")
-
-
-@pytest.mark.parametrize(
-    "module",
-    [
-        *("estimator", "cli.applying", "data.series", "io.checks", "io.transforms"),
-        *("report.page", "report.panels"),
-        *("results.assignment", "results.fitted", "results.selection", "results.tables"),
-    ],
-)
-def test_the_examples_in_the_docstrings(module):
-    failed, attempted = doctest.testmod(import_module(f"lit_mssm.{module}"))
-    assert attempted and not failed

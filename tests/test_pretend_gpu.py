@@ -88,6 +88,12 @@ CASES = {
     "StudentT": (Robust, {"level": [[0], [90]]}, {}),
     "Poisson": (Population, {"capacity": [[20], [1e5]]}, {}),
     "custom linear": (Walk, {"start": [[0], [90]]}, {}),
+    "own values, particles": (
+        Population,
+        {"capacity": [[20], [1e5]]},
+        {"model.varying": ["noise"]},
+    ),
+    "own values, Kalman": (Walk, {}, {"model.varying": ["noise"]}),  # no variational stage
 }
 SHORT, LONG = 3, 9  # steps
 
@@ -160,9 +166,12 @@ def whole_job(case, folder):
 def test_a_whole_job_stays_on_the_device(case, tmp_path):
     summary, on_cpu, faults, grown = in_new_process(whole_job, case, tmp_path)
     assert faults == []
-    assert summary["reseeds"] and summary["refinement_steps"] and not summary["skipped_steps"]
+    assert summary["reseeds"] or not CASES[case][1]
+    assert summary["refinement_steps"] and not summary["skipped_steps"]
     noise = summary["log_likelihood_error"]
-    assert summary["log_likelihood"] == pytest.approx(on_cpu, abs=6 * noise + 1e-9)
+    # Quadrature is centred on a mode that is itself found only to a tolerance.
+    rounding = 1e-7 if "model.varying" in CASES[case][2] else 1e-9
+    assert summary["log_likelihood"] == pytest.approx(on_cpu, abs=6 * noise + rounding)
     assert grown == {}
 
 

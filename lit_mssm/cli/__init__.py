@@ -11,7 +11,15 @@ import warnings
 from collections.abc import Sequence
 
 from lit_mssm.errors import Interrupted, LitMssmError
-from lit_mssm.runtime.launch import alone, follow_launcher, is_first_rank, leave_ranks, lost_contact
+from lit_mssm.runtime.launch import (
+    alone,
+    declines_ranks,
+    follow_launcher,
+    is_first_rank,
+    leave_ranks,
+    lost_contact,
+    set_alone,
+)
 
 VERBS = {
     "fit": "Fit one mixture and write a run folder.",
@@ -23,6 +31,7 @@ VERBS = {
     "simulate": "Write simulated series, from a config or a fitted run.",
     "report": "Write report.html for a run or a sweep.",
 }
+_FITTING = ("fit", "sweep")
 _DISTRIBUTED = ("fit", "predict", "forecast", "smooth")  # these join the ranks that were started
 
 
@@ -78,12 +87,20 @@ def _run_and_explain(verb: str, argv: list[str]) -> int:
 
 
 def _run(verb: str, argv: list[str]) -> int:
-    from lit_mssm.cli.arguments import new_parser, parse
+    from lit_mssm.cli.arguments import new_parser, parse, settings_from
+    from lit_mssm.cli.early import file_read_early
 
     command = importlib.import_module(f"lit_mssm.cli.{verb}")
     parser = new_parser(verb, VERBS[verb])
     command.add_arguments(parser)
-    return command.run(parse(parser, argv)) or 0
+    arguments = parse(parser, argv)
+    if verb not in _FITTING:
+        return command.run(arguments) or 0
+    settings = settings_from(arguments)
+    if verb in _DISTRIBUTED:
+        set_alone(declines_ranks(settings.trainer))
+    with file_read_early(settings):
+        return command.run(arguments) or 0
 
 
 def _complain(kind: str, message: object, on_every_rank: bool = True) -> None:

@@ -54,6 +54,14 @@ def add_level(parser: ArgumentParser) -> None:
     parser.add_argument("--level", type=float, default=0.9, help="The intervals' probability.")
 
 
+def add_times(parser: ArgumentParser, default: str) -> None:
+    parser.add_argument(
+        "--times",
+        type=list[str] | None,
+        help=f"Numbers or dates as in the data, for every series. Default: {default}.",
+    )
+
+
 @contextmanager
 def open_job(arguments: Namespace) -> Iterator[Job]:
     """The series of --data.path, or else the run's own, on every rank that --trainer asks for."""
@@ -62,17 +70,22 @@ def open_job(arguments: Namespace) -> Iterator[Job]:
     if options.path and out.resolve() == Path(options.path).expanduser().resolve():
         raise InputError(f"--out would overwrite the data, {options.path}")
     with prepare_process():
+        from lit_mssm.io.layout import read_like_fit
+        from lit_mssm.results.archives import read_model
+
+        # Before torch is loaded, so that a bad file is refused at once.
+        layout = read_model(arguments.run)[0]["layout"]
+        series = read_like_fit(options, layout) if options.path else None
+
         from lit_mssm.cli.display import say
         from lit_mssm.io.checks import naming
         from lit_mssm.io.describe import describe
-        from lit_mssm.io.layout import read_like_fit
         from lit_mssm.io.transforms import parse_transform
         from lit_mssm.results.storage import load_fit, load_model
         from lit_mssm.runtime.parallel import across_ranks, check_same_job
 
-    if options.path:
+    if series is not None:
         model = load_model(arguments.run, arguments.family)
-        series = read_like_fit(options, model.layout)
         with naming(options.path):
             job = Job(model, model.prepared(series), None)
     else:
@@ -115,12 +128,16 @@ def write_bands(
     first_steps: "np.ndarray | None",
     kind: str,
     names: Sequence[str],
+    times: Sequence[str] | None = None,
 ) -> None:
-    """One row for each series, step and coordinate. Forecasts begin at `first_steps`."""
+    """A row for each series, step and coordinate: at `times`, or else from `first_steps` on."""
     from lit_mssm.cli.display import say
+    from lit_mssm.io.asked import asked_times
     from lit_mssm.io.write import write_table
     from lit_mssm.results.tables import band_columns
 
+    if times is not None:
+        series, first_steps = asked_times(series, times), None
     if is_first_rank():
         columns = band_columns(series, bands, first_steps, kind, list(names))
         write_table(Path(path).expanduser(), columns)

@@ -21,7 +21,7 @@ from lit_mssm.settings import (
 from lit_mssm.settings.checks import is_plain
 from lit_mssm.sweep.grid import PLAN, Plan
 
-_NAME_LISTS = {"--model.shared"} | {
+_NAME_LISTS = {"--model.shared", "--model.varying", "--model.membership", "--times"} | {
     f"--data.{name}" for name, hint in get_type_hints(ReadOptions).items() if hint == list[str]
 }
 

@@ -88,28 +88,11 @@ def progress_bar(
 
 
 def show_fit(fit: "Fit") -> None:
-    from lit_mssm.results.estimates import format_estimate
-    from lit_mssm.results.tables import estimates_by_name
-
-    summary, rows = fit.summary, estimates_by_name(fit)
-    # A matrix's fixed zeros and ones would crowd out its estimates.
-    rows = {
-        name: row
-        for name, row in rows.items()
-        if "[" not in name or any(estimate.status != "fixed" for estimate in row)
-    }
-    cells = [["series", *(str(cluster["size"]) for cluster in summary["clusters"])]]
-    cells += [[name, *map(format_estimate, row)] for name, row in list(rows.items())[:MAX_ROWS]]
-    for first in range(0, summary["n_clusters"], CLUSTERS_A_TABLE):
-        shown = range(first, min(first + CLUSTERS_A_TABLE, summary["n_clusters"]))
-        show_table(
-            ["", *(f"cluster {k}" for k in shown)],
-            [[row[0], *(row[k + 1] for k in shown)] for row in cells],
-        )
-    if len(rows) > MAX_ROWS:
-        say(f"{len(rows) - MAX_ROWS} more parameters are in summary.json.")
-    if any(estimate.status == "unidentified" for row in rows.values() for estimate in row):
-        say("± is one standard error; ± ? marks what the data do not pin down.")
+    summary = fit.summary
+    if "model_choice" in summary:
+        say(summary["model_choice"])
+    _show_estimates(fit)
+    _show_membership(summary)
     figures = [
         f"log-likelihood {summary['log_likelihood']:.2f} "
         f"± {summary['log_likelihood_error']:.2f} per series",
@@ -119,6 +102,8 @@ def show_fit(fit: "Fit") -> None:
         "converged" if summary["converged"] else "not converged",
     ]
     say(", ".join(figures))
+    if "aic" in summary:
+        say(", ".join(_further_figures(summary)))
     if "likelihood_of" in summary:
         say(f"Parameters are in transformed units; likelihoods are of {summary['likelihood_of']}.")
     for note in summary["reseeds"]:
@@ -127,27 +112,85 @@ def show_fit(fit: "Fit") -> None:
         say(f"warning: {warning}")
 
 
+def _show_estimates(fit: "Fit") -> None:
+    from lit_mssm.results.estimates import format_estimate
+    from lit_mssm.results.membership import mean_memberships
+    from lit_mssm.results.tables import (
+        descriptions,
+        leading_names,
+        short_names,
+        telling_rows,
+    )
+
+    for sentence in filter(None, sentences := descriptions(fit)):
+        say(sentence)
+    if any(sentences):
+        say("")
+    summary, every = fit.summary, telling_rows(fit)
+    short = short_names(fit)
+    rows = {short[name]: every[name] for name in leading_names(fit, every, MAX_ROWS)}
+    cells = [["series", *(str(cluster["size"]) for cluster in summary["clusters"])]]
+    if summary["n_clusters"] > 1:
+        means = mean_memberships(fit.assignment.memberships)
+        cells += [["mean membership", *(_optional(mean, ".3f") for mean in means)]]
+    cells += [[name, *map(format_estimate, row)] for name, row in rows.items()]
+    for first in range(0, summary["n_clusters"], CLUSTERS_A_TABLE):
+        shown = range(first, min(first + CLUSTERS_A_TABLE, summary["n_clusters"]))
+        show_table(
+            ["", *(f"cluster {k}" for k in shown)],
+            [[row[0], *(row[k + 1] for k in shown)] for row in cells],
+        )
+    if n_more := len(every) - len(rows):
+        say(f"{n_more} more parameters are in summary.json.")
+    if any(estimate.status == "unidentified" for row in rows.values() for estimate in row):
+        say("± is one standard error; ± ? marks what the data do not pin down.")
+
+
+def _show_membership(summary: dict[str, Any]) -> None:
+    from lit_mssm.results.membership import odds_ratio_rows
+
+    if rows := odds_ratio_rows(summary):
+        say("Odds of each cluster against cluster 0, per unit of a covariate:")
+        show_table(["", "cluster", "odds ratio", "95% interval"], rows)
+
+
+def _further_figures(summary: dict[str, Any]) -> Iterator[str]:
+    yield f"AIC {summary['aic']:.0f}"
+    if summary["n_clusters"] > 1:
+        yield f"ICL {summary['icl']:.0f}"
+        yield f"relative entropy {summary['relative_entropy']:.3f}"
+        yield f"smallest cluster {summary['smallest_cluster']:.1%}"
+    if starts := summary["starts"]:
+        yield f"{starts['reached_best']} of {starts['tried']} starts reached the best"
+
+
+def _optional(value: float | None, spec: str) -> str:
+    return "" if value is None else format(value, spec)
+
+
 def show_selection(selection: dict[str, Any]) -> None:
     from lit_mssm.results.selection import describe_model
 
-    rows = selection["rows"]
-    options = list(rows[0]["options"])
-    header = ["M", *options, "BIC", "paper's BIC", "log-lik.", "sizes", "fits", "agreement"]
+    rows, by_paper = selection["rows"], selection["criterion"] == "bic_paper"
+    options, noisy = list(rows[0]["options"]), any(row["bic_error"] for row in rows)
+    header = ["M", *options, "BIC", "paper's BIC", "AIC", "ICL", "log-lik."]
     cells = [
         [
             f"{row['n_clusters']}{' *' * row['chosen']}",
             *(str(row["options"][name]) for name in options),
-            f"{row['bic']:.1f} ± {row['bic_error']:.1f}",
+            f"{row['bic']:.1f}" + f" ± {row['bic_error']:.1f}" * noisy,
             f"{row['bic_paper']:.2f}",
+            *(_optional(row.get(name), ".1f") for name in ("aic", "icl")),
             f"{row['log_likelihood']:.2f}",
+            _optional(row.get("relative_entropy") if row["n_clusters"] > 1 else None, ".2f"),
             " ".join(map(str, row["sizes"])),
             str(row["n_restarts"]),
-            "" if row["agreement"] is None else f"{row['agreement']:.2f}",
+            _optional(row["agreement"], ".2f"),
         ]
         for row in rows
     ]
-    show_table(header, cells)
-    criterion = "BIC" if selection["criterion"] == "bic" else "the paper's BIC"
+    show_table([*header, "entropy", "sizes", "fits", "agreement"], cells)
+    criterion = "the paper's BIC" if by_paper else "BIC"
     ari = next(row["ari"] for row in rows if row["chosen"])
     say(
         f"* Chosen by {criterion}: {describe_model(selection)} ({selection['best']})"

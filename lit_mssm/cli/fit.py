@@ -60,7 +60,8 @@ def _fit(settings: Settings, folder: Path, overwrite: bool) -> None:
             )
     except AlreadyFinished as finished:
         say(str(finished))
-        fit = load_fit(folder, settings.model.family)
+        named = settings.model.family
+        fit = load_fit(folder, None if named == "auto" else named)  # it may have chosen another
     show_fit(fit)
     say(f"Results are in {folder}")
 

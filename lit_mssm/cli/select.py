@@ -39,5 +39,10 @@ def choose_and_show(folder: Path, criterion: str, family: str | None) -> dict[st
 
     selection = select_run(folder, criterion, family)
     show_selection(selection)
+    if needless := selection.get("needless"):
+        say(
+            f"{len(needless)} restarts were not needed: the fits with more clusters found the "
+            "chosen ones too. To run them all the same, add --every_restart to the sweep."
+        )
     say(f"The chosen run is in {folder / BEST}")
     return selection

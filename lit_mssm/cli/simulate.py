@@ -13,7 +13,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", type=str, help="A .npz (with the states), .npy, .csv or .parquet.")
     add_run(parser, required=False)
     parser.add_argument("--n_series", type=int, help="With --run. Default: as many as it had.")
-    parser.add_argument("--length", type=int, help="With --run. Default: its longest series'.")
+    parser.add_argument(
+        "--length",
+        type=int,
+        help="With --run. Default: its longest series'; with recorded times, each series' own.",
+    )
     add_settings(parser)
 
 
@@ -36,7 +40,8 @@ def run(arguments: Namespace) -> None:
         fit = load_fit(arguments.run, arguments.family)
         own = fit.series
         n_series = len(own) if arguments.n_series is None else arguments.n_series
-        length = int(own.lengths.max()) if arguments.length is None else arguments.length
+        longest = int(own.lengths.max()) if own.times is None else None
+        length = longest if arguments.length is None else arguments.length
         series, states = fit.model.sample(n_series, length, settings.seed_everything, like=own)
     else:
         series, states = simulate(settings)

@@ -25,6 +25,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--clusters", type=str, default="1-5", help="Numbers of clusters: 2-5, or 1,2,4-6.")
     add("--restarts", type=int, default=3, help="Fits of each model, from different seeds.")
+    add(
+        "--every_restart",
+        action="store_true",
+        help="Run the restarts even if the first fit of each model settles the choice.",
+    )
     add("--state_dims", type=str, help="Values of model.options.state_dim to try as well: 1-4.")
     add(
         "--out",
@@ -78,6 +83,7 @@ def _fit_all(settings: Settings, cells: list[Cell], folder: Path, arguments: Nam
             n_workers=arguments.workers,
             overwrite=arguments.overwrite,
             fork=True,
+            stop_early=not arguments.every_restart,
             on_start=tally.start,
             on_event=tally.note,
         )
@@ -90,9 +96,9 @@ def _fit_all(settings: Settings, cells: list[Cell], folder: Path, arguments: Nam
 def _plan(settings: Settings, cells: list[Cell], folder: Path, arguments: Namespace) -> None:
     with prepare_process():
         from lit_mssm.runtime.locks import locked
-        from lit_mssm.sweep.running import enrol, load_series
+        from lit_mssm.sweep.running import enrol, load_job
 
-    series = load_series(settings, cells)
+    settings, series = load_job(settings, cells)
     with locked(folder):
         missing = set(enrol(settings, cells, series, folder, arguments.overwrite))
     numbers = ",".join(str(number) for number, cell in enumerate(cells) if cell in missing)
@@ -105,10 +111,10 @@ def _fit_one(settings: Settings, cells: list[Cell], folder: Path, number: int) -
         raise InputError(f"--cell must be from 0 to {len(cells) - 1} for this grid, got {number}")
     with prepare_process():
         from lit_mssm.cli.display import progress_bar, say
-        from lit_mssm.sweep.running import enrol, fit_cell, load_series, record_failure
+        from lit_mssm.sweep.running import enrol, fit_cell, load_job, record_failure
 
     set_alone(not asks_for_ranks(settings.trainer))
-    cell, series = cells[number], load_series(settings, cells)
+    cell, (settings, series) = cells[number], load_job(settings, cells)
     enrol(settings, cells, series, folder)
     try:
         with progress_bar(settings.trainer.get("enable_progress_bar", True)) as update:

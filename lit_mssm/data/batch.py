@@ -1,5 +1,6 @@
 """The one batch type that models, guides and filters share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -31,12 +32,17 @@ class Batch:
     index: Tensor  # (series,) position in the whole set
     start: Tensor  # (series,) steps cut off in front; only 0 is the series' own beginning
     offset: Tensor  # (series,) position of the series' own beginning on the common clock
+    times: Tensor | None = None  # (series, time) as recorded; None counts the steps instead
+    gaps: Tensor | None = None  # (series, time): since the step before, with `times`
+    covariates: Tensor | None = None  # (series, covariate)
 
     @classmethod
     def from_series(cls, series: SeriesSet, dtype: torch.dtype = torch.float32) -> "Batch":
         values = torch.tensor(series.values, dtype=dtype)
         mask = ~values.isnan()
         offsets = series.grid.offsets if series.grid else np.zeros(len(series), dtype=np.int64)
+        times, gaps = _recorded_times(series, dtype)
+        covariates = series.covariates
         return cls(
             values=fill_gaps(values, mask),
             mask=mask,
@@ -45,16 +51,23 @@ class Batch:
             index=torch.arange(len(series)),
             start=torch.zeros(len(series), dtype=torch.long),
             offset=torch.tensor(offsets),
+            times=times,
+            gaps=gaps,
+            covariates=None if covariates is None else torch.tensor(covariates, dtype=dtype),
         )
 
     def __len__(self) -> int:
         return len(self.lengths)
 
     def __getitem__(self, rows: Any) -> "Batch":
-        return Batch(*(getattr(self, item.name)[rows] for item in fields(self)))
+        return self._each(lambda part: part[rows])
 
     def to(self, device: torch.device | str, **options: Any) -> "Batch":
-        return Batch(*(getattr(self, item.name).to(device, **options) for item in fields(self)))
+        return self._each(lambda part: part.to(device, **options))
+
+    def _each(self, change: Callable[[Tensor], Tensor]) -> "Batch":
+        parts = {item.name: getattr(self, item.name) for item in fields(self)}
+        return Batch(**{name: change(part) for name, part in parts.items() if part is not None})
 
     @property
     def n_steps(self) -> int:
@@ -67,18 +80,29 @@ class Batch:
 
     @property
     def time(self) -> Tensor:
-        """(series, time): the position of each step on the common clock."""
+        """(series, time): as recorded, or else the position of each step on the common clock."""
+        if self.times is not None:
+            return self.times
         steps = torch.arange(self.n_steps, device=self.lengths.device)
         return ((self.offset + self.start)[:, None] + steps).to(self.values.dtype)
+
+    @property
+    def dt(self) -> Tensor:
+        """(series, time): since the step before. The first step and padding have a typical gap."""
+        return (
+            self.values.new_ones(()).expand(self.mask.shape[:2]) if self.gaps is None else self.gaps
+        )
 
     def trimmed(self) -> "Batch":
         """Without the padding that no series needs."""
         return self.first_steps(int(self.lengths.max()))
 
     def first_steps(self, count: int) -> "Batch":
-        values, mask, inputs = (part[:, :count] for part in (self.values, self.mask, self.inputs))
-        lengths = self.lengths.clamp(max=count)
-        return replace(self, values=values, mask=mask, inputs=inputs, lengths=lengths)
+        parts = {
+            name: getattr(self, name) for name in ("values", "mask", "inputs", "times", "gaps")
+        }
+        cut = {name: part[:, :count] for name, part in parts.items() if part is not None}
+        return replace(self, **cut, lengths=self.lengths.clamp(max=count))
 
     def windows(self, rows: Tensor, starts: Tensor, width: int) -> "Batch":
         """At most `width` steps of each of `rows`, beginning at `starts`."""
@@ -93,7 +117,21 @@ class Batch:
             index=self.index[rows],
             start=self.start[rows] + starts,
             offset=self.offset[rows],
+            times=None if self.times is None else self.times[where],
+            gaps=None if self.gaps is None else self.gaps[where],
+            covariates=None if self.covariates is None else self.covariates[rows],
         )
+
+
+def _recorded_times(series: SeriesSet, dtype: torch.dtype) -> tuple[Tensor | None, Tensor | None]:
+    """Padding repeats the last time, and has a typical gap so that its densities are finite."""
+    if series.times is None:
+        return None, None
+    valid = torch.arange(series.times.shape[1]) < torch.tensor(series.lengths)[:, None]
+    times = fill_gaps(torch.tensor(series.times)[..., None], valid[..., None])[..., 0]
+    gaps = times.diff(dim=1, prepend=times[:, :1])
+    valid[:, 0] = False
+    return times.to(dtype), gaps.where(valid, series.typical_gap).to(dtype)
 
 
 def fill_gaps(values: Tensor, mask: Tensor) -> Tensor:

@@ -31,6 +31,29 @@ class TimeGrid:
 
 
 @dataclass(frozen=True)
+class Clock:
+    """What recorded times count.
+
+    Time `t` of series `i` is `t` units after `origin`, or `starts[i] + t` where each series counts
+    from its own first time.
+
+    Example:
+        >>> Clock("2024-01-31", "day").take([0]).unit
+        'day'
+    """
+
+    origin: float | str = 0.0  # a number, or an ISO date and time
+    unit: str = "number"  # or one of `io.clock.TIME_UNITS`
+    starts: NDArray[np.float64] | None = None
+    zone: str | None = None  # as in a `TimeGrid`
+    utc_offset: float | None = None
+    gap: float = 1.0  # the usual one, by which forecasts advance
+
+    def take(self, rows: Any) -> "Clock":
+        return self if self.starts is None else replace(self, starts=self.starts[rows])
+
+
+@dataclass(frozen=True)
 class SeriesSet:
     """Series padded to one length. NaN marks a missing value and fills the padding.
 
@@ -60,6 +83,14 @@ class SeriesSet:
     left_out: LeftOut = ()
     transform: tuple[str, ...] = ()  # what made `values` from `original`
     original: NDArray[np.float64] | None = None  # the values as read, if there is a transform
+    times: NDArray[np.float64] | None = None  # (series, time) as recorded, in place of a grid
+    covariates: NDArray[np.float64] | None = None  # (series, covariate), finite
+    covariate_names: tuple[str, ...] = ()  # an indicator is named column=level
+    covariate_levels: dict[str, list[str]] = field(default_factory=dict)  # the reference first
+    clock: Clock | None = None  # of `times`; None where they only count the steps
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"covariate_levels": {}} | state)  # an older pickle has none
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -76,6 +107,15 @@ class SeriesSet:
         everyone = np.arange(len(self) + len(self.left_out))
         return np.delete(everyone, [row for row, _ in self.left_out])
 
+    @property
+    def typical_gap(self) -> float:
+        """The median time between steps; 1 without recorded times."""
+        if self.times is None:
+            return 1.0
+        gaps = np.diff(self.times, axis=1)
+        gaps = gaps[(np.arange(1, self.times.shape[1]) < self.lengths[:, None]) & (gaps > 0)]
+        return float(np.median(gaps)) if len(gaps) else 1.0
+
     def take(self, rows: Any) -> "SeriesSet":
         """The series at the given positions."""
         rows = np.asarray(rows)
@@ -90,6 +130,9 @@ class SeriesSet:
             grid=self.grid and self.grid.take(rows),
             left_out=(),
             original=None if self.original is None else self.original[rows, :longest],
+            times=None if self.times is None else self.times[rows, :longest],
+            clock=self.clock and self.clock.take(rows),
+            covariates=None if self.covariates is None else self.covariates[rows],
         )
 
 

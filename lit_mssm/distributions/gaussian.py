@@ -15,7 +15,9 @@ from lit_mssm import linalg
 
 def vector(*entries: Tensor) -> Tensor:
     """Stack along a new last axis, keeping each entry contiguous in memory."""
-    return torch.stack(torch.broadcast_tensors(*entries)).movedim(0, -1)
+    if any(entry.shape != entries[0].shape for entry in entries):
+        entries = torch.broadcast_tensors(*entries)
+    return torch.stack(entries).movedim(0, -1)
 
 
 @contextmanager
@@ -61,9 +63,13 @@ class Gaussian(Distribution):
     def log_prob(self, value: Tensor) -> Tensor:
         n_batch_axes = max(value.ndim - 1, len(self.batch_shape))
         scale = linalg.leading(self.scale_tril, 2, n_batch_axes)
-        white = linalg.solve_lower(scale, linalg.leading(value - self.loc, 1, n_batch_axes))
-        constant = linalg.diagonal(scale).log().sum(0) + len(white) * math.log(2 * math.pi) / 2
-        return -0.5 * white.square().sum(0) - constant
+        gap = linalg.leading(value - self.loc, 1, n_batch_axes)
+        total = -gap.shape[0] * math.log(2 * math.pi) / 2 - linalg.diagonal(scale).log().sum(0)
+        if linalg.is_large(scale):
+            return total.sub(linalg.solve_lower(scale, gap).square().sum(0), alpha=0.5)
+        for white in linalg.solved_rows(scale, gap):
+            total = total.addcmul(white, white, value=-0.5)
+        return total
 
 
 def as_gaussian(distribution: Distribution) -> Gaussian | None:

@@ -8,6 +8,10 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, Normal, Poisson
 from torch.overrides import TorchFunctionMode
 
+from lit_mssm import linalg
+from lit_mssm.distributions.gaussian import Gaussian
+from lit_mssm.distributions.noise import normal_noise
+
 
 def sample(law: Distribution, device: torch.device) -> Tensor:
     """`law.sample()` for a law on `device`, with two of torch's samplers replaced.
@@ -21,16 +25,15 @@ def sample(law: Distribution, device: torch.device) -> Tensor:
         return law.sample()
 
 
-def normal_noise(shape: Sequence[int], like: Tensor) -> Tensor:
-    """Drawn in single precision, which is several times faster and enough for particles."""
-    return torch.randn(shape, dtype=torch.float32, device=like.device).to(like.dtype)
-
-
 def sample_particles(law: Distribution, shape: Sequence[int], device: torch.device) -> Tensor:
     """Draws of a law of vectors, as (coordinate, *shape)."""
     if isinstance(law, Independent) and type(normal := law.base_dist) is Normal:
         noise = normal_noise((*law.event_shape, *shape), normal.loc).movedim(0, -1)
         return noise.mul_(normal.scale).add_(normal.loc).movedim(-1, 0)
+    if type(law) is Gaussian:
+        scale = linalg.leading(law.scale_tril, 2, len(shape))
+        noise = normal_noise((len(scale), *shape), law.loc)
+        return linalg.add_matvec(linalg.leading(law.loc, 1, len(shape)), scale, noise)
     return sample(law.expand(torch.Size(shape)), device).movedim(-1, 0)
 
 

@@ -11,6 +11,7 @@ from torch.distributions.constraints import nonnegative_integer, positive, unit_
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.negative_binomial import NegativeBinomial
 from lit_mssm.errors import InputError
+from lit_mssm.families.linear_derived import half_life
 from lit_mssm.families.options import check_whole
 from lit_mssm.models.contract import DataProfile, StateSpaceModel, Step
 from lit_mssm.models.parameters import parameter
@@ -79,6 +80,27 @@ class Counts(StateSpaceModel):
         if self.data.n_channels > 1:
             log_mean = log_mean + torch.nn.functional.pad(self.channel_offset, (1, 0))
         return NegativeBinomial(log_mean, self.dispersion[..., None])
+
+    def derived(self) -> dict[str, Tensor]:
+        """Rates are medians per unit of exposure, without the season and at the mean inputs."""
+        found = {
+            "initial_rate": self.level.exp(),
+            "long_run_rate": (self.level + self.drift / (1 - self.persistence)).exp(),
+            "half_life": half_life(self.persistence),
+        }
+        if self.period is not None:
+            steps = torch.arange(math.ceil(self.period)).to(self.season)
+            season = torch.einsum("...hw,thw->...t", self.season, self.waves(steps))
+            found["peak_to_trough"] = (season.amax(-1) - season.amin(-1)).exp()
+        return found
+
+    def remedies(self) -> dict[str, str]:
+        season = (
+            "a season (--model.options.period STEPS)"
+            if self.period is None
+            else f"a finer season (--model.options.harmonics {2 * self.harmonics})"
+        )
+        return dict.fromkeys(["autocorrelation", "shape"], season)
 
     def baseline(self, time: Tensor) -> Tensor:
         if self.period is None:

@@ -1,14 +1,18 @@
 """The linear Gaussian family, for any number of states, channels and inputs."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions.constraints import greater_than, lower_cholesky
+from torch.distributions.constraints import greater_than, lower_cholesky, positive
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.families.linear_derived import describe_dynamics
 from lit_mssm.families.linear_guesses import guess_linear
 from lit_mssm.families.options import check_flag, check_whole
+from lit_mssm.families.own_levels import levelled
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.densities import steps_of
 from lit_mssm.models.linear_gaussian import LinearGaussian, System
@@ -92,17 +96,43 @@ class Linear(LinearGaussian):
         if series_scale:
             self.scale_spread = parameter(0.3, greater_than(1e-3))
 
+    def prepare_varying(self, names: Sequence[str]) -> None:
+        """`all` is each channel's `mean` and `scale`, and the diagonal of `dynamics`.
+
+        `scale` multiplies all of a channel's movement about its mean, and is 1 in a typical series.
+        """
+        if not {"all", "scale"} & {name.partition("[")[0] for name in names}:
+            return
+        for name, declared in self.declared_parameters().items():
+            if name not in ("mean", "dynamics"):
+                setattr(self, name, replace(declared, varies=torch.zeros(declared.shape).bool()))
+        self.scale = parameter([1.0] * self.data.n_channels, positive, fixed=True, varies=True)
+
     def system(self) -> System:
         given = {name: getattr(self, name, None) for name in System._fields}
         if self.n_states > self.n_shocks:
             carried = self.moving_average @ self.state_noise
             given["state_noise"] = torch.cat([self.state_noise, carried], -2)
+        if hasattr(self, "scale"):
+            given["loading"] = self.scale[..., None] * self.loading
+            given["obs_noise"] = self.scale * self.obs_noise
         return System(**given)  # type: ignore[arg-type]
+
+    def derived(self) -> dict[str, Tensor]:
+        return describe_dynamics(self.system())
+
+    def remedies(self) -> dict[str, str]:
+        more = min(MAX_STATES, self.n_states + max(self.n_states, 2))
+        return {
+            "autocorrelation": f"more states (--model.options.state_dim {more})",
+            "size_autocorrelation": "--config volatility, if the series are changes or returns",
+        }
 
     def guess_parameters(self, batch: Batch) -> dict[str, Any]:
         spread = batch.values.new_tensor(self.data.spread)
         regressors, least = self.exogenous(steps_of(batch)), 4 * NOISE_FLOOR * spread
-        guess = guess_linear(batch, regressors, self.n_states, spread, least)
+        batch, spreads = levelled(batch, self.variation, "mean", "scale")
+        guess = guess_linear(batch, regressors, self.n_states, spread, least) | spreads
         guess["state_noise"] = guess["state_noise"][: self.n_shocks, : self.n_shocks]
         return {name: value for name, value in guess.items() if hasattr(self, name)}
 

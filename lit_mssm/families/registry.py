@@ -22,6 +22,9 @@ BUILT_IN = {
     "stuart_landau": "lit_mssm.families.stuart_landau:StuartLandau",
     "sir": "lit_mssm.families.sir:SIR",
     "sir_gamma": "lit_mssm.families.sir:GammaSIR",
+    "trajectory": "lit_mssm.families.trajectory:Trajectory",
+    "continuous": "lit_mssm.families.continuous:Continuous",
+    "auto": "lit_mssm.families.auto:Auto",
 }
 
 Family = str | type[StateSpaceModel]

@@ -64,6 +64,10 @@ class SIR(StateSpaceModel):
     def around(self, mean: Tensor, log10_concentration: Tensor) -> Distribution:
         return LogDirichlet(10 ** log10_concentration[..., None] * mean)
 
+    def derived(self) -> dict[str, Tensor]:
+        """The basic reproduction number, and the mean number of steps for which one is infected."""
+        return {"R0": self.beta / self.gamma, "infectious_period": 1 / self.gamma}
+
     def natural_states(self, state: Tensor) -> Tensor:
         return state.exp()
 

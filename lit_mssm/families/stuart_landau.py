@@ -1,5 +1,6 @@
 """The stochastic Stuart-Landau oscillator, of which one coordinate is observed."""
 
+import math
 from typing import Any
 
 import torch
@@ -55,6 +56,16 @@ class StuartLandau(StateSpaceModel):
 
     def emission(self, state: Tensor, step: Step) -> Distribution:
         return Normal(state[..., 1], self.obs_noise)
+
+    def derived(self) -> dict[str, Tensor]:
+        """Of the inner circle on which |z'| = |z|. Near a1 = 1 the radius alternates about it."""
+        linear, cubic = (1 + self.a1) + 1j * self.b1, self.a2 + 1j * self.b2
+        # |linear - cubic r^2| = 1 is a quadratic in r^2.
+        half, excess = (linear * cubic.conj()).real, linear.abs().square() - 1
+        radius2 = excess / (half + (half.square() - cubic.abs().square() * excess).sqrt())
+        radius2 = radius2.where(radius2 > 0, torch.nan)
+        angle = (linear - cubic * radius2).angle().abs()
+        return {"period": 2 * math.pi / angle, "amplitude": radius2.sqrt()}
 
     def guess_states(self, batch: Batch) -> Tensor:
         """On a circle, x is y's rate of change scaled to y's amplitude."""

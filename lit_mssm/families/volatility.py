@@ -9,6 +9,7 @@ from torch.distributions import Distribution, Normal
 from torch.distributions.constraints import interval, positive
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.families.linear_derived import half_life
 from lit_mssm.models.contract import DataProfile, StateSpaceModel, Step
 from lit_mssm.models.parameters import parameter
 from lit_mssm.models.regression import average, moving_average, noisy_autoregression
@@ -56,6 +57,19 @@ class Volatility(StateSpaceModel):
         if self.data.n_channels > 1:
             state = state + torch.nn.functional.pad(self.channel_offset, (1, 0))
         return Normal(self.mean, (state.exp() + self.least_variance(state)).sqrt())
+
+    def derived(self) -> dict[str, Tensor]:
+        """Of the first channel in the long run, and the half-life of a change in h."""
+        variance = self.state_noise.square() / (1 - self.persistence**2)
+        return {
+            "standard_deviation": (self.level / 2 + variance / 4).exp(),
+            "kurtosis": 3 * variance.exp(),
+            "half_life": half_life(self.persistence),
+        }
+
+    def remedies(self) -> dict[str, str]:
+        changes = "--data.transform difference, if the series are levels and not changes"
+        return dict.fromkeys(["autocorrelation", "own_level"], changes)
 
     def least_variance(self, like: Tensor) -> Tensor:
         return (NOISE_FLOOR * like.new_tensor(self.data.spread)).square()

@@ -3,6 +3,8 @@
 Every parameter that belongs to one cluster lies in a module's `per_cluster`, indexed by cluster.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
@@ -126,10 +128,26 @@ class BiLSTM(nn.Module):
         self.back = nn.LSTM(n_in, width // 2, batch_first=True)
 
     def forward(self, sequence: Tensor, valid: Tensor) -> Tensor:
-        mirror = reversal(valid)[..., None]
-        backwards = self.back(sequence.gather(1, mirror.expand_as(sequence)))[0]
-        backwards = backwards.gather(1, mirror.expand_as(backwards))
-        return torch.cat([self.ahead(sequence)[0], backwards], -1)
+        mirror = reversal(valid)
+        backwards = _Reversed.apply(self.back(_Reversed.apply(sequence, mirror))[0], mirror)
+        both = self.ahead(sequence)[0].transpose(0, 1), backwards.transpose(0, 1)
+        return torch.cat(both, -1).transpose(0, 1)
+
+
+class _Reversed(torch.autograd.Function):
+    """(series, time, feature) by `reversal`. That is its own inverse, so no gradient is summed."""
+
+    @staticmethod
+    def forward(context: Any, sequence: Tensor, mirror: Tensor) -> Tensor:
+        context.mirror = mirror
+        # The LSTMs keep time first in memory, where whole rows can be copied.
+        rows = mirror.T * len(mirror) + torch.arange(len(mirror), device=mirror.device)
+        found = sequence.transpose(0, 1).flatten(0, 1).index_select(0, rows.flatten())
+        return found.unflatten(0, rows.shape).transpose(0, 1)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+        return _Reversed.apply(gradient, context.mirror), None
 
 
 class BiLSTMEncoder(nn.Module):

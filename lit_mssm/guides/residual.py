@@ -9,11 +9,14 @@ invertible generative modeling.
 """
 
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
+from lit_mssm import linalg
 from lit_mssm.guides.encoders import reversal
 
 
@@ -55,28 +58,63 @@ class ResidualBlock(nn.Module):
         return [weight * factor for weight, factor in zip(weights, shrink, strict=True)]
 
     def residual(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """g(x), and each step's derivative by its own input: (cluster, in, position, out)."""
-        n_steps, size = x.shape[-2:]
-        value, tangent = x.flatten(1, 2), x.new_empty(0)
+        """g(x), and each step's derivative by its own input: (cluster, in, sequence, time, out)."""
+        n_clusters, n_sequences, n_steps, size = x.shape
+        values = x.transpose(1, 2).reshape(n_clusters, 1, -1, size)
+        eye = torch.eye(size, dtype=x.dtype, device=x.device)[:, None]
+        rows = torch.cat([values, eye.expand(n_clusters, -1, values.shape[2], -1)], 1)
         for layer, kernel in enumerate(self.kernels()):
-            if layer:
-                # The activation is 4 sigmoid - 2, with slope at most 1; the 4 goes into the kernel.
-                value, kernel = value.sigmoid() - 0.5, 4 * kernel
-                tangent = tangent * value.new_tensor(0.25).addcmul(value, value, value=-1)[:, None]
-                tangent = (tangent.flatten(1, 2) @ kernel[:, 0]).unflatten(1, (size, -1))
-            else:
-                tangent = kernel[:, 0, :, None]
-            earlier = pad(value.unflatten(1, (-1, n_steps)), (0, 0, 1, -1)).flatten(1, 2)
-            value = self.per_cluster[f"bias{layer}"].baddbmm(value, kernel[:, 0])
-            value = value.baddbmm_(earlier, kernel[:, 1])
-        return value.view_as(x), tangent
+            # The activation is 4 sigmoid - 2, with slope at most 1; the 4 goes into the kernel.
+            kernel, bias = 4 * kernel if layer else kernel, self.per_cluster[f"bias{layer}"]
+            rows = _Layer.apply(rows, kernel, bias, n_sequences, layer < self.n_layers - 1)
+        rows = rows.unflatten(2, (n_steps, n_sequences)).transpose(2, 3)
+        return rows[:, 0], rows[:, 1:]
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The image, and each step's log-determinant: (cluster, sequence, time)."""
         change, tangent = self.residual(x)
-        eye = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-        log_det = _log_det(tangent.permute(3, 1, 0, 2).contiguous() + eye[..., None, None])
-        return x + change, log_det.view(x.shape[:-1])
+        eye = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)[..., None, None, None]
+        return x + change, _log_det(tangent.permute(4, 1, 0, 2, 3).contiguous() + eye)
+
+
+class _Layer(torch.autograd.Function):
+    """A convolution, then h = sigmoid - 1/2 if `activate`, of values and of their tangents.
+
+    `rows` is (cluster, 1 + tangent, position, channel), and the step before lies `lag` positions
+    earlier. Autograd's own gradient would pass over these large tensors several times as often.
+    """
+
+    @staticmethod
+    def forward(
+        context: Any, rows: Tensor, kernel: Tensor, bias: Tensor, lag: int, activate: bool
+    ) -> Tensor:
+        out = (rows.flatten(1, 2) @ kernel[:, 0]).unflatten(1, rows.shape[1:3])
+        values, slope = out[:, 0].add_(bias), None
+        values[:, lag:].baddbmm_(rows[:, 0, :-lag], kernel[:, 1])
+        if activate:
+            slope = values.sigmoid_().addcmul(values, values, value=-1)[:, None]
+            values.sub_(0.5)
+            out[:, 1:].mul_(slope)
+        context.lag = lag
+        context.save_for_backward(rows, kernel, out, slope)
+        return out
+
+    @staticmethod
+    @once_differentiable
+    def backward(context: Any, by_out: Tensor) -> tuple[Tensor | None, ...]:
+        (rows, kernel, out, slope), lag = context.saved_tensors, context.lag
+        if slope is None:
+            inner = by_out.contiguous()
+        else:
+            inner = by_out * slope
+            # The tangents depend on the values through the slope, whose derivative is -2 h slope.
+            bend = linalg.dot(by_out[:, 1:].transpose(0, 1), out[:, 1:].transpose(0, 1))
+            inner[:, 0].addcmul_(bend, out[:, 0], value=-2)
+        flat, later = inner.flatten(1, 2), inner[:, 0, lag:]
+        by_rows = (flat @ kernel[:, 0].mT).view_as(rows)
+        by_rows[:, 0, :-lag].baddbmm_(later, kernel[:, 1].mT)
+        by_taps = rows.flatten(1, 2).mT @ flat, rows[:, 0, :-lag].mT @ later
+        return by_rows, torch.stack(by_taps, 1), inner[:, 0].sum(1, keepdim=True), None, None
 
 
 def _spectral_bound(matrices: Tensor) -> Tensor:

@@ -1,16 +1,57 @@
 """The one place that decides how a family is filtered."""
 
+from torch import Tensor
+
+from lit_mssm.inference.autodiff.backend import AutodiffBackend
+from lit_mssm.inference.hierarchical.memory import SiteMemory
+from lit_mssm.inference.hierarchical.particles import HierarchicalParticles
+from lit_mssm.inference.hierarchical.quadrature import QuadratureBackend
 from lit_mssm.inference.kalman.backend import KalmanBackend
+from lit_mssm.inference.kalman.continuous import ContinuousBackend
 from lit_mssm.inference.protocol import Backend
+from lit_mssm.inference.sites.backend import SiteBackend
 from lit_mssm.inference.smc.backend import ParticleBackend
+from lit_mssm.inference.sub_steps import SubStepBackend
+from lit_mssm.models.continuous_linear import ContinuousLinear
 from lit_mssm.models.contract import StateSpaceModel
+from lit_mssm.models.diffusion import Diffusion
 from lit_mssm.models.linear_gaussian import LinearGaussian
+from lit_mssm.models.own_curves import OwnCurves
+from lit_mssm.models.sub_steps import SubSteps
 
 
 def choose_backend(
+    family: StateSpaceModel,
+    n_particles: int | None = None,
+    proposal: str | None = None,
+    sites: dict[str, Tensor] | None = None,
+) -> Backend:
+    """If series have values of their own, a backend that integrates over them around the plain one.
+
+    It keeps what it learns of them in `sites`.
+    """
+    inner = plain_backend(family, n_particles, proposal)
+    if isinstance(inner, SubStepBackend):
+        return SubStepBackend(choose_backend(SubSteps(family), n_particles, proposal, sites))
+    if family.variation is None:
+        return inner
+    if isinstance(inner, ParticleBackend):
+        return HierarchicalParticles(inner.n_particles, inner.proposal, memory=SiteMemory(sites))
+    return QuadratureBackend(inner, family, n_particles, sites=sites)
+
+
+def plain_backend(
     family: StateSpaceModel, n_particles: int | None = None, proposal: str | None = None
 ) -> Backend:
-    """The Kalman filter where it is exact, and otherwise a particle filter."""
+    """The family's formula or the Kalman filter where they are exact, else a particle filter."""
+    if isinstance(family, OwnCurves):
+        return SiteBackend()
+    if family.closed_form:
+        return AutodiffBackend()
+    if isinstance(family, Diffusion):
+        return SubStepBackend(ParticleBackend.of(SubSteps(family), n_particles, proposal))
+    if isinstance(family, ContinuousLinear):
+        return ContinuousBackend()
     if isinstance(family, LinearGaussian):
         return KalmanBackend()
     return ParticleBackend.of(family, n_particles, proposal)

@@ -58,17 +58,24 @@ def forecast_bands(
     seed: int,
     undo: Callable[[Tensor, Tensor], Tensor] = lambda draws, index: draws,
     n_draws: int = 1000,
+    clock: Step | None = None,
 ) -> Bands:
     """The values after each series' end, for the future `inputs`, (series, horizon, input).
 
+    They are the next steps, or have the `time` and `dt` of `clock`, (series, horizon).
     `undo` takes draws, (pair, draw, time, channel), of the series at `index` to other units.
     """
     horizon = inputs.shape[1]
+    clock = clock or Step(inputs, (data.offset + data.lengths)[:, None] + torch.arange(horizon))
 
     def draw(model: StateSpaceModel, batch: Batch) -> Tensor:
-        last = backend.run(model, batch, history=False).last_states(n_draws)
-        time = (batch.offset + batch.lengths)[:, None] + torch.arange(horizon, device=last.device)
-        step = Step(inputs[batch.index.cpu()].to(last), time.to(last))
+        run = backend.run(model, batch, history=False)
+        if hasattr(run, "continuation"):  # each draw has own values, which go on with it
+            model, last = run.continuation(n_draws)
+        else:
+            last = run.last_states(n_draws)
+        rows = batch.index.cpu()
+        step = Step(*(part[rows].to(last) for part in (inputs, clock.time, clock.dt)))
         return undo(draw_paths(model, step, last)[1], batch.index)
 
     cost = backend.n_particles + 3 * n_draws * horizon // int(data.lengths.min())

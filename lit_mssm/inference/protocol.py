@@ -32,6 +32,9 @@ class Scores(NamedTuple):
     halves: Tensor  # (2, series, parameter): two independent estimates of each series' score
     complete: Tensor  # (parameter, parameter): the information if all that is sampled were observed
     filter_variance: float  # of a typical series' log-likelihood
+    # A spread's scores misjudge its curvature, and vanish at zero. Both are (parameter,).
+    floor: Tensor | None = None  # the least information about each
+    leap: Tensor | None = None  # a step off a saddle at zero
 
 
 class Audit(NamedTuple):
@@ -40,6 +43,12 @@ class Audit(NamedTuple):
     bias: float
     error: float
     auditor: "Backend"
+
+
+class Review(NamedTuple):
+    covariance: Tensor  # of the estimates
+    uphill: Tensor | None = None  # a direction in which the likelihood bends upwards: a saddle
+    shift: float = 0.0  # of the estimates under a finer quadrature, in standard errors
 
 
 class Backend(Protocol):
@@ -109,5 +118,5 @@ class ExactBackend(Backend, Protocol):
     def information(self, mixture: Mixture, data: Batch, weights: Tensor, seed: int) -> Tensor:
         """The Fisher information if the clusters were known; `weights` are (series, cluster)."""
 
-    def covariance(self, mixture: Mixture, data: Batch, memberships: Tensor, seed: int) -> Tensor:
-        """Of the estimates."""
+    def review(self, mixture: Mixture, data: Batch, memberships: Tensor, seed: int) -> Review:
+        """Of a point where the climb has come to rest."""

@@ -86,9 +86,8 @@ def draw_subsample(
         simulated = data.values[templates]
         if len(templates):
             batch = data[templates].to(device)
-            drawn = draw_paths(
-                mixture.models(clusters[templates, None].to(device)), steps_of(batch)
-            )[1]
+            model = mixture.drawn_models(clusters[templates].to(device), batch.covariates)
+            drawn = draw_paths(model, steps_of(batch))[1]
             simulated = torch.where(batch.mask, drawn[:, 0], batch.values).cpu()
             stable = (simulated.abs() < 1e15).flatten(1).all(1)
             templates, simulated = templates[stable], simulated[stable]

@@ -5,6 +5,9 @@
 It knows nothing of the family but its `autoregression`. EM (Xiong and Yeung 2004) needs only one
 Gram matrix per series, which makes a wide search cheap: fits run side by side, and the best are
 disturbed and run again.
+
+Where series have parameters of their own, each is first brought to one level and loudness. Those
+two then count as a single Gaussian observation of its group, and not once at every step.
 """
 
 from typing import NamedTuple
@@ -20,10 +23,10 @@ from lit_mssm.models.regression import lagged
 
 
 class Summaries(NamedTuple):
-    """Gram matrices of (1, ..., values), a row per series: of the later steps and of the first."""
+    """Gram matrices of (1, ..., values), a row per series."""
 
-    steps: Tensor
-    first: Tensor
+    steps: Tensor  # of the later steps
+    first: Tensor  # of what is seen once: the first step, or the level and the loudness
     n_channels: int
     scaled: bool  # each series has a scale of its own
 
@@ -77,10 +80,24 @@ def _standardised(columns: Tensor, valid: Tensor, max_columns: int, n_kept: int)
     return columns @ torch.linalg.eigh(rows.T @ rows).eigenvectors[:, -min(max_columns, n_kept) :]
 
 
+def _levelled(signal: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    """Each series standardised by itself, and its means and log spreads: (series, 2 channel)."""
+    shares = (valid / valid.sum(1, keepdim=True).double())[..., None]
+    level = (signal * shares).sum(1, keepdim=True)
+    variance = ((signal - level).square() * shares).sum(1, keepdim=True)
+    # A constant series counts as the quietest of the others.
+    spread = variance.maximum(variance.where(variance > 1e-20, 1.0).amin(0)).sqrt()
+    once = torch.cat([level, spread.log()], -1)
+    return (signal - level) / spread, (once - once.mean(0))[:, 0]
+
+
 def _summarise(family: StateSpaceModel, data: Batch, max_columns: int = 32) -> Summaries:
     """`max_columns` bounds the lagged and present values together."""
     signal, regressors, order, scaled, n_needed = family.autoregression(data)
     signal = _standardised(signal, data.valid, max_columns // 2, 2 * family.state_dim)
+    once = signal[:, 0]
+    if family.variation is not None and family.variation.size:
+        (signal, once), scaled = _levelled(signal, data.valid), False
     n_channels, known = signal.shape[-1], torch.ones_like(signal[..., :1])
     order = max(1, min(order, max_columns // n_channels - 1, int(data.lengths.median()) // 3))
     if regressors.shape[-1]:
@@ -91,7 +108,7 @@ def _summarise(family: StateSpaceModel, data: Batch, max_columns: int = 32) -> S
         lags, weights = lagged(signal[part], data.mask[part], order, n_needed)
         design = torch.cat([known[part], lags, signal[part]], -1)
         grams.append((design * weights[..., None]).mT @ design)
-    first = torch.cat([known[:, 0, :1], signal[:, 0]], -1)
+    first = torch.cat([known[:, 0, :1], once], -1)
     return Summaries(torch.cat(grams), first[:, None] * first[..., None], n_channels, scaled)
 
 
@@ -130,7 +147,8 @@ def _maximise(data: Summaries, memberships: Tensor, precisions: Tensor) -> Regre
         spread = (((memberships * logs.square()).sum(2) + 0.1) / (sizes + 1)).sqrt()
     forms, log_dets = [], []
     # A few imagined average steps per column keep a tiny group well posed.
-    for grams, imagined in ((data.steps, 0.05), (data.first, 1.0)):
+    parts = (data.steps, data.n_channels, 0.05), (data.first, data.first.shape[-1] - 1, 1.0)
+    for grams, n_values, imagined in parts:
         size, counts = grams.shape[-1], grams[:, 0, 0]
         eye = torch.eye(size, dtype=grams.dtype)
         average = grams.sum(0) / counts.sum().clamp(min=1e-300)
@@ -138,11 +156,9 @@ def _maximise(data: Summaries, memberships: Tensor, precisions: Tensor) -> Regre
         total = (memberships @ counts + imagined * size)[..., None, None]
         moments = (pooled + imagined * size * average) / total
         factor = torch.linalg.cholesky(moments + 1e-10 * (eye + eye * moments))
-        whiten = torch.linalg.solve_triangular(
-            factor, eye[-data.n_channels :], upper=False, left=False
-        )
+        whiten = torch.linalg.solve_triangular(factor, eye[-n_values:], upper=False, left=False)
         forms.append((whiten.mT @ whiten).flatten(2))
-        log_dets.append(2 * factor.diagonal(dim1=2, dim2=3)[..., -data.n_channels :].log().sum(2))
+        log_dets.append(2 * factor.diagonal(dim1=2, dim2=3)[..., -n_values:].log().sum(2))
     return Regressions(forms, log_dets, (sizes + 1).log().log_softmax(1), spread)
 
 

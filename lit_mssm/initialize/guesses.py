@@ -23,15 +23,17 @@ def start_from_guesses(mixture: Mixture, groups: list[Batch]) -> Tensor:
 
 
 def _guess(mixture: Mixture, group: Batch) -> Tensor:
-    """As one row in natural units, with the defaults of what the family does not guess."""
-    guess = mixture.family.guess_parameters(group)
+    """As one row in natural units, with the defaults of what the family cannot guess."""
+    try:
+        guess = mixture.family.guess_parameters(group)
+    except torch.linalg.LinAlgError:  # as the moments of very short series can give
+        guess = {}
     mixture.check_names(guess, f"{type(mixture.family).__name__}.guess_parameters")
-    return mixture.flatten(
-        {
-            name: torch.as_tensor(guess.get(name, p.default)).double().expand(1, *p.shape)
-            for name, p in mixture.declared.items()
-        }
-    )
+    values = {}
+    for name, declared in mixture.declared.items():
+        value = torch.as_tensor(guess.get(name, declared.start)).double().expand(declared.shape)
+        values[name] = (value if value.isfinite().all() else declared.start)[None]
+    return mixture.flatten(values)
 
 
 def _fit(mixture: Mixture, guess: Tensor, group: Batch, n_series: int = 100) -> Tensor:

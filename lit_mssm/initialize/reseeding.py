@@ -69,7 +69,7 @@ def _screen(mixture: Mixture, batch: Batch, seed: int, n_steps: int = 64) -> Ten
         choose_backend(mixture.family),
     )
     joint = backend.joint(mixture, batch.first_steps(n_steps), pairs, derive_seed(seed, "screen"))
-    joint = joint - mixture.log_weights.detach().cpu()  # a starved cluster's weight is tiny
+    joint = joint - mixture.log_weights_of(batch).detach()  # a starved cluster's weight is tiny
     return log_ratios(joint) < NEGLIGIBLE
 
 
@@ -129,6 +129,8 @@ def apply_move(mixture: Mixture, move: Move, data: Batch, seed: int) -> None:
     shares = move.split.shares.clamp(min=0.05).to(rows)
     log_weights[pair] = log_weights[pair].logsumexp(0) + shares.log()
     mixture.logits.copy_(log_weights)
+    if mixture.covariate_columns:
+        mixture.membership[:, move.spare] = mixture.membership[:, move.donor]
     if not mixture.family.has_guesses:
         members = {k: move.members[move.split.parts == part] for part, k in enumerate(pair)}
         search_again(mixture, data, members, derive_seed(seed, "search"))

@@ -4,10 +4,9 @@ import copy
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.backends import choose_backend
+from lit_mssm.inference.backends import choose_backend, plain_backend
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.runtime.randomness import seeded
 
@@ -42,13 +41,15 @@ def search_parameters(
         prior_spread: Keeps what the data do not determine from drifting, in unconstrained units.
     """
     data, clusters, n_clusters = data.first_steps(n_steps), list(members), len(members)
-    real = {
-        n: torch.full((1, *p.shape), p.is_a(constraints.real)) for n, p in mixture.declared.items()
-    }
     # A real parameter may be of any size, so it is searched by its logarithm once it is large.
-    is_real, free = mixture.flatten(real)[0], (mixture.slots >= 0)[clusters, None, None]
+    is_real, free = mixture.real_entries(), mixture.slots >= 0
+    variation, named = mixture.family.variation, mixture.unflatten(free)
+    for name in variation.added() if variation else ():  # all its series are taken as alike
+        named[name].fill_(False)
+    free, backend = free[clusters, None, None], plain_backend(mixture.family, 48, "bootstrap")
     known = torch.stack([centre, mixture.rows()]).double()[:, clusters, None, None]
     origin, present = known.asinh().where(is_real, known)
+    origin = origin.where(free, present)
 
     def rows_of(points: Tensor) -> Tensor:
         return points.sinh().where(is_real, points).to(mixture.held)
@@ -63,7 +64,7 @@ def search_parameters(
         held = mixture.held[clusters].repeat_interleave(len(rows) // n_clusters, 0)[:, None]
         model = mixture.family.bind(mixture.constrain(rows, held))
         batch = data[series[:, None, None].expand(shape).flatten()].trimmed()
-        run = choose_backend(mixture.family, 48, "bootstrap").run(model, batch, history=False)
+        run = backend.run(model, batch, history=False)
         totals = run.log_likelihood.view(shape).nan_to_num(-1e30, -1e30, -1e30).sum(-1)
         return totals - ((points - origin) / prior_spread).square().sum(-1) / 2
 

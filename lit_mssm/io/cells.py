@@ -133,6 +133,7 @@ class Table:
         mask = pa.array(kept)
         self.columns = {name: column.filter(mask) for name, column in self.columns.items()}
         self.rows = self.rows[kept]
+        self.file_of_row = None if self.file_of_row is None else self.file_of_row[kept]
 
     def where(self, row: Any) -> str:
         if self.file_of_row is None:

@@ -29,6 +29,31 @@ class NameNotFound(InputError):
     """
 
 
+class UnevenTimes(InputError):
+    """The times lie on no grid, though they could be kept as recorded.
+
+    Example:
+        >>> "trajectory" in str(UnevenTimes.because("the times are not evenly spaced."))
+        True
+    """
+
+    @classmethod
+    def because(cls, cause: object) -> "UnevenTimes":
+        return cls(
+            f"{cause} This family needs even steps. The families trajectory and continuous take "
+            "times as they were recorded, and so does a Diffusion of your own."
+        )
+
+
+@contextmanager
+def needing_even_steps() -> Iterator[None]:
+    """Any complaint inside is about the grid."""
+    try:
+        yield
+    except InputError as error:
+        raise UnevenTimes.because(str(error).removesuffix(".") + ".") from None
+
+
 @contextmanager
 def naming(source: object) -> Iterator[None]:
     """Put the file's name in front of any complaint about it."""
@@ -86,6 +111,8 @@ def validated(series: SeriesSet) -> SeriesSet:
         raise InputError(f"{count} series have the id {name!r}. Each needs its own.")
     longest = int(series.lengths.max())
     series = replace(series, values=series.values[:, :longest], inputs=series.inputs[:, :longest])
+    if series.times is not None:
+        series = replace(series, times=series.times[:, :longest])
     for block, names in (series.values, series.channels), (series.inputs, series.input_names):
         infinite = np.isinf(block)
         if infinite.any():
@@ -97,7 +124,22 @@ def validated(series: SeriesSet) -> SeriesSet:
     seen: Any = ~np.isnan(series.values).all(1)
     if unseen := [series.channels[column] for column in np.flatnonzero(~seen.any(0))]:
         raise InputError(f"every value of {listing(unseen, 5)} is missing")
-    return _with_inputs_filled(without_empty(series))
+    series = without_empty(series)
+    _check_covariates(series)
+    return _with_inputs_filled(series)
+
+
+def _check_covariates(series: SeriesSet) -> None:
+    if series.covariates is None or not (wrong := ~np.isfinite(series.covariates)).any():
+        return
+    row, column = np.argwhere(wrong)[0]
+    name = series.covariate_names[column]
+    name = next((text for text in series.covariate_levels if name.startswith(f"{text}=")), name)
+    raise InputError(
+        f"series {series.ids[row]!r} has no finite value of the covariate {name!r} "
+        f"({int(wrong[:, column].sum()):,} such series in all). Fill it in, leave out those "
+        "series, or take it out of --data.covariates."
+    )
 
 
 def without_empty(series: SeriesSet) -> SeriesSet:

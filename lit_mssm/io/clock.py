@@ -1,17 +1,19 @@
 """Between the user's own times and positions on a grid's clock."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lit_mssm.data.series import SeriesSet, TimeGrid
+from lit_mssm.data.series import Clock, SeriesSet, TimeGrid
 from lit_mssm.errors import InputError
 
 DAY = 86_400
 _SECONDS = {"week": 7 * DAY, "day": DAY, "hour": 3600, "minute": 60, "second": 1}
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
+TIME_UNITS = _SECONDS | {"month": 365.25 * DAY / 12, "year": 365.25 * DAY}  # of recorded dates
 _SHORT = {
     **{name[0]: name for name in ("week", "day", "hour", "second", "year", "quarter")},
     **{"min": "minute", "sec": "second", "mo": "month", "b": "business day", "daily": "day"},
@@ -34,7 +36,7 @@ def parse_step(text: str | float) -> tuple[float, str]:
             return size, unit
     raise InputError(
         f"--data.step {text} is not a time step. Write it like 0.5, 10s, 15min, 2h, day, "
-        "business day, week, month, quarter, year or rows."
+        "business day, week, month, quarter, year, rows or recorded."
     )
 
 
@@ -58,6 +60,45 @@ def elapsed(times: NDArray[Any], origin: float | str, unit: str) -> NDArray[np.f
     if unit == "business day":
         return np.busday_count(start.astype("M8[D]"), times.astype("M8[D]")).astype(np.float64)
     return (times - start) / np.timedelta64(1, "s")
+
+
+def parse_time(time: Any, dated: bool, flag: str, clock: Clock) -> Any:
+    """A finite number, or else a date as in 2024-01-31 or 2024-01-31T08:00, in the clock's zone."""
+    with suppress(ValueError, TypeError):
+        if not dated and np.isfinite(float(str(time))):
+            return float(str(time))
+        if dated and re.match(r"\d{4}-\d", str(time)):
+            import pandas as pd
+
+            date = pd.Timestamp(str(time))
+            if clock.zone:
+                date = date.tz_convert(clock.zone) if date.tz else date.tz_localize(clock.zone)
+            if clock.zone and clock.utc_offset is not None:
+                date = date.tz_convert(None) + pd.Timedelta(seconds=clock.utc_offset)
+            return np.datetime64(date.tz_localize(None), "us")
+    kind = "dates, so write it like 2024-01-31" if dated else "plain numbers"
+    raise InputError(f"{flag} has {str(time)!r}, but the times are {kind}")
+
+
+def since_origin(moments: NDArray[Any], clock: Clock) -> NDArray[np.float64]:
+    """Numbers or dates, (series, time), as the model sees them."""
+    dated = clock.unit != "number"
+    amounts = elapsed(moments, clock.origin, "second" if dated else "number")
+    amounts = amounts / TIME_UNITS[clock.unit] if dated else amounts
+    return amounts if clock.starts is None else amounts - clock.starts[:, None]
+
+
+def clock_times(clock: Clock, rows: Any, times: NDArray[np.float64]) -> NDArray[Any]:
+    """The numbers or dates of recorded `times` of the series `rows`; the two broadcast."""
+    amounts = times if clock.starts is None else times + clock.starts[rows]
+    if clock.unit == "number":
+        return float(clock.origin) + amounts
+    microseconds = amounts * TIME_UNITS[clock.unit] * 1e6
+    # Whole seconds come back whole, though a day is no round share of a year.
+    seconds, slack = np.round(microseconds, -6), 1 + 1e-12 * np.abs(microseconds)
+    with np.errstate(invalid="ignore"):
+        whole = np.where(np.abs(microseconds - seconds) < slack, seconds, np.rint(microseconds))
+        return np.datetime64(str(clock.origin), "us") + whole.astype("m8[us]")
 
 
 def is_month_end(dates: Any) -> Any:
@@ -103,6 +144,8 @@ def time_labels(series: SeriesSet, row: Any, steps: NDArray[Any]) -> list[Any]:
     steps themselves. `row` may be an array that broadcasts with `steps`, to label many series in
     one call.
     """
+    if series.times is not None:
+        return recorded_labels(series, row, times_of_steps(series, row, steps))
     grid = series.grid
     if grid is None:
         return list((np.asarray(steps) + np.zeros_like(row)).tolist())
@@ -113,7 +156,33 @@ def time_labels(series: SeriesSet, row: Any, steps: NDArray[Any]) -> list[Any]:
     return list(labels.tolist())
 
 
-def _in_zone(times: NDArray[Any], grid: TimeGrid) -> NDArray[Any]:
+def place_name(series: SeriesSet, row: Any, step: Any) -> str:
+    """For a message: the user's own time, or else the step."""
+    timed = series.grid or series.clock
+    return f"time {time_labels(series, row, np.array([step]))[0]}" if timed else f"step {step}"
+
+
+def times_of_steps(series: SeriesSet, row: Any, steps: NDArray[Any]) -> NDArray[np.float64]:
+    """Recorded times, which go on past a series' end at the usual gap."""
+    assert series.times is not None
+    within = np.minimum(steps, series.lengths[row] - 1)
+    return series.times[row, within] + (steps - within) * (series.clock or Clock()).gap
+
+
+def recorded_labels(series: SeriesSet, row: Any, times: NDArray[np.float64]) -> list[Any]:
+    """The user's own numbers or ISO dates for `times` on the clock of series `row`."""
+    clock = series.clock or Clock()
+    moments = clock_times(clock, row, times)
+    if clock.unit == "number":
+        # Fifteen digits keep 0.1 + 0.2 from showing as 0.30000000000000004.
+        largest = max(float(np.abs(moments).max(initial=0)), 1e-100)
+        return list(shown(np.round(moments, 14 - int(np.floor(np.log10(largest))))).tolist())
+    whole_days = (moments == moments.astype("M8[D]")).all()
+    labels = _in_zone(moments, clock) if clock.zone and not whole_days else shown(moments)
+    return list(labels.tolist())
+
+
+def _in_zone(times: NDArray[Any], grid: TimeGrid | Clock) -> NDArray[Any]:
     import pandas as pd
 
     distinct, places = np.unique(times, return_inverse=True)

@@ -55,6 +55,11 @@ def as_series(data: Any, inputs: Any = None, options: ReadOptions | None = None)
         if frames.are_labelled(items) or frames.are_labelled(given):
             ids = ids or [str(row) for row in range(len(items))]
             return frames.from_pieces(ids, items, given, options)
+    if options.covariates:
+        raise InputError(
+            f"the covariates {listing(options.covariates)} are columns, so X must be a DataFrame "
+            "that has them, or a list or dict of such"
+        )
     values = as_block(items, "the data", options.missing)
     block = None if given is None else as_block(given, "the inputs", options.missing)
     return from_blocks(values, block, ids=ids)

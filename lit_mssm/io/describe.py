@@ -5,9 +5,11 @@ import numpy as np
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.io.checks import counted, listing
 from lit_mssm.io.clock import step_name
+from lit_mssm.io.recorded import describe_clock
 
 
 def describe(series: SeriesSet) -> str:
+    """What was read and what was assumed, as a fit prints it."""
     shortest, longest = int(series.lengths.min()), int(series.lengths.max())
     span = "" if shortest == longest else f"{shortest:,} to "
     parts = [
@@ -18,10 +20,21 @@ def describe(series: SeriesSet) -> str:
         parts.append(f"{counted(len(names), 'input')} ({listing(names, 6)})")
     if series.grid:
         parts.append(f"step {step_name(series.grid.step, series.grid.unit)}")
+    if series.clock:
+        gap, unit = float(f"{series.clock.gap:.3g}"), series.clock.unit
+        usual = f"{gap:g}" + ("" if unit == "number" else f" {unit}{'s' * (gap != 1)}")
+        parts.append("times as recorded" + (f" (usual gap {usual})" if longest > 1 else ""))
+    if names := list(series.covariate_names):
+        parts.append(f"{counted(len(names), 'covariate')} ({listing(names, 6)})")
     cells = int(series.lengths.sum()) * len(series.channels)
     share = 1 - np.count_nonzero(~np.isnan(series.values)) / cells
     missing = "nothing" if share == 0 else "under 0.1%" if share < 0.001 else f"{share:.1%}"
     parts.append(f"{missing} missing")
     if series.labels is not None:
         parts.append(counted(len(set(series.labels)), "distinct label"))
-    return "\n".join([", ".join(parts) + ".", *series.notes])
+    references = [
+        f"The reference level of {name!r} is {levels[0]!r}."
+        for name, levels in series.covariate_levels.items()
+    ]
+    lines = [", ".join(parts) + ".", *describe_clock(series.clock), *references, *series.notes]
+    return "\n".join(lines)

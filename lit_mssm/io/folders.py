@@ -16,7 +16,7 @@ from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
 from lit_mssm.io.arrays import as_block, blank_marks, from_blocks, padded
 from lit_mssm.io.cells import Table, joined, name_key, position_name
-from lit_mssm.io.checks import check_bytes, counted, listing, naming
+from lit_mssm.io.checks import NameNotFound, check_bytes, counted, listing, naming
 from lit_mssm.io.npz import load_array
 from lit_mssm.io.options import ReadOptions
 from lit_mssm.io.sources import load_table
@@ -110,6 +110,8 @@ def _ids(names: list[str]) -> list[str]:
 
 
 def _from_arrays(files: dict[str, bytes], ids: list[str], options: ReadOptions) -> SeriesSet:
+    if options.covariates:
+        raise NameNotFound(".npy files hold values only. Use tables or a .npz for covariates.")
     arrays = []
     for name, content in files.items():
         with naming(name):

@@ -54,7 +54,7 @@ def stata_frame(content: bytes, options: ReadOptions) -> pd.DataFrame:
     try:
         with warnings.catch_warnings(action="ignore"):
             frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
-            wanted = set(map(name_key, options.inputs))
+            wanted = set(map(name_key, options.inputs + options.covariates))
             if inputs := [name for name in frame if name_key(name) in wanted]:
                 frame[inputs] = pd.read_stata(io.BytesIO(content), columns=inputs)
     except Exception as error:  # pandas lets through whatever its unpacking raises

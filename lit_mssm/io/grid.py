@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from lit_mssm.data.series import TimeGrid
 from lit_mssm.errors import InputError
-from lit_mssm.io.checks import MAX_STEPS
+from lit_mssm.io.checks import MAX_STEPS, needing_even_steps
 from lit_mssm.io.clock import DAY, elapsed, is_month_end, parse_step, shown, step_name
 
 _TOLERANCE = 0.02  # of a step: times rounded for print, and a clock's jitter
@@ -26,6 +26,7 @@ class Placement:
     shared: bool = False  # some rows of a series fall on one step
     notes: tuple[str, ...] = ()
     divided: bool = False  # the step is finer than the usual gap, so other data may not show it
+    times: NDArray[Any] | None = None  # of each row, if they are kept as recorded
 
 
 def place(
@@ -36,19 +37,20 @@ def place(
     ids: list[str] | None = None,
 ) -> Placement:
     """Give each row its step. `series` numbers the series from 0; `where` names a row."""
-    rows = _Rows(series, np.arange(len(series)) if times is None else times, where, ids)
+    rows = SortedRows(series, np.arange(len(series)) if times is None else times, where, ids)
     if times is None or str(step).lower() == "rows":
         rows.refuse_duplicates()
         return rows.placement(np.arange(len(series)) - rows.first[rows.series], None)
     if step is None:
-        rows.refuse_duplicates()
-        notes = rows.undo_clock_change()
-        placement = rows.on_own_grid()
+        with needing_even_steps():
+            rows.refuse_duplicates()
+            notes = rows.undo_clock_change()
+            placement = rows.on_own_grid()
         return replace(placement, notes=notes + placement.notes)
     return rows.on_given_grid(*parse_step(step))
 
 
-class _Rows:
+class SortedRows:
     """Rows sorted by series and time."""
 
     def __init__(

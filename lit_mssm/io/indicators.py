@@ -30,34 +30,49 @@ def indicator_names(name: str, levels: Sequence[str]) -> list[str]:
     return [f"{name}={level}" for level in levels[1:]]
 
 
-def read_indicators(
-    table: "Table", name: str, missing: Sequence[str], max_levels: int = 50
+def coded(
+    texts: Sequence[str],
+    name: str,
+    role: str,
+    missing: Sequence[str] = (),
+    fitted: Sequence[str] | None = None,
+    max_levels: int = 50,
 ) -> tuple[NDArray[np.float64], list[str]]:
-    """A (row, level - 1) array, NaN where the cell is missing, and the levels in sorted order."""
+    """Each text's position among the levels, NaN if missing; and those: `fitted`, or sorted."""
     from lit_mssm.io.cells import BLANKS
 
-    codes, texts = table.categories([name])
     # As a treatment or a test's result, None and - are levels like any other.
     marks = (BLANKS - {"none", "-"}).union(mark.casefold() for mark in missing)
     spellings = {text.casefold(): text for text in reversed(texts) if text.casefold() not in marks}
-    keys = sorted(spellings)
-    if len(keys) > max_levels:
+    levels = [spellings[key] for key in sorted(spellings)] if fitted is None else list(fitted)
+    if len(levels) > max_levels:
         raise InputError(
-            f"the input {name!r} holds {len(keys):,} different texts, and the limit is "
-            f"{max_levels}. Merge some, or leave it out of --data.inputs."
+            f"the {role} {name!r} holds {len(levels):,} different texts, and the limit is "
+            f"{max_levels}. Merge some, or leave it out of --data.{role}s."
         )
-    rows = [
-        [np.nan if text.casefold() in marks else text.casefold() == key for key in keys[1:]]
-        for text in texts
-    ]
-    levels = [spellings[key] for key in keys]
+    positions = {level.casefold(): position for position, level in enumerate(levels)}
+    if unseen := [text for key, text in spellings.items() if key not in positions]:
+        raise InputError(
+            f"the {role} {name!r} has {listing(unseen, 5)}, but the model was fitted on "
+            f"{listing(levels, 8)} only"
+        )
+    return np.array([positions.get(text.casefold(), np.nan) for text in texts], float), levels
+
+
+def read_indicators(
+    table: "Table", name: str, missing: Sequence[str]
+) -> tuple[NDArray[np.float64], list[str]]:
+    """A (row, level - 1) array, NaN where the cell is missing, and the levels in sorted order."""
+    codes, texts = table.categories([name])
+    positions, levels = coded(texts, name, "input", missing)
     table.notes.append(
         f"Coded the input {name!r} as {listing(indicator_names(name, levels), 6)}; "
         f"the reference level is {levels[0]!r}."
         if len(levels) > 1
         else f"The input {name!r} is {levels[0]!r} throughout."
     )
-    return np.array(rows, dtype=np.float64)[codes], levels
+    own = positions[:, None]
+    return np.where(np.isnan(own), np.nan, own == np.arange(1, len(levels)))[codes], levels
 
 
 def with_levels(series: SeriesSet, fitted: Levels) -> SeriesSet:

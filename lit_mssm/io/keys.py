@@ -49,6 +49,13 @@ def counts_steps(table: Table, name: str, series: NDArray[np.int64], min_rows: i
     return bool(within) and len(pd.unique(series * sizes.max() + places)) == len(table)
 
 
+def rises_within(table: Table, name: str, series: NDArray[np.int64]) -> bool:
+    """Whether a column of numbers goes up from each row of a series to its next, as a time does."""
+    numbers = pd.to_numeric(table.columns[name].to_pandas(), errors="coerce")
+    changes = numbers.astype(float).groupby(series).diff().dropna()
+    return len(changes) > 0 and bool((changes > 0).all())
+
+
 def panel_key(
     table: Table, candidates: Sequence[str], time: Sequence[str], max_paired: int = 8
 ) -> list[str]:

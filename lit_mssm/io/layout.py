@@ -12,9 +12,11 @@ from lit_mssm.errors import InputError
 from lit_mssm.io.arrays import INPUT_PREFIX
 from lit_mssm.io.checks import NameNotFound, counted, listing, naming
 from lit_mssm.io.clock import DAY, clock_of, elapsed, step_name, time_labels, times_at
+from lit_mssm.io.covariates import covariate_columns, with_fitted_covariates
 from lit_mssm.io.indicators import with_levels
-from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.options import RECORDED, ReadOptions
 from lit_mssm.io.read import format_of, read_series
+from lit_mssm.io.recorded import clock_settings, on_fitted_clock
 
 __all__ = ["conform", "layout_of", "read_like_fit", "reading_defaults", "time_labels"]
 
@@ -29,7 +31,13 @@ def layout_of(series: SeriesSet) -> dict[str, Any]:
     if source:
         reading = asdict(source)
         reading["format"] = _format(reading.pop("path"))
-    return {
+    more: dict[str, Any] = {}
+    if series.times is not None:
+        more["clock"] = clock_settings(series.clock) if series.clock else {}
+    if series.covariates is not None:
+        more["covariates"] = list(covariate_columns(series))
+        more["covariate_levels"] = series.covariate_levels
+    return more | {
         "channels": list(series.channels),
         "inputs": list(series.input_names),
         "named": series.named,
@@ -41,14 +49,17 @@ def layout_of(series: SeriesSet) -> dict[str, Any]:
 def reading_defaults(options: ReadOptions, layout: dict[str, Any]) -> ReadOptions:
     """`options`, with what it leaves open taken from the fit. The fit's label is not required."""
     saved = layout.get("reading")
+    options = replace(options, covariates=options.covariates or layout.get("covariates", []))
+    step = RECORDED if "clock" in layout else None
     if not saved:
-        return options
+        return replace(options, step=options.step or step)
     kind = _format(options.path)
     carried = list(_HABITS) if kind in ("table", "folder") else []
     if kind == saved["format"] and options.layout in (None, saved["layout"]):
         carried += _COLUMNS
     defaults = {name: saved[name] for name in carried if not getattr(options, name)}
     label = [saved["label"]] if saved["label"] else []
+    defaults["step"] = options.step or defaults.get("step") or step
     return replace(
         options,
         missing=options.missing or saved["missing"],
@@ -76,6 +87,11 @@ def read_like_fit(options: ReadOptions, layout: dict[str, Any]) -> SeriesSet:
 def conform(series: SeriesSet, layout: dict[str, Any]) -> SeriesSet:
     """Put channels and inputs in the fit's order, and the series on the fit's clock."""
     series = with_levels(series, (layout.get("reading") or {}).get("levels", {}))
+    series = with_fitted_covariates(
+        series, layout.get("covariates", []), layout.get("covariate_levels", {})
+    )
+    if "clock" in layout:
+        series = on_fitted_clock(series, layout["clock"])
     by_name = series.named and layout.get("named", False)
     channels = _positions(series.channels, layout["channels"], by_name, "channel", "values")
     inputs = _positions(series.input_names, layout["inputs"], by_name, "input", "inputs")

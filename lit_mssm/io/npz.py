@@ -16,16 +16,28 @@ from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
-from lit_mssm.io.arrays import as_block, from_blocks, numbered
-from lit_mssm.io.checks import MAX_CELLS, NameNotFound, check_bytes, check_size, listing
-from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.arrays import as_block, blank_marks, from_blocks, numbered
+from lit_mssm.io.checks import (
+    MAX_CELLS,
+    NameNotFound,
+    UnevenTimes,
+    check_bytes,
+    check_size,
+    listing,
+)
+from lit_mssm.io.covariates import COVARIATE_PREFIX, covariate_fields, unused_covariates_note
+from lit_mssm.io.options import RECORDED, ReadOptions
+from lit_mssm.io.recorded import fields_of_array
 
+TIMES = "recorded_times"  # the array that holds them, without a flag
 _DAMAGE = (ValueError, EOFError, RuntimeError, TokenError, zipfile.BadZipFile, zlib.error)
 
 
 def read_npy(path: Path, options: ReadOptions) -> SeriesSet:
-    if options.inputs or options.label or options.id or options.time:
-        raise NameNotFound("a .npy file holds values only. Use .npz for inputs, labels and ids.")
+    if options.inputs or options.label or options.id or options.time or options.covariates:
+        raise NameNotFound(
+            "a .npy file holds values only. Use .npz for inputs, labels, ids, times and covariates."
+        )
     with path.open("rb") as file:
         values = as_block(load_array(file, "the array"), "the array", options.missing)
     return from_blocks(values, source=options)
@@ -75,8 +87,14 @@ class NamedArrays:
         self.names, self.loader = names, cache(loader)
 
     def series(self, options: ReadOptions) -> SeriesSet:
-        if options.time or options.step is not None:
-            raise InputError("arrays are evenly spaced: --data.time and --data.step are for tables")
+        if options.step not in (None, RECORDED):
+            raise InputError("arrays are evenly spaced: --data.step is for tables")
+        time = options.time or self.default(TIMES, options)
+        if time and options.step is None:
+            raise UnevenTimes.because(
+                f"arrays are evenly spaced, or else keep their times as recorded ({time[0]!r})."
+            )
+        options, covariates = replace(options, time=time), options.covariates
         label = options.label or next(iter(self.default("label", options)), None)
         chosen = replace(
             options,
@@ -85,8 +103,10 @@ class NamedArrays:
             id=options.id or self.default("id", options),
             label=label,
         )
-        if label in chosen.values + chosen.inputs:
-            raise InputError(f"the label {label!r} cannot also be a channel or an input")
+        if label in chosen.values + chosen.inputs + covariates:
+            raise InputError(
+                f"the label {label!r} cannot also be a channel or an input, nor a covariate"
+            )
         values, channels = self.block(chosen.values, options)
         inputs, input_names = self.block(chosen.inputs, options) if chosen.inputs else (None, [])
         named = len(chosen.values) == len(channels) > 1
@@ -96,18 +116,34 @@ class NamedArrays:
             input_names = self.texts("input_names", len(input_names), optional=True)
         id_parts = [self.texts(name, len(values)) for name in chosen.id]
         guessed = not options.values and chosen.values != ["y"]
+        lengths = self.lengths(values)
+        columns = {name: self.covariate(name, len(values), options) for name in covariates}
+        notes = [f"Took the array {chosen.values[0]!r} as the values."] if guessed else []
+        taken = {*chosen.values, *chosen.inputs, *chosen.id, *options.ignore, label}
+        if not covariates:
+            notes += unused_covariates_note([name for name in self.names if name not in taken])
         return from_blocks(
             values,
             inputs,
-            self.lengths(values),
+            lengths,
             ids=["/".join(parts) for parts in zip(*id_parts, strict=True)] or None,
             channels=channels,
             input_names=input_names or None,
             labels=self.texts(label, len(values)) if label else None,
-            notes=[f"Took the array {chosen.values[0]!r} as the values."] if guessed else [],
+            notes=notes,
             named=named,
             source=chosen,
+            **(fields_of_array(self.load(time[0]), values, lengths, options) if time else {}),
+            **covariate_fields(columns),
         )
+
+    def covariate(self, name: str, size: int, options: ReadOptions) -> NDArray[Any]:
+        marked = COVARIATE_PREFIX + name
+        column = self.vector(marked if marked in self.names else name, size)
+        if column.dtype.kind not in "biufUS":
+            raise InputError(f"the covariate {name!r} must hold numbers or text")
+        is_text = column.dtype.kind in "US"
+        return column if is_text else blank_marks(column.astype(np.float64), options.missing)
 
     def default(self, name: str, options: ReadOptions) -> list[str]:
         taken = [*options.values, *options.inputs, *options.ignore, options.label]
@@ -115,6 +151,7 @@ class NamedArrays:
 
     def default_values(self, options: ReadOptions) -> list[str]:
         taken = {"label", "id", "lengths", "inputs", options.label, *options.id, *options.inputs}
+        taken |= {*options.time, *options.covariates}
         free = [name for name in self.names if name not in taken.union(options.ignore)]
         if "y" in free and self.holds_series("y"):
             return ["y"]

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 Layout = Literal["long", "wide", "columns"]
+RECORDED = "recorded"  # as the step: no grid
+OWN_START = "first"  # as the origin: each series' first time
 
 
 @dataclass
@@ -23,7 +25,8 @@ class ReadOptions:
             a column per series. Default: detected.
         step: The time step, such as 0.5, 15min, day, week, month or business day. Times are moved
             onto it and values that meet are averaged. rows: one step per row, in order of time.
-            Default: detected.
+            recorded: each row keeps its time. Default: recorded for a family that takes uneven
+            times, and otherwise detected.
         date_order: How to read dates such as 01/02/03. Default: detected.
         decimal: The decimal mark. Default: detected.
         delimiter: The character between columns, or tab or space. Default: detected.
@@ -32,6 +35,12 @@ class ReadOptions:
         sheet: The Excel sheet. Default: the only one that holds a table.
         transform: log, log1p, difference, log_difference or standardize (each series by itself);
             several apply in order. Forecasts come back in the original units.
+        covariates: Columns or arrays with one value for each series, on which membership depends.
+            Text becomes indicators.
+        time_unit: What recorded dates are counted in: second, minute, hour, day, week, month or
+            year. Default: day, or less if the gaps are short.
+        time_origin: The number or date from which recorded times count; first: each series' own
+            first time. Default: 0 for numbers, and the earliest for dates and time stamps.
 
     Example:
         >>> from lit_mssm.io.containers import as_series
@@ -56,6 +65,9 @@ class ReadOptions:
     header: int | None = None
     sheet: str | None = None
     transform: list[str] = field(default_factory=list, kw_only=True)
+    covariates: list[str] = field(default_factory=list, kw_only=True)
+    time_unit: str | None = field(default=None, kw_only=True)
+    time_origin: str | float | None = field(default=None, kw_only=True)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"transform": []} | state)  # an older pickle has none
+        vars(self).update(vars(ReadOptions()) | state)  # an older pickle has fewer

@@ -1,5 +1,7 @@
 """The one way in for files: picks the reader from the path."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from lit_mssm.data.series import SeriesSet
@@ -10,11 +12,25 @@ from lit_mssm.io.npz import read_npy, read_npz
 from lit_mssm.io.options import ReadOptions
 from lit_mssm.io.ts import read_ts
 
+_read_ahead: dict[str, SeriesSet] = {}  # by the options' repr
+
+
+@contextmanager
+def read_ahead(options: ReadOptions) -> Iterator[SeriesSet]:
+    """Read now. In the block, the first `read_series` with these options gets the same series."""
+    _read_ahead[repr(options)] = read_series(options)
+    try:
+        yield _read_ahead[repr(options)]
+    finally:
+        _read_ahead.pop(repr(options), None)
+
 
 def read_series(options: ReadOptions) -> SeriesSet:
     """Read and check the series at `options.path`."""
     if not options.path:
         raise InputError("no data to read: give --data.path")
+    if repr(options) in _read_ahead:
+        return _read_ahead.pop(repr(options))
     path = Path(options.path).expanduser()
     with naming(options.path):
         if path.is_file() and path.stat().st_size == 0:

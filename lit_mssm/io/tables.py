@@ -1,5 +1,7 @@
 """From a table in any of the three layouts to series."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,15 +15,18 @@ from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
 from lit_mssm.io.arrays import from_blocks, numbered
 from lit_mssm.io.cells import Table
-from lit_mssm.io.checks import check_size, counted, listing, placed_among
+from lit_mssm.io.checks import check_size, counted, needing_even_steps, placed_among
 from lit_mssm.io.clock import step_name
+from lit_mssm.io.covariates import covariates_in_table
 from lit_mssm.io.dates import read_times
 from lit_mssm.io.grid import Placement, place
 from lit_mssm.io.indicators import Levels, ReadWithLevels, indicator_names, read_indicators
 from lit_mssm.io.measures import Measures, timed_columns
 from lit_mssm.io.numerals import evident_marks, read_numbers
-from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.options import RECORDED, ReadOptions
+from lit_mssm.io.recorded import place_as_recorded, recorded_fields
 from lit_mssm.io.roles import assign_roles
+from lit_mssm.io.rows import ids_of_rows, labels_of_series, without_missed_visits
 from lit_mssm.io.sources import frame_table, load_table
 from lit_mssm.io.stacked import unstacked
 
@@ -51,30 +56,37 @@ def _long(
     table: Table, chosen: ReadOptions, given: ReadOptions, files: list[str] | None
 ) -> SeriesSet:
     if chosen.id:
-        series, ids = _ids(table, chosen)
+        series, ids = ids_of_rows(table, chosen)
     elif files and table.file_of_row is not None:
         series, ids = table.file_of_row, files
     else:
         series, ids = np.zeros(len(table), dtype=np.int64), ["0"]
+    every_id = ids
+    if chosen.step == RECORDED and chosen.time:
+        series, ids = without_missed_visits(table, chosen, series, ids)
     placement = _place_rows(table, chosen, series, ids)
     numbers, input_names, levels = _values_and_inputs(table, chosen)
-    check_size(len(ids), int(placement.lengths.max()), numbers.shape[1])
+    with needing_even_steps() if placement.divided else nullcontext():
+        check_size(len(ids), int(placement.lengths.max()), numbers.shape[1])
     block = _scatter(numbers, series, placement, table)
     source = _with_step(chosen, placement)
     width = len(chosen.values)
-    return from_blocks(
+    found = from_blocks(
         np.ascontiguousarray(block[..., :width]),
         np.ascontiguousarray(block[..., width:]),
         placement.lengths,
         ids=ids,
         channels=chosen.values if table.headed else numbered("y", width),
         input_names=input_names,
-        labels=_labels(table, chosen, given, series, ids),
+        labels=labels_of_series(table, chosen, given, series, ids),
         grid=placement.grid,
         notes=table.notes,
         named=table.headed,
         source=ReadWithLevels(**vars(source), levels=levels) if levels else source,
+        **recorded_fields(placement, series, chosen, table.clock),
+        **covariates_in_table(table, chosen, given, series, ids),
     )
+    return found if len(ids) == len(every_id) else placed_among(found, every_id)
 
 
 def _values_and_inputs(
@@ -104,7 +116,7 @@ def _wide(table: Table, chosen: ReadOptions, given: ReadOptions) -> SeriesSet:
     # Without ids a series is known by its position, so the blank rows count too.
     ids = [str(row) for row in rows + np.searchsorted(table.blank_rows, table.rows)]
     if chosen.id:
-        series, ids = _ids(table, chosen)
+        series, ids = ids_of_rows(table, chosen)
         if len(ids) < len(table):
             again = int((series != rows).argmax())
             raise InputError(
@@ -121,8 +133,9 @@ def _wide(table: Table, chosen: ReadOptions, given: ReadOptions) -> SeriesSet:
     for channel, columns in enumerate(groups):
         for name in columns:
             block[moments[name], :, channel] = numbers[name]
-    named = {"channels": list(measures), "named": True} if len(measures) > 1 else {}
-    labels = _labels(table, chosen, given, rows, ids)
+    named: dict[str, Any] = {"channels": list(measures), "named": True} if len(measures) > 1 else {}
+    labels = labels_of_series(table, chosen, given, rows, ids)
+    named |= covariates_in_table(table, chosen, given, rows, ids)
     found = _on_one_clock(block, placement, table, chosen, ids=ids, labels=labels, **named)
     if chosen.id or not table.blank_rows:
         return found
@@ -153,7 +166,7 @@ def _place_columns(
     elif table.headed:
         table.notes.append("Took the columns as steps, in the order given (--data.values).")
     one_series = np.zeros(len(names), dtype=np.int64)
-    placement = place(one_series, times, chosen.step, lambda at: f"column {names[at]!r}")
+    placement = _place(one_series, times, chosen.step, lambda at: f"column {names[at]!r}")
     return moments, _noted(placement, table)
 
 
@@ -174,14 +187,29 @@ def _on_one_clock(
     """Series from (time, series, channel) numbers that share their times."""
     n_times, n_series, width = numbers.shape
     check_size(n_series, int(placement.lengths[0]), width)
-    flat = _scatter(numbers.reshape(n_times, -1), np.zeros(n_times, np.int64), placement, table)
+    one_series, first = np.zeros(n_times, np.int64), np.zeros(n_series, np.int64)
+    flat = _scatter(numbers.reshape(n_times, -1), one_series, placement, table)
+    if recorded := recorded_fields(placement, one_series, chosen, table.clock):
+        fields |= {"times": recorded["times"][first], "clock": recorded["clock"].take(first)}
     return from_blocks(
         np.ascontiguousarray(flat.reshape(-1, n_series, width).swapaxes(0, 1)),
-        grid=placement.grid and placement.grid.take(np.zeros(n_series, dtype=np.int64)),
+        grid=placement.grid and placement.grid.take(first),
         notes=table.notes,
         source=_with_step(chosen, placement),
         **fields,
     )
+
+
+def _place(
+    series: NDArray[np.int64],
+    times: NDArray[Any] | None,
+    step: str | float | None,
+    where: Callable[[int], str],
+    ids: list[str] | None = None,
+) -> Placement:
+    if step == RECORDED and times is not None:
+        return place_as_recorded(series, times, where, ids)
+    return place(series, times, step, where, ids)
 
 
 def _noted(placement: Placement, table: Table) -> Placement:
@@ -194,7 +222,7 @@ def _place_rows(
     table: Table, chosen: ReadOptions, series: NDArray[np.int64], ids: list[str] | None
 ) -> Placement:
     times = read_times(table, chosen.time, chosen) if chosen.time else None
-    placement = _noted(place(series, times, chosen.step, table.where, ids), table)
+    placement = _noted(_place(series, times, chosen.step, table.where, ids), table)
     if chosen.time or chosen.id:
         return placement
     # With only its position to go by, an empty row is a gap, unless the file is double-spaced.
@@ -217,52 +245,3 @@ def _scatter(
     block = np.full((n_series * n_steps, numbers.shape[1]), np.nan)
     block[cells] = numbers
     return block.reshape(n_series, n_steps, -1)
-
-
-def _ids(table: Table, chosen: ReadOptions) -> tuple[NDArray[np.int64], list[str]]:
-    series, ids = table.categories(chosen.id)
-    if "" in ids:
-        row = (series == ids.index("")).argmax()
-        raise InputError(f"{table.where(row)} has no id in {listing(chosen.id)}")
-    spellings: dict[str, str] = {}
-    for name in ids:
-        if (other := spellings.setdefault(name.casefold(), name)) != name:
-            table.notes.append(
-                f"Ids that differ in case, such as {other!r} and {name!r}, stay apart."
-            )
-            break
-    return series, ids
-
-
-def _labels(
-    table: Table, chosen: ReadOptions, given: ReadOptions, series: NDArray[np.int64], ids: list[str]
-) -> list[str] | None:
-    """Each series' label, which may stand in only some of its rows."""
-    if not chosen.label:
-        return None
-    codes, texts = table.categories([chosen.label])
-    if not table.headed:
-        texts = [_whole_if_possible(text) for text in texts]
-    stated = np.array([bool(text) for text in texts])[codes]
-    own = np.full(len(ids), -1)
-    own[series[stated]] = codes[stated]
-    if (differs := stated & (own[series] != codes)).any():
-        row = differs.argmax()
-        both = listing([texts[codes[row]], texts[own[series[row]]]])
-        cause = f"series {ids[series[row]]!r} has two labels ({both}; see {table.where(row)})"
-    elif (own < 0).any():
-        cause = f"series {ids[own.argmin()]!r} has no label"
-    else:
-        return [texts[code] for code in own]
-    if given.label:
-        raise InputError(f"{cause} in the column {chosen.label!r}")
-    table.notes.append(f"Did not use {chosen.label!r}: {cause}.")
-    return None
-
-
-def _whole_if_possible(text: str) -> str:
-    """Older UCR files write the class 1 as 1.0000000e+00."""
-    try:
-        return str(float(text)).removesuffix(".0") if "." in text else text
-    except ValueError:
-        return text

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
 from lit_mssm.io.checks import counted, listing, observed_lengths, without_empty
-from lit_mssm.io.clock import time_labels
+from lit_mssm.io.clock import place_name
 
 Values = NDArray[np.float64]
 
@@ -167,9 +167,7 @@ def _check_logarithm(series: SeriesSet, values: Values, step: str, earlier: Sequ
     if not wrong.any():
         return
     row, time, channel = np.unravel_index(wrong.argmax(), wrong.shape)
-    when = (
-        f"time {time_labels(series, row, np.array([time]))[0]}" if series.grid else f"step {time}"
-    )
+    when = place_name(series, row, time)
     after = f" after {', '.join(earlier)}" if earlier else ""
     way_out = "Use log1p, which allows 0" if np.nanmin(values) > -1 else "Use no logarithm"
     raise InputError(

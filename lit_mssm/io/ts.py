@@ -19,7 +19,7 @@ Case = tuple[NDArray[np.float64], str | None]
 
 def read_ts(files: Mapping[str, bytes], options: ReadOptions) -> SeriesSet:
     """The cases of one file, or of several pooled in order, with their class labels."""
-    if options.values or options.id or options.time or options.inputs:
+    if options.values or options.id or options.time or options.inputs or options.covariates:
         raise NameNotFound("a .ts file has no named columns: give only --data.path")
     cases: list[Case] = []
     notes: list[str] = []

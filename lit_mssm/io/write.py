@@ -14,7 +14,9 @@ from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
 from lit_mssm.io.arrays import INPUT_PREFIX
 from lit_mssm.io.checks import observed_lengths
-from lit_mssm.io.clock import time_labels
+from lit_mssm.io.clock import clock_times, time_labels
+from lit_mssm.io.covariates import COVARIATE_PREFIX, covariate_columns
+from lit_mssm.io.npz import TIMES
 from lit_mssm.runtime.files import atomic_writer
 
 Column = Sequence[Any] | NDArray[Any]
@@ -32,8 +34,11 @@ def write_series(
         with atomic_writer(path) as file:
             np.savez(file, **{**(extra or {}), **_arrays(series)})
     elif suffix == ".npy":
-        if series.input_names:
-            raise InputError(f"cannot write {path}: a .npy file has no room for inputs. Use .npz.")
+        if series.input_names or series.covariate_names or _has_own_times(series):
+            raise InputError(
+                f"cannot write {path}: a .npy file has no room for inputs, covariates or times. "
+                "Use .npz."
+            )
         with atomic_writer(path) as file:
             np.save(file, series.values)
     elif suffix in (".csv", ".tsv", ".parquet"):
@@ -81,10 +86,22 @@ def _blank_nan(cell: Any) -> Any:
     return cell if cell == cell else None
 
 
+def _has_own_times(series: SeriesSet) -> bool:
+    """Other than 0, 1, 2 and so on."""
+    if series.times is None or series.clock is None:
+        return False
+    moves = np.nan_to_num(series.times - np.arange(series.times.shape[1]))
+    return bool(series.clock.origin or series.clock.starts is not None or moves.any())
+
+
 def _arrays(series: SeriesSet) -> dict[str, Any]:
     arrays: dict[str, Any] = {"y": series.values}
     if series.input_names:
         arrays["inputs"] = series.inputs
+    if series.times is not None and series.clock and _has_own_times(series):
+        arrays[TIMES] = clock_times(series.clock, np.arange(len(series))[:, None], series.times)
+    for name, column in covariate_columns(series).items():
+        arrays[COVARIATE_PREFIX + name] = column.astype(str) if column.dtype == object else column
     if series.labels is not None:
         whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in set(series.labels))
         arrays["label"] = np.array(series.labels).astype(np.int64 if whole else str)
@@ -108,6 +125,8 @@ def _long_columns(series: SeriesSet) -> dict[str, Column]:
     ]
     for name, column in zip(series.input_names, series.inputs[rows, steps].T, strict=True):
         columns.append((INPUT_PREFIX + name.removeprefix(INPUT_PREFIX), column))
+    for name, column in covariate_columns(series).items():
+        columns.append((COVARIATE_PREFIX + name, column[rows]))
     if series.labels is not None:
         columns.append(("label", np.array(series.labels, dtype=object)[rows]))
     if len(dict(columns)) < len(columns):

@@ -2,9 +2,9 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -16,17 +16,50 @@ from lit_mssm.data.series import SeriesSet
 from lit_mssm.distributions.supports import unbounded
 from lit_mssm.models.parameters import Parameter
 
+if TYPE_CHECKING:
+    from lit_mssm.models.variation import Variation
 
-class Step(NamedTuple):
-    """What is known about a time step from outside. Both broadcast against the state.
+
+class _InputsAndTime(NamedTuple):
+    inputs: Tensor
+    time: Tensor
+
+
+class Step(_InputsAndTime):
+    """What is known about a time step from outside. All of it broadcasts against the state.
+
+    It unpacks as `inputs, time`.
+
+    Attributes:
+        inputs: (..., input).
+        time: (...): as recorded, for a family that takes uneven times. For the others, counted in
+            steps on the clock that all series share.
+        dt: (...): since the step before, in the unit of `time`.
 
     Example:
-        >>> Step(inputs=torch.zeros(1, 0), time=torch.tensor([7.0])).time
-        tensor([7.])
+        >>> step = Step(inputs=torch.zeros(1, 0), time=torch.tensor([7.0]))
+        >>> step.time, step.dt
+        (tensor([7.]), tensor([1.]))
     """
 
-    inputs: Tensor  # (..., input)
-    time: Tensor  # (...), counted in steps on the clock that all series share
+    _dt: Tensor | None = None
+
+    def __new__(cls, inputs: Tensor, time: Tensor, dt: Tensor | None = None) -> Self:
+        step = super().__new__(cls, inputs, time)
+        step._dt = dt
+        return step
+
+    @property
+    def dt(self) -> Tensor:
+        return torch.ones_like(self.time) if self._dt is None else self._dt
+
+    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
+        parts: dict[str, Any] = {"inputs": self.inputs, "time": self.time, "dt": self._dt}
+        return type(self)(**parts | changes)
+
+    def split(self) -> list["Step"]:
+        """From (series, time) to one of (series, 1) for each time."""
+        return list(map(Step, *(part.split(1, 1) for part in (*self, self.dt))))
 
 
 class Autoregression(NamedTuple):
@@ -53,6 +86,14 @@ class DataProfile:
     spread: list[float]
     input_center: list[float]
     input_spread: list[float]
+    covariate_names: Sequence[str] = field(default=(), repr=False)
+    covariate_center: Sequence[float] = field(default=(), repr=False)
+    covariate_spread: Sequence[float] = field(default=(), repr=False)
+    time_range: Sequence[float] = field(default=(0.0, 1.0), repr=False)  # of `Step.time`
+    typical_gap: float = field(default=1.0, repr=False)  # the median of `Step.dt`
+    lowest: Sequence[float] = field(default=(), repr=False)  # of each channel
+    highest: Sequence[float] = field(default=(), repr=False)
+    learned: Mapping[str, Any] = field(default_factory=dict, repr=False)  # before the fit
 
     @property
     def n_channels(self) -> int:
@@ -69,7 +110,22 @@ class DataProfile:
     @classmethod
     def of(cls, series: SeriesSet) -> "DataProfile":
         valid = np.arange(series.values.shape[1]) < series.lengths[:, None]
-        return cls(*_moments(series.values[valid]), *_moments(series.inputs[valid]))
+        seen = series.values[valid]
+        more: dict[str, Any] = {"lowest": np.nanmin(seen, 0).tolist()}
+        more |= {"highest": np.nanmax(seen, 0).tolist()}
+        if series.covariates is not None:
+            center, spread = _moments(series.covariates)
+            more |= {"covariate_names": list(series.covariate_names)}
+            more |= {"covariate_center": center, "covariate_spread": spread}
+        if series.times is not None:
+            times = series.times[valid]
+            more |= {"time_range": [float(times.min()), float(times.max())]}
+            more |= {"typical_gap": series.typical_gap}
+        else:
+            offsets = series.grid.offsets if series.grid else np.zeros(len(series))
+            last = (offsets + series.lengths).max() - 1
+            more |= {"time_range": [float(offsets.min()), float(last)]}
+        return cls(*_moments(seen), *_moments(series.inputs[valid]), **more)
 
 
 def _moments(rows: np.ndarray) -> tuple[list[float], list[float]]:
@@ -117,6 +173,24 @@ class StateSpaceModel(ABC):
 
     dtype: torch.dtype = torch.float64
 
+    uneven_times: bool | None = None
+    """Whether it takes times as they were recorded. None: if its methods read `step.dt`."""
+
+    starts_anywhere: bool = False
+    """Whether an empty step before a series' first leaves its law unchanged."""
+
+    closed_form: bool = False
+    """Whether it meets `closed_form.ClosedForm`, and so needs no filter."""
+
+    variation: "Variation | None" = None
+    """How its parameters differ between the series of a cluster; set from the settings."""
+
+    membership_covariates: Sequence[int] | None = None
+    """Those on which membership depends, by position; set from the settings. None: all."""
+
+    n_learned: int = 0
+    """How many numbers it took from the data before the fit; the BIC counts them."""
+
     bound_values: Mapping[str, Tensor]
     """The parameters, once `bind` has given them."""
 
@@ -157,6 +231,24 @@ class StateSpaceModel(ABC):
         regressors = batch.inputs if own is None else torch.cat([batch.inputs, own], -1)
         order = min(6, int(batch.lengths.median()) // n_values + 1)
         return Autoregression(self.signal(batch), regressors, order, n_needed=2)
+
+    def prepare_varying(self, names: Sequence[str]) -> None:  # noqa: B027
+        """Optional: declare parameters that exist only to vary, if `model.varying` names them."""
+
+    def with_own_values(self) -> Self:
+        """Optional: for new series, if the family itself draws values of their own."""
+        return self
+
+    def derived(self) -> Mapping[str, Tensor]:
+        """Optional: quantities to report with errors, such as a period. NaN where there is none.
+
+        They are differentiable functions of the parameters, with the same leading axes.
+        """
+        return {}
+
+    def remedies(self) -> Mapping[str, str]:
+        """Optional: what to try if the model misfits, by the name of the check that failed."""
+        return {}
 
     def natural_states(self, state: Tensor) -> Tensor:
         """The state as it is reported, if the model keeps it in other coordinates."""

@@ -15,17 +15,17 @@ Model = TypeVar("Model", bound=StateSpaceModel)
 
 
 def steps_of(batch: Batch, when: slice = slice(None)) -> Step:
-    return Step(batch.inputs[:, when], batch.time[:, when])
+    return Step(batch.inputs[:, when], batch.time[:, when], batch.dt[:, when])
 
 
 def at_defaults(family: Model) -> tuple[Model, Tensor, Step]:
     """A model, a state and a step of one series, with which to look at its distributions."""
     family = vars(family).get("unbound", family)
     zeros, declared = torch.zeros(1, 1, dtype=family.dtype), family.declared_parameters()
-    values = {
-        name: p.default.to(zeros)[None, None].requires_grad_() for name, p in declared.items()
-    }
-    step = Step(zeros[..., None].expand(1, 1, family.data.n_inputs), zeros)
+    values = {name: p.start.to(zeros)[None, None].requires_grad_() for name, p in declared.items()}
+    step = Step(
+        zeros[..., None].expand(1, 1, family.data.n_inputs), zeros, zeros + family.data.typical_gap
+    )
     return family.bind(values), zeros[..., None].expand(1, 1, family.state_dim), step
 
 

@@ -106,29 +106,31 @@ class LinearGaussian(StateSpaceModel):
         return Autoregression(batch.values, regressors[..., : None if used else 0], order, scaled)
 
     def initial(self, step: Step) -> Distribution:
-        system = self._placed_system()
+        system = self.system_at(None)
         spread = system.scale_spread
         scale = None if spread is None else Gamma(scale_shape(spread), scale_shape(spread))
         return _Shocked(system.initial_mean, system.initial_scale, scale)
 
     def transition(self, state: Tensor, step: Step) -> Distribution:
-        system = self._placed_system()
+        system = self.system_at(step)
         x, scale = _split(state, system)
         mean = self._affine(system.dynamics, x, system.drift, system.state_input, step)
         return _Shocked(mean, system.state_noise, scale)
 
     def emission(self, state: Tensor, step: Step) -> Distribution:
-        system = self._placed_system()
+        system = self.system_at(None)
         x, scale = _split(state, system)
         mean = self._affine(system.loading, x, system.mean, system.obs_input, step)
         return Normal(mean, system.obs_noise * (1.0 if scale is None else scale[..., None]))
 
-    def _placed_system(self) -> System:
-        """Beside the parameters: `system` may make its constant matrices on the CPU."""
+    def system_at(self, step: Step | None) -> System:
+        """Of the move to `step`. With None, only the first state and the observation matter."""
+        return self.placed(self.system())
+
+    def placed(self, system: System) -> System:
+        """Like the parameters: a family may make its constant matrices on the CPU."""
         like = next(iter(self.bound_values.values()))
-        if like.is_cpu:
-            return self.system()
-        return System._make(None if part is None else part.to(like) for part in self.system())
+        return System._make(None if part is None else part.to(like) for part in system)
 
     def _affine(
         self, matrix: Tensor, x: Tensor, constant: Tensor | None, effect: Tensor | None, step: Step

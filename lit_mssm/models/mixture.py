@@ -1,13 +1,15 @@
 """A mixture of one family's models, with learned weights."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import constraints
+from torch.nn.functional import pad
 
+from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.errors import InputError
 from lit_mssm.models.contract import StateSpaceModel
@@ -41,6 +43,8 @@ class Mixture(nn.Module):
     slots: Tensor  # (cluster, entry): position in `vector()`, or -1
     held: Tensor  # (cluster, entry): the fixed value in natural units, or NaN
     units: Tensor  # (entry,): a factor on each entry of a row; see `adapt_units`
+    covariate_columns: Sequence[int] = ()  # of the covariates on which membership depends
+    membership: nn.Parameter  # (those covariates, cluster): logits per standard deviation
 
     def __init__(
         self,
@@ -62,27 +66,78 @@ class Mixture(nn.Module):
         n_dynamic, n_initial = self._assign_slots(held)
         self.dynamics = nn.Parameter(torch.zeros(n_dynamic, dtype=family.dtype))
         self.initial_state = nn.Parameter(torch.zeros(n_initial, dtype=family.dtype))
+        columns = family.membership_covariates
+        columns = range(len(family.data.covariate_names)) if columns is None else columns
+        if columns and n_clusters > 1:
+            self.covariate_columns = list(columns)
+            self.membership = nn.Parameter(
+                torch.zeros(len(columns), n_clusters, dtype=family.dtype)
+            )
         self.logits = nn.Parameter(torch.zeros(n_clusters, dtype=family.dtype))
         self.set_values({name: p.default for name, p in self.declared.items()})
 
     @property
     def n_parameters(self) -> int:
-        """Free numbers, with M - 1 for the weights."""
-        return len(self.dynamics) + len(self.initial_state) + self.n_clusters - 1
+        """Free numbers, with M - 1 for the weights and for each covariate of membership."""
+        n_logits = (self.n_clusters - 1) * (1 + len(self.covariate_columns))
+        return len(self.dynamics) + len(self.initial_state) + n_logits
+
+    @property
+    def n_logits(self) -> int:
+        """How many numbers at the end of `vector()` concern membership."""
+        return self.n_clusters * (1 + len(self.covariate_columns))
 
     @property
     def log_weights(self) -> Tensor:
+        """Where the covariates are at their mean."""
         return self.logits.log_softmax(0)
+
+    def log_weights_of(self, batch: Batch) -> Tensor:
+        """log p(z | covariates), as (series, cluster), on the batch's device."""
+        device = batch.lengths.device
+        if not self.covariate_columns or batch.covariates is None:
+            return self.log_weights.to(device).expand(len(batch), -1)
+        logits = torch.cat([self.membership, self.logits[None]]).to(device)
+        return (self._design(batch).to(logits) @ logits).log_softmax(1)
+
+    @torch.no_grad()
+    def logit_scores(self, batch: Batch, memberships: Tensor) -> Tensor:
+        """The gradient of sum over k of memberships[k] log p(k | covariates): (series, logit)."""
+        prior = self.log_weights_of(batch).exp().to(memberships)
+        residuals = memberships - memberships.sum(1, keepdim=True) * prior
+        return (self._design(batch).to(prior)[..., None] * residuals[:, None]).flatten(1)
+
+    @torch.no_grad()
+    def logit_information(self, batch: Batch, weights: Tensor) -> Tensor:
+        """Minus the Hessian of that, summed over the series with `weights`: (logit, logit)."""
+        prior, design = (
+            self.log_weights_of(batch).exp().to(weights),
+            self._design(batch).to(weights),
+        )
+        both = (design[..., None] * prior[:, None]).flatten(1)
+        own = torch.einsum("n,ni,nj,nk->ijk", weights, design, design, prior).diag_embed()
+        return own.transpose(1, 2).reshape(self.n_logits, -1) - both.T * weights @ both
+
+    def _design(self, batch: Batch) -> Tensor:
+        """The standardised covariates of membership, then a one."""
+        data, columns = self.family.data, list(self.covariate_columns)
+        given = batch.covariates
+        if given is None:
+            return pad(batch.values.new_ones(len(batch), 1), (len(columns), 0))
+        given = (given - given.new_tensor(data.covariate_center)) / given.new_tensor(
+            data.covariate_spread
+        )
+        return pad(given[:, columns], (0, 1), value=1.0)
 
     def vector(self) -> Tensor:
         """Every free number, the weights' logits last."""
-        return torch.cat([self.dynamics, self.initial_state, self.logits])
+        return torch.cat([part.flatten() for part in self.parameters()])
 
     @torch.no_grad()
     def set_vector(self, vector: Tensor) -> None:
-        parts = (self.dynamics, self.initial_state, self.logits)
-        for part, values in zip(parts, vector.split([len(p) for p in parts]), strict=True):
-            part.copy_(values)
+        parts = list(self.parameters())
+        for part, values in zip(parts, vector.split([p.numel() for p in parts]), strict=True):
+            part.copy_(values.view_as(part))
 
     def rows(self) -> Tensor:
         return torch.where(self.slots >= 0, self.vector()[self.slots], 0.0)
@@ -102,6 +157,27 @@ class Mixture(nn.Module):
     def models(self, clusters: Tensor) -> StateSpaceModel:
         """The family bound to these clusters' parameters, with `clusters`' shape in front."""
         return self.family.bind({name: value[clusters] for name, value in self.values().items()})
+
+    def drawn_models(self, clusters: Tensor, covariates: Tensor | None) -> StateSpaceModel:
+        """For new series, each with values of its own. Both arguments begin with (series,)."""
+        model, variation = self.models(clusters[:, None]), self.family.variation
+        if variation is None:
+            return model.with_own_values()
+        values = variation.given(
+            model.bound_values, None if covariates is None else covariates[:, None]
+        )
+        root = variation.root(values)
+        offsets = (root @ torch.randn_like(root[..., :1]))[..., 0]
+        return model.bind(variation.moved(values, offsets))
+
+    def real_entries(self, unscaled: bool = False) -> Tensor:
+        """(entry,): those of real parameters, or of such as declare no scale."""
+        masks = {
+            name: torch.full((1, *p.shape), p.is_a(constraints.real))
+            & ((p.scale == 1) | (not unscaled))
+            for name, p in self.declared.items()
+        }
+        return self.flatten(masks)[0].to(self.held.device)
 
     @torch.no_grad()
     def set_values(self, values: Mapping[str, Any], clusters: Collection[int] = ()) -> None:
@@ -128,13 +204,13 @@ class Mixture(nn.Module):
     @torch.no_grad()
     def adapt_units(self) -> None:
         """Let a large real parameter that declares no scale step by a quarter of its size."""
-        plain = {
-            name: torch.full((1, *p.shape), p.is_a(constraints.real)) & (p.scale == 1)
-            for name, p in self.declared.items()
-        }
         raw = self.rows() * self.units
         sizes = (raw.abs().mean(0) / 4).clamp(min=1.0)
-        self.units = sizes.where(self.flatten(plain)[0].to(raw.device), 1.0)
+        self.units = sizes.where(self.real_entries(unscaled=True), 1.0)
+        if (variation := self.family.variation) is not None:  # so do its spread and its effects
+            units = self.unflatten(self.units)
+            for name, source in variation.added().items():
+                units[name].copy_(units[source] if source else variation.entries(units)[:, None])
         self.set_rows(raw / self.units)
 
     @torch.no_grad()
@@ -142,6 +218,8 @@ class Mixture(nn.Module):
         """Make cluster `order[k]` the k-th."""
         self.held, self.slots = self.held[order], self.slots[order]
         self.logits.copy_(self.logits[order])
+        if self.covariate_columns:
+            self.membership.copy_(self.membership[:, order])
 
     def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *others: Any) -> None:
         """Format version 1 may lack units, and count a linear initial state among the dynamics."""
@@ -183,7 +261,8 @@ class Mixture(nn.Module):
 
     def _assign_slots(self, held: Mapping[str, Tensor]) -> tuple[int, int]:
         """Number the free entries, those of the dynamics first, and count both kinds."""
-        dynamic = _dynamic_parameters(self.family)
+        dynamic, variation = _dynamic_parameters(self.family), self.family.variation
+        dynamic |= set(variation.added() if variation else ())
         slots, counts = {}, {True: 0, False: 0}
         for name in sorted(self.declared, key=lambda name: name not in dynamic):
             free = self.declared[name].free(held[name])

@@ -35,10 +35,17 @@ class Parameter:
     shared: bool
     loc: Tensor
     scale: Tensor
+    varies: Tensor | None = None
 
     @property
     def shape(self) -> torch.Size:
         return self.default.shape
+
+    @property
+    def start(self) -> Tensor:
+        """The default. In a fixed one NaN marks a free entry, which starts at `loc`."""
+        default = self.default
+        return self.constrain(torch.zeros_like(default), default) if self.fixed else default
 
     @property
     def lower_bound(self) -> float:
@@ -86,6 +93,29 @@ class Parameter:
             return above + (-SHARPNESS * above).expm1().neg().log() / SHARPNESS
         return transform_to(bounds).inv(value)
 
+    def own_coordinate(self, value: Tensor) -> Tensor:
+        """That in which series differ: a real value itself, or its logarithm or its logit."""
+        if self.is_a(constraints.real):
+            return value
+        if self.is_a(constraints.simplex):
+            return value.log()
+        if self.is_a(constraints.lower_cholesky):
+            return self.unconstrain(value, value)
+        return transform_to(on_device(self.constraint, value.device)).inv(value)
+
+    def moved(self, value: Tensor, offset: Tensor) -> Tensor:
+        """`value` with `offset` added to its `own_coordinate`."""
+        if self.is_a(constraints.real):
+            return value + offset
+        if self.is_a(constraints.simplex):
+            return (value.clamp(min=1e-30).log() + offset).softmax(-1)
+        if self.is_a(constraints.lower_cholesky):
+            return self.constrain(self.own_coordinate(value) + offset, None)
+        bounds = on_device(self.constraint, value.device)
+        if isinstance(bounds, constraints.greater_than | constraints.greater_than_eq):
+            return bounds.lower_bound + (value - bounds.lower_bound) * offset.exp()
+        return transform_to(bounds)(self.own_coordinate(value) + offset)
+
     def free(self, held: Tensor) -> Tensor:
         """Which unconstrained entries are estimated."""
         if self.is_a(constraints.lower_cholesky):
@@ -109,6 +139,7 @@ def parameter(
     shared: bool = False,
     loc: Any = 0.0,
     scale: Any = 1.0,
+    varies: Any = None,
 ) -> Any:
     """Declare a parameter, as a class attribute or in `__init__`.
 
@@ -121,6 +152,10 @@ def parameter(
         shared: Estimate one value for all clusters.
         loc: For a real parameter in the data's units, its typical value.
         scale: For a real parameter, a change that counts as large. Optimisers step in this unit.
+        varies: Whether `model.varying: all` covers it: true, false, or one of them per entry.
+            True holds for a fixed parameter too, whose value is then the typical one. By default
+            `all` covers what is free and acts after the first step; of a matrix, the diagonal.
     """
     default, loc, scale = (torch.as_tensor(x, dtype=torch.float64) for x in (default, loc, scale))
-    return Parameter(default, constraint, fixed, shared, loc, scale)
+    varies = None if varies is None else torch.as_tensor(varies).bool().expand(default.shape)
+    return Parameter(default, constraint, fixed, shared, loc, scale, varies)

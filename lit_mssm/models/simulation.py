@@ -21,10 +21,9 @@ def draw_paths(
     """
     states, values = [], []
     state = previous
-    for inputs, time in zip(steps.inputs.split(1, 1), steps.time.split(1, 1), strict=True):
-        step = Step(inputs, time)
+    for step in steps.split():
         law = state_law(model, state, step)
-        state = sample(law.expand(time.shape) if state is None else law, time.device)
+        state = sample(law.expand(step.time.shape) if state is None else law, step.time.device)
         states.append(state)
         # Samplers of counts refuse a path that has diverged.
         lost = ~state.isfinite().all(-1, keepdim=True)

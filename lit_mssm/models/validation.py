@@ -7,11 +7,15 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.distributions.supports import describe_support
 from lit_mssm.errors import InputError
+from lit_mssm.io.checks import UnevenTimes, listing
+from lit_mssm.io.clock import place_name
 from lit_mssm.models.contract import StateSpaceModel
+from lit_mssm.models.timing import takes_ties, takes_uneven_times
 
 
 def checked_batch(family: StateSpaceModel, series: SeriesSet) -> Batch:
     """The series as a batch, if every value is one that the family can produce."""
+    _check_times(family, series)
     values, support = torch.from_numpy(series.values), family.observation_support
     largest = torch.finfo(family.dtype).max ** 0.4
     outside = ~values.isnan() & ~support.check(values.nan_to_num(0.0))
@@ -21,9 +25,45 @@ def checked_batch(family: StateSpaceModel, series: SeriesSet) -> Batch:
     ):
         if wrong.any():
             row, step, channel = np.argwhere(wrong.numpy())[0]
+            when = place_name(series, row, step) if series.clock else f"step {step}"
             raise InputError(
                 f"series {series.ids[row]!r} has {series.channels[channel]} = "
-                f"{series.values[row, step, channel]:g} at step {step}, but {cause} "
+                f"{series.values[row, step, channel]:g} at {when}, but {cause} "
                 f"({int(wrong.sum())} such value(s) in all)"
             )
     return Batch.from_series(series, family.dtype)
+
+
+def _check_times(family: StateSpaceModel, series: SeriesSet) -> None:
+    if series.times is None:
+        return
+    if not takes_uneven_times(family):
+        raise UnevenTimes.because("the series keep their times as recorded (--data.step).")
+    if (tied := np.diff(series.times) == 0).any() and not takes_ties(family):
+        row, step = np.argwhere(tied)[0]
+        raise InputError(
+            f"series {series.ids[row]!r} has the {place_name(series, row, step)} "
+            f"twice, and {type(family).__name__}.transition has no density at step.dt = 0. Give "
+            "its noise a floor, as in step.dt.clamp(min=0.001), or average the rows."
+        )
+
+
+def check_covariates(series: SeriesSet) -> None:
+    """Refuse to fit a covariate whose effect no data could tell from the others'."""
+    if series.covariates is None:
+        return
+    same = [name for name, levels in series.covariate_levels.items() if len(levels) < 2]
+    same += list(np.array(series.covariate_names)[np.ptp(series.covariates, axis=0) == 0])
+    if same:
+        raise InputError(
+            f"the covariate {str(same[0])!r} is the same for every series; take it out of "
+            "--data.covariates"
+        )
+    standard = (series.covariates - series.covariates.mean(0)) / series.covariates.std(0)
+    for count, name in enumerate(series.covariate_names, 1):
+        if np.linalg.matrix_rank(standard[:, :count], tol=1e-7 * len(series) ** 0.5) < count:
+            earlier = series.covariate_names[: count - 1]
+            raise InputError(
+                f"the covariate {name!r} follows from {listing(earlier)}, so their "
+                "effects cannot be told apart; take one out of --data.covariates"
+            )

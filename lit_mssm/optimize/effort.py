@@ -7,7 +7,7 @@ from lit_mssm.inference.subsample import trial_series
 from lit_mssm.optimize.candidates import reopen_clusters
 from lit_mssm.optimize.objective import Objective
 from lit_mssm.optimize.state import Outcome, RefinementState
-from lit_mssm.optimize.verification import sample_size, verify
+from lit_mssm.optimize.verification import is_small, sample_size, verify
 from lit_mssm.runtime.randomness import derive_seed
 from lit_mssm.settings import RefineSettings
 
@@ -35,13 +35,12 @@ def adapt_filter(
     """A noisy filter gets a better proposal, or else twice the particles.
 
     Beyond a `variance` of the log-likelihood of `max_variance` per 200 steps, particle Gibbs mixes
-    slowly; a small set can afford half that. This may spend a quarter of the effort; the
-    rest is kept for a failed check.
+    slowly; a small set, or one of short series, can afford half that. This may spend a quarter of
+    the effort; the rest is kept for a failed check.
     """
     backend, length = objective.backend, float(objective.data.lengths.double().mean())
-    if sample_size(objective) >= len(objective.data):
-        max_variance /= 2
-    if state.n_steps < 3 or variance <= max_variance * max(1.0, length / 200):
+    share = max(0.5, length / (400 if is_small(objective) else 200))
+    if state.n_steps < 3 or variance <= share * max_variance:
         return
     can_grow = settings.particles is None and 8 * backend.effort <= settings.max_effort
     if not (can_grow or state.n_steps == 3):
@@ -58,11 +57,11 @@ def confirm(
     `hidden` says that Monte Carlo noise may be all that leaves a parameter unidentified.
     """
     go_on, can_go_on = Outcome(math.nan), state.n_steps < settings.max_epochs
-    backend, is_small = objective.backend, sample_size(objective) >= len(objective.data)
+    backend = objective.backend
     if (
         hidden
         and can_go_on
-        and is_small
+        and is_small(objective)
         and settings.particles is None
         and 1 < backend.effort <= settings.max_effort / 4
     ):

@@ -35,12 +35,17 @@ class _Spectrum(NamedTuple):
 
 
 def outer_product_information(
-    replicates: Tensor, complete: Tensor, sample: Subsample, n_weights: int
+    replicates: Tensor,
+    complete: Tensor,
+    sample: Subsample,
+    n_weights: int,
+    floor: Tensor | None = None,
 ) -> Information:
     """From (replicate, series, parameter) scores; the last `n_weights` parameters are logits.
 
     `complete` is the information if the states were observed, which no curvature exceeds. A
     series is shrunk until its score is within 5 times a typical one, and its noise within 3.
+    For `floor`, see `Scores`.
     """
     n_replicates, n_series, size = replicates.shape
     centered = sample.centered(replicates)
@@ -58,6 +63,8 @@ def outer_product_information(
     gradient_errors, mean, errors = errors, mean * shrink, errors * shrink
     noise = errors.flatten(0, 1).T @ errors.flatten(0, 1)
     products = mean.T @ mean - noise / n_replicates
+    if floor is not None:
+        products += (floor - products.diagonal()).clamp(min=0.0).diag() * (floor > 0)
     prior = torch.eye(size, dtype=mean.dtype) / PLAUSIBLE_RANGE**2
 
     directions, shares, null_spread = _spectrum(products, complete + prior, errors)

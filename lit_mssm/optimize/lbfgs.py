@@ -12,6 +12,7 @@ class Ascent(NamedTuple):
     point: Tensor
     gain: float
     stalled: bool  # it stopped because the value no longer rose
+    n_evaluations: int
 
 
 def ascend(
@@ -32,31 +33,36 @@ def ascend(
     value, gradient = objective(point)
     # The gradient's size keeps any one flat direction, such as the logarithm of a small variance,
     # from asking for a step so long that all the others must be cut short.
-    factor = torch.linalg.cholesky(curvature + gradient.nan_to_num(0.0, 0.0, 0.0).abs().diag())
-    values, history = [value], list[tuple[Tensor, Tensor]]()
+    curvature = curvature + gradient.nan_to_num(0.0, 0.0, 0.0).abs().diag()
+    factor, failed = torch.linalg.cholesky_ex(curvature)
+    if failed:
+        factor = curvature.diagonal().nan_to_num(1.0, 1.0, 1.0).clamp(min=1.0).sqrt().diag()
+    values, history, count = [value], list[tuple[Tensor, Tensor]](), 1
     for _ in range(n_iterations):
         step = _direction(gradient, history, factor)
         slope = float(step @ gradient)
         recent = value - values[-patience - 1] if len(values) > patience else math.inf
         if not slope > tolerance / 20 or recent < tolerance:
-            return Ascent(point, value - values[0], True)
+            return Ascent(point, value - values[0], True, count)
         length = min(1.0, max_step / float(step.abs().max()))
         for _ in range(max_backtracks):
             new_value, new_gradient = objective(point + length * step)
-            rise = new_value - value
+            rise, count = new_value - value, count + 1
             if rise > 1e-4 * length * slope and new_gradient.isfinite().all():
                 break
             # To the top of the parabola through what is known, within bounds.
             top = length * slope / (2 * (length * slope - rise)) if rise < 0 else 0.3
             length *= min(0.5, max(0.1, top))
+            if length * slope < tolerance / 1000:  # an inexact gradient, or rounding
+                return Ascent(point, value - values[0], True, count)
         else:
-            return Ascent(point, value - values[0], True)
+            return Ascent(point, value - values[0], True, count)
         step, change = length * step, gradient - new_gradient
         if step @ change > 1e-6 * length * slope:
             history.append((step, change))
         point, value, gradient = point + step, new_value, new_gradient
         values.append(value)
-    return Ascent(point, value - values[0], False)
+    return Ascent(point, value - values[0], False, count)
 
 
 def _direction(gradient: Tensor, history: list[tuple[Tensor, Tensor]], factor: Tensor) -> Tensor:

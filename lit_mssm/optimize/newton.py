@@ -19,10 +19,11 @@ from lit_mssm.optimize.candidates import remember, reopen_outliers
 from lit_mssm.optimize.effort import adapt_filter, choose_proposal, confirm
 from lit_mssm.optimize.information import outer_product_information
 from lit_mssm.optimize.objective import Objective
+from lit_mssm.optimize.plateau import leave_plateaus
 from lit_mssm.optimize.rule import StepRule
 from lit_mssm.optimize.splitting import gain_over
 from lit_mssm.optimize.state import Outcome, RefinementState
-from lit_mssm.optimize.step_rule import filtered_step, remaining_slope
+from lit_mssm.optimize.step_rule import filtered_step, remaining_slope, stiffened
 from lit_mssm.runtime.randomness import derive_seed
 from lit_mssm.settings import RefineSettings
 
@@ -127,6 +128,9 @@ class StochasticNewton(StepRule):
         remember(state, real, joint)
         reopen_outliers(state, real, data.lengths[real])
         outcome, hidden = self._climb(objective, state, sample, scores, settings)
+        if scores.leap is not None and scores.leap.any() and state.n_steps < settings.max_epochs:
+            _leap(mixture, state, scores.leap)
+            return Outcome(value)
         if outcome.settled:
             outcome = confirm(objective, state, hidden, settings, seed)
         elif not state.decrements:  # where a misfit slows the climb, particles would not speed it
@@ -139,6 +143,7 @@ class StochasticNewton(StepRule):
         mixture, data, clusters = objective.mixture, objective.data, state.log_ratios.argmin(1)
         if not mixture.family.has_guesses:  # the start's noise was too large to judge filters by
             choose_proposal(objective, state, settings, derive_seed(seed, "arrive"))
+            leave_plateaus(objective, state, derive_seed(seed, "plateau"))
         if state.curvature is not None and state.subsample is not None:
             # The maximum of all the series lies a subsampling error away.
             expansion = float(Subsample(*state.subsample).gradient_weights.mean())
@@ -192,7 +197,7 @@ class StochasticNewton(StepRule):
         pooled = len(state.replicates) > 1
         replicates = torch.stack(state.replicates) if pooled else scores.halves
         information = outer_product_information(
-            replicates, scores.complete, sample, mixture.n_clusters
+            replicates, scores.complete, sample, mixture.n_logits, scores.floor
         )
         noise = information.noise / copies / (1 if pooled else 2)
         gradient = sample.gradient_weights @ state.replicates[-1][: sample.n_real]
@@ -205,6 +210,8 @@ class StochasticNewton(StepRule):
         curvature = state.curvature = information.curvature
         distance = gradient @ torch.linalg.solve(curvature, gradient) / len(objective.data) / copies
         curvature = curvature + self.damping * distance.sqrt() * scores.complete
+        if pooled and state.step is not None:  # or steps twice too long would swing for ever
+            curvature = stiffened(curvature, state.step, slope)
         # Few series can have a curvature far from that of the simulated ones.
         error = 0.3 if copies == 1 else 0.6
         step, unexpected, decrement = filtered_step(curvature, noise, gradient, state, error)
@@ -240,17 +247,28 @@ class StochasticNewton(StepRule):
         return max(1, min(self.max_copies // len(data) ** 2, affordable))
 
 
-def _fell(change: Tensor, strata: Tensor) -> bool:
-    """Whether the series' log-likelihoods fell: most of a cluster's by 8 nats, or the mean clearly.
+def _leap(mixture: Mixture, state: RefinementState, leap: Tensor) -> None:
+    """In place of the last step, in the parameters where it is not zero."""
+    assert state.step is not None
+    step = leap.where(leap != 0, state.step)
+    mixture.set_vector(mixture.vector() + (step - state.step).to(mixture.logits))
+    state.step, state.replicates = step, []
+    state.mc_covariance = state.mc_covariance + (leap / 2).square().diag()
 
-    The mean is winsorised, since a filter now and then loses one series badly.
-    """
+
+def _winsorised(change: Tensor, share: float = 0.03) -> Tensor:
+    """A filter now and then loses one series badly."""
+    return change.clamp(change.quantile(share), change.quantile(1 - share))
+
+
+def _fell(change: Tensor, strata: Tensor) -> bool:
+    """Whether the series' log-likelihoods fell: most of a cluster's by 8 nats, or the mean."""
     strata, change = strata[change.isfinite()], change[change.isfinite()]
     if any(change[strata == stratum].quantile(0.6) < -8 for stratum in strata.unique()):
         return True
     if len(change) < 2:
         return False
-    trimmed = change.clamp(change.quantile(0.03), change.quantile(0.97))
+    trimmed = _winsorised(change)
     return float(trimmed.mean()) < -0.3 - 4 * float(trimmed.std()) / len(change) ** 0.5
 
 
@@ -258,7 +276,7 @@ def _rose(change: Tensor, min_gain: float) -> bool:
     """Whether the log-likelihood gained over `min_gain` nats in all, and three of its errors."""
     if len(change := change[change.isfinite()]) < 2:
         return False
-    trimmed = change.clamp(change.quantile(0.03), change.quantile(0.97))
+    trimmed = _winsorised(change)
     return float(trimmed.sum()) > max(min_gain, 3 * float(trimmed.std()) * len(change) ** 0.5)
 
 

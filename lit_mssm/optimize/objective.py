@@ -1,7 +1,11 @@
 """What refinement climbs: the mixture's log-likelihood, plus the backend's penalty."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.protocol import Backend, ExactBackend
@@ -44,7 +48,29 @@ class Objective:
         total = map_chunks(work, chunks, 0, device)[0].sum(0) + self.penalty()
         return float(total[0]), total[1:]
 
+    @torch.no_grad()
+    def n_operations(self) -> int:
+        """The torch calls in one likelihood: its cost on few series, without asking a clock."""
+        mixture, backend, device = self.mixture, self.backend, self.mixture.logits.device
+        assert isinstance(backend, ExactBackend)
+        longest = self.data[self.data.lengths.argmax()[None]].to(device)
+        everyone = longest.mask.new_ones(1, mixture.n_clusters)
+        for _ in range(2):  # the first call may fill a memory that later ones use
+            with _Counter() as counter:
+                backend.differentiable_joint(mixture, longest, everyone)
+        return counter.count
+
     def _with_gradient(self, value: Tensor) -> Tensor:
         parameters = list(self.mixture.parameters())
         gradients = torch.autograd.grad(value, parameters, materialize_grads=True)
-        return torch.cat([value.detach()[None], *gradients])
+        return torch.cat([value.detach()[None], *(part.flatten() for part in gradients)])
+
+
+class _Counter(TorchFunctionMode):
+    count = 0
+
+    def __torch_function__(
+        self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        self.count += 1
+        return function(*args, **(kwargs or {}))

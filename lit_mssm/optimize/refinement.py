@@ -10,7 +10,11 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.likelihood import NEGLIGIBLE, log_ratios
 from lit_mssm.inference.protocol import Backend, ExactBackend
+from lit_mssm.inference.sites.backend import SiteBackend
+from lit_mssm.inference.sub_steps import SubStepBackend
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.optimize.expectation import ExpectationMaximisation
+from lit_mssm.optimize.halving import SUB_STEP_RULE, adapt_substeps, check_substeps
 from lit_mssm.optimize.newton import StochasticNewton
 from lit_mssm.optimize.objective import Objective
 from lit_mssm.optimize.quasi_newton import QuasiNewton
@@ -24,6 +28,10 @@ from lit_mssm.settings import RefineSettings
 
 def step_rule_for(backend: Backend) -> StepRule:
     """A line search needs values without noise. docs/architecture.md has what it gains."""
+    if isinstance(backend, SiteBackend):
+        return ExpectationMaximisation()
+    if isinstance(backend, SubStepBackend):
+        return SUB_STEP_RULE
     return QuasiNewton() if isinstance(backend, ExactBackend) else StochasticNewton()
 
 
@@ -75,6 +83,7 @@ def refinement_step(
     objective, before = _objective(mixture, data, state), state.phase
     rule = step_rule_for(objective.backend)
     state.n_steps += 1
+    adapt_substeps(objective, state, settings, seed)
     outcome = rule.step(objective, state, settings, seed)
     if state.fallback is not None:
         if state.n_steps >= state.fallback["n_steps"] + split_steps:
@@ -85,6 +94,8 @@ def refinement_step(
     state.phase, state.failure = next_phase(before, outcome, overdue), outcome.failure
     if before == "approach" and state.phase == "final":
         rule.arrive(objective, state, settings, seed)
+    if state.phase != before:
+        check_substeps(objective, state, settings, seed)
     has_time = state.n_steps + 2 * split_steps <= settings.max_epochs
     if state.phase != before and has_time and not state.split_tried and has_spare_cluster(state):
         begin_split(objective, state, derive_seed(seed, "split"))
@@ -112,5 +123,5 @@ def likelihood_bias(
 
 
 def _objective(mixture: Mixture, data: Batch, state: RefinementState) -> Objective:
-    backend = choose_backend(mixture.family, state.n_particles, state.proposal)
+    backend = choose_backend(mixture.family, state.n_particles, state.proposal, state.sites)
     return Objective(mixture, backend, data, (state.log_ratios < NEGLIGIBLE).any(0))

@@ -43,6 +43,8 @@ class RefinementState:
     guide_screens: bool = True  # the ELBO tells which clusters a series could belong to
     split_tried: bool = False
     split_kept: bool = False
+    starts: tuple[int, int] | None = None  # how many reached the best maximum, and were tried
+    sites: dict[str, Tensor] = field(default_factory=dict)  # see `hierarchical.memory.SiteMemory`
     fallback: dict[str, Any] | None = None  # the state and the parameters before the split
 
     @classmethod

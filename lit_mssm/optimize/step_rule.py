@@ -17,6 +17,12 @@ def remaining_slope(noise: Tensor, gradient: Tensor, step: Tensor | None) -> flo
     return slope if slope**2 > 9 * float(step @ noise @ step) else 0.0
 
 
+def stiffened(curvature: Tensor, step: Tensor, slope: float) -> Tensor:
+    """After a `step` that went past the maximum, with the secant's curvature along it."""
+    pull = curvature @ step
+    return curvature + max(-slope, 0.0) * pull.outer(pull) / (step @ pull).square().clamp(1e-300)
+
+
 def filtered_step(
     curvature: Tensor,
     noise: Tensor,

@@ -15,6 +15,11 @@ def sample_size(objective: Objective, budget: float = 40_000, fewest: int = 36) 
     return max(len(data), fewest) if cost <= budget else fewest
 
 
+def is_small(objective: Objective) -> bool:
+    """Whether trials and checks see all the series."""
+    return sample_size(objective) >= len(objective.data)
+
+
 def audit_likelihood(objective: Objective, state: RefinementState, seed: int) -> Audit:
     """Also records the result in `state`."""
     mixture, clusters = objective.mixture, state.log_ratios.argmin(1)
@@ -56,15 +61,18 @@ def _remaining_shift(
     size = sample_size(objective)
     chosen = torch.arange(whole.n_real)[:: -(-whole.n_real // size)]
     sample, copies = whole.part(chosen), max(1, size // len(data))
-    halves = sample.scores(careful, mixture, data, state.log_ratios, False, seed, copies).halves
-    to_moves = torch.linalg.inv(state.curvature)
-    weights = sample.gradient_weights[:, None]
-    moves = halves.mean(0) * weights @ to_moves
-    variance = ((halves[0] - halves[1]) * weights @ to_moves).square().sum(0) / 4
-    shift = moves.sum(0)
-    if len(chosen) < whole.n_real:
-        moves = moves - state.replicates[-1][chosen] * weights @ to_moves
+    # Scores that are set against the last step's need chains as long, or the shorter one's bias
+    # would count against the fit.
+    is_part = len(chosen) < whole.n_real
+    halves = sample.scores(careful, mixture, data, state.log_ratios, is_part, seed, copies).halves
+    weights, to_moves = sample.gradient_weights[:, None], torch.linalg.inv(state.curvature)
+    if is_part:
+        moves = (halves.mean(0) - state.replicates[-1][chosen]) * weights @ to_moves
         shift, variance = moves.sum(0) + state.step, sample.centered(moves).square().sum(0)
+    else:
+        # Where scores are noisy, the curvature is cautious and understates the way that is left.
+        first, second = (halves * weights)[:, None] @ torch.stack([to_moves, state.covariance])
+        shift, variance = (first + second).sum(1) / 2, (first - second).square().sum(1) / 4
     excess = shift.abs() - z * (variance + state.mc_covariance.diagonal()).sqrt()
-    in_errors = (excess / state.covariance.diagonal().sqrt())[: -mixture.n_clusters]
-    return max(in_errors.tolist(), default=0.0)
+    in_errors = (excess / state.covariance.diagonal().sqrt())[..., : -mixture.n_logits]
+    return max(in_errors.flatten().tolist(), default=0.0)

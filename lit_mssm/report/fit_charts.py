@@ -13,13 +13,19 @@ from matplotlib.ticker import MaxNLocator
 from lit_mssm.errors import InputError
 from lit_mssm.io.checks import listing
 from lit_mssm.report.colors import GREY, color_of
-from lit_mssm.report.panels import FONT_SIZE, Chart, Panel, shortened
-from lit_mssm.results.estimates import Estimate
+from lit_mssm.report.panels import FONT_SIZE, Chart, Panel, shortened, span
+from lit_mssm.results.estimates import Z_95, Estimate
 from lit_mssm.results.fit import Fit
-from lit_mssm.results.tables import Confusion, confusion, estimates_by_name
+from lit_mssm.results.tables import (
+    Confusion,
+    confusion,
+    estimates_by_name,
+    leading_names,
+    short_names,
+    telling_rows,
+)
 
 MAX_PARAMETERS = 12
-Z_95 = 1.96
 _CURVES = {"elbo": "ELBO", "log_likelihood": "Log-likelihood in refinement", "ari": "ARI"}
 
 
@@ -29,15 +35,14 @@ def parameters_chart(fit: Fit, names: Sequence[str] | None = None) -> Chart:
     if names is None:
         shown = [
             name
-            for name, row in rows.items()
+            for name, row in telling_rows(fit).items()
             if name != "weight" and any(estimate.status != "fixed" for estimate in row)
         ]
+        # What all clusters share tells none apart.
+        shown = [n for n in shown if len({e.estimate for e in rows[n]}) > 1] or shown
         if len(shown) > MAX_PARAMETERS:
-            notes.append(
-                f"Drawn: the {MAX_PARAMETERS} of {len(shown)} that differ most between clusters."
-            )
-            telling = sorted(shown, key=lambda name: -_separation(rows[name]))[:MAX_PARAMETERS]
-            shown = [name for name in shown if name in telling]
+            notes.append(f"Drawn: {MAX_PARAMETERS} of {len(shown)}; the table has them all.")
+            shown = leading_names(fit, {name: rows[name] for name in shown}, MAX_PARAMETERS)
     else:
         shown = []
         for wanted in [names] if isinstance(names, str) else names:
@@ -47,14 +52,9 @@ def parameters_chart(fit: Fit, names: Sequence[str] | None = None) -> Chart:
                     f"there is no parameter {wanted!r}; the fit has {listing([*rows])}"
                 )
             shown += found
-    panels = [Panel(name, partial(_draw_intervals, rows[name]), "") for name in shown]
+    short = short_names(fit)
+    panels = [Panel(short[name], partial(_draw_intervals, rows[name]), "") for name in shown]
     return Chart(panels, notes, 4, (2.2, 0.8 + 0.15 * min(fit.summary["n_clusters"], 20)))
-
-
-def _separation(row: list[Estimate]) -> float:
-    """The spread of the clusters' estimates, in standard errors."""
-    known = np.array([(e.estimate, e.std_error) for e in row if e.status == "estimated"])
-    return float(known[:, 0].std() / np.median(known[:, 1])) if len(known) else 0.0
 
 
 def _draw_intervals(row: list[Estimate], axes: Axes) -> None:
@@ -67,7 +67,8 @@ def _draw_intervals(row: list[Estimate], axes: Axes) -> None:
     axes.margins(x=0.12)
     axes.set(ylim=(len(row) - 0.4, -0.6), yticks=places[:: -(-len(row) // 20)])
     axes.set_ylabel("cluster", fontsize=FONT_SIZE)
-    axes.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5]))
+    is_close = np.ptp(span(values)) < 0.01 * abs(span(values)[0])  # its labels are long
+    axes.xaxis.set_major_locator(MaxNLocator(3 - is_close, steps=[1, 2, 5]))
 
 
 def training_chart(fit: Fit) -> Chart:

@@ -1,5 +1,6 @@
 """report.html: one page, with no scripts and nothing to fetch."""
 
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,16 +11,36 @@ import numpy as np
 
 from lit_mssm.errors import FitWarning
 from lit_mssm.io.describe import describe
+from lit_mssm.io.write import write_table
 from lit_mssm.report.colors import color_of
-from lit_mssm.results.estimates import format_estimate
+from lit_mssm.results.estimates import Estimate, format_estimate
 from lit_mssm.results.fit import Fit
 from lit_mssm.results.folder import REPORT
+from lit_mssm.results.membership import mean_memberships, odds_ratio_rows
 from lit_mssm.results.selection import describe_model
 from lit_mssm.results.storage import store_fit
-from lit_mssm.results.tables import confusion, estimates_by_name
+from lit_mssm.results.tables import (
+    confusion,
+    descriptions,
+    estimates_by_name,
+    leading_names,
+    short_names,
+    telling_rows,
+)
 from lit_mssm.runtime.files import write_bytes
 
 TEMPLATE = Path(__file__).with_name("report_template.html")
+SERIES_PARAMS = "series_params.csv"
+CHECK_NAMES = {
+    "within_50": "Share within the 50% intervals",
+    "within_99": "Share within the 99% intervals",
+    "skewness": "Skewness",
+    "autocorrelation": "Autocorrelation",
+    "size_autocorrelation": "Autocorrelation of their sizes",
+    "shape": "Share of variance that follows time within clusters",
+    "own_level": "Share of variance between series",
+    "own_scale": "The same of their sizes",
+}
 
 
 @dataclass
@@ -34,11 +55,19 @@ class Drawing:
     pictures: list[tuple[str, int | None, str]] = field(default_factory=list)  # title, cluster, SVG
     notes: list[str] = field(default_factory=list)
     failure: str = ""
+    n_columns: int = 2
 
 
 def save_fit(fit: Fit, folder: Path, report: bool = True) -> None:
     """Write a run folder, with its report unless told otherwise."""
-    store_fit(fit, folder, (lambda: write_report(fit, folder / REPORT)) if report else None)
+
+    def write_others() -> None:
+        if fit.series_params.names:
+            write_table(folder / SERIES_PARAMS, fit.series_params.columns())
+        if report:
+            write_report(fit, folder / REPORT)
+
+    store_fit(fit, folder, write_others)
 
 
 def write_report(fit: Fit, path: str | Path, selection: dict[str, Any] | None = None) -> None:
@@ -57,18 +86,22 @@ def write_report(fit: Fit, path: str | Path, selection: dict[str, Any] | None = 
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters.update(
-        number=_number, estimate=format_estimate, model=describe_model, color=color_of
+        number=_number,
+        estimate=format_estimate,
+        model=describe_model,
+        color=color_of,
+        flags=_with_flags,
     )
     problems = [*fit.summary["warnings"], *(selection["warnings"] if selection else [])]
     page = environment.from_string(TEMPLATE.read_text(encoding="utf-8")).render(
         summary=fit.summary,
         data=describe(fit.series).splitlines(),
         problems=list(dict.fromkeys(problems)),
-        certainties=_certainties(fit),
-        estimates=sorted(
-            estimates_by_name(fit).items(),
-            key=lambda row: all(entry.status == "fixed" for entry in row[1]),
-        ),
+        certainties=mean_memberships(fit.assignment.memberships),
+        descriptions=descriptions(fit),
+        estimates=_estimates(fit),
+        odds=odds_ratio_rows(fit.summary),
+        checks=CHECK_NAMES,
         confusion=confusion(fit),
         selection=selection,
         drawings=drawings,
@@ -82,7 +115,7 @@ def write_report(fit: Fit, path: str | Path, selection: dict[str, Any] | None = 
 
 
 def _drawings(fit: Fit, selection: dict[str, Any] | None) -> dict[str, Drawing]:
-    from lit_mssm.report import fit_charts, series_charts
+    from lit_mssm.report import curve_charts, fit_charts, own_charts, residual_charts, series_charts
     from lit_mssm.report.panels import Chart, arrange
     from lit_mssm.report.selection_plot import plot_selection
     from lit_mssm.report.svg import inline_svg, page_style
@@ -93,13 +126,17 @@ def _drawings(fit: Fit, selection: dict[str, Any] | None) -> dict[str, Drawing]:
             (panel.title, panel.cluster, inline_svg(arrange([panel], 1, chart.size, titles=False)))
             for panel in chart.panels
         ]
-        return Drawing(pictures, chart.notes)
+        return Drawing(pictures, chart.notes, n_columns=chart.n_columns)
 
     jobs: dict[str, Callable[[], Drawing]] = {
         "series": lambda: drawn(series_charts.series_chart),
         "parameters": lambda: drawn(fit_charts.parameters_chart),
         "states": lambda: drawn(series_charts.states_chart),
-        "doubtful": lambda: drawn(series_charts.doubtful_chart),
+        "curves": lambda: drawn(curve_charts.curves_chart),
+        "spectra": lambda: drawn(curve_charts.spectra_chart),
+        "own values": lambda: drawn(own_charts.own_values_chart),
+        "residuals": lambda: drawn(residual_charts.residuals_chart),
+        "examples": lambda: drawn(series_charts.examples_chart),
         "worst": lambda: drawn(series_charts.worst_chart),
         "training": lambda: drawn(fit_charts.training_chart),
     }
@@ -115,11 +152,20 @@ def _drawings(fit: Fit, selection: dict[str, Any] | None) -> dict[str, Drawing]:
     return drawings
 
 
-def _certainties(fit: Fit) -> list[float | None]:
-    """The mean membership of each cluster's own series."""
-    memberships, clusters = fit.assignment.memberships, fit.assignment.clusters
-    members = [column[clusters == k] for k, column in enumerate(memberships.T)]
-    return [float(own.mean()) if len(own) else None for own in members]
+def _estimates(fit: Fit, most: int = 25) -> list[list[tuple[str, list[Estimate]]]]:
+    """The rows that the page shows, and those that it folds away."""
+    every, telling = estimates_by_name(fit), telling_rows(fit)
+    rows = sorted(every.items(), key=lambda row: all(one.status == "fixed" for one in row[1]))
+    leading, short = set(leading_names(fit, telling, most)), short_names(fit)
+    return [
+        [(short[name], row) for name, row in rows if (name in leading) == shown]
+        for shown in (True, False)
+    ]
+
+
+def _with_flags(text: str) -> list[str]:
+    """Split so that every second part is a flag, which must not break across lines."""
+    return re.split(r"(?<![\w-])(--[a-z][\w.]*\w)", text)
 
 
 def _number(value: float | None, spec: str = ",") -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from numpy.typing import NDArray
 
 from lit_mssm.report.colors import GREY
@@ -103,7 +103,7 @@ def _style(axes: Axes, x_label: str) -> None:
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5]))
     for axis in axes.xaxis, axes.yaxis:
         axis.offsetText.set_fontsize(FONT_SIZE)
-    axes.set_xlabel(x_label, fontsize=FONT_SIZE, labelpad=2)
+    axes.set_xlabel(x_label, fontsize=FONT_SIZE, labelpad=2, parse_math=False)
 
 
 def shortened(text: str, most: int) -> str:
@@ -112,10 +112,15 @@ def shortened(text: str, most: int) -> str:
 
 
 def draw_lines(
-    axes: Axes, values: NDArray[np.float64], color: str, width: float = 1.2, alpha: float = 1.0
+    axes: Axes,
+    values: NDArray[np.float64],
+    color: str,
+    width: float = 1.2,
+    alpha: float = 1.0,
+    times: NDArray[np.float64] | None = None,
 ) -> None:
     """Rows of (series, time), broken at gaps. A value between two gaps is a dot."""
-    steps = np.broadcast_to(np.arange(values.shape[1]), values.shape)
+    steps = np.broadcast_to(np.arange(values.shape[1]) if times is None else times, values.shape)
     lines = list(np.stack([steps, values], -1))
     axes.add_collection(
         LineCollection(lines, colors=color, linewidths=width, alpha=alpha), autolim=False
@@ -136,8 +141,26 @@ def span(values: NDArray[np.float64]) -> tuple[float, float]:
 
 
 def frame(axes: Axes, n_steps: int, limits: tuple[float, float]) -> None:
-    across, up = max(0.01 * n_steps, 0.3), 0.06 * (limits[1] - limits[0])
-    axes.set(xlim=(-across, n_steps - 1 + across), ylim=(limits[0] - up, limits[1] + up))
+    frame_times(axes, np.arange(float(n_steps)), limits)
+
+
+def frame_times(axes: Axes, times: NDArray[np.float64], limits: tuple[float, float]) -> None:
+    times = times[np.isfinite(times)]
+    first, last = span(times)
+    across, up = 0.02 * (last - first), 0.06 * (limits[1] - limits[0])
+    axes.set(xlim=(first - across, last + across), ylim=(limits[0] - up, limits[1] + up))
+    if (times % 1).any():
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5]))
+
+
+def logarithmic(axes: Axes) -> None:
+    """Both axes, with plain numbers: powers would be set as mathematics, which is slow."""
+    axes.set(xscale="log", yscale="log")
+    for axis, (low, high) in (axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim()):
+        subs = (1, 2, 5) if high < 200 * low else (1,)
+        axis.set_major_locator(LogLocator(subs=subs, numticks=6))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_locator(NullLocator())
 
 
 def draw_message(axes: Axes, text: str) -> None:

@@ -7,17 +7,22 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from lit_mssm.report import fit_charts, series_charts
+from lit_mssm.report import curve_charts, fit_charts, own_charts, residual_charts, series_charts
 from lit_mssm.report.selection_plot import plot_selection
 from lit_mssm.results.fit import Fit
 
 __all__ = [
     "plot_confusion",
+    "plot_curves",
     "plot_doubtful",
+    "plot_examples",
+    "plot_own_values",
     "plot_parameters",
+    "plot_residuals",
     "plot_selection",
     "plot_series",
     "plot_simulations",
+    "plot_spectra",
     "plot_states",
     "plot_training",
     "plot_worst",
@@ -32,6 +37,31 @@ def plot_series(fit: Fit, n_series: int = 12, channels: Sequence[str] | None = N
 def plot_simulations(fit: Fit, n_series: int = 12, channels: Sequence[str] | None = None) -> Figure:
     """Each cluster's series beside simulations from its fitted model."""
     return series_charts.series_chart(fit, True, n_series, channels).figure()
+
+
+def plot_curves(fit: Fit, n_series: int = 30, channels: Sequence[str] | None = None) -> Figure:
+    """Each cluster's mean curve and 90% band under the model, over some of its series."""
+    return curve_charts.curves_chart(fit, n_series, channels).figure()
+
+
+def plot_spectra(fit: Fit, n_series: int = 24, channels: Sequence[str] | None = None) -> Figure:
+    """Each cluster's mean periodogram, and its model's (thin); empty for very short series."""
+    return curve_charts.spectra_chart(fit, n_series, channels).figure()
+
+
+def plot_own_values(fit: Fit, names: Sequence[str] | None = None) -> Figure:
+    """The series' own values by cluster; an empty figure if nothing varies."""
+    return own_charts.own_values_chart(fit, names).figure()
+
+
+def plot_residuals(fit: Fit) -> Figure:
+    """The one-step residuals of real series (lines), and of simulated ones (grey)."""
+    return residual_charts.residuals_chart(fit).figure()
+
+
+def plot_examples(fit: Fit, channels: Sequence[str] | None = None) -> Figure:
+    """Each cluster's most typical series, and its most doubtful one."""
+    return series_charts.examples_chart(fit, channels).figure()
 
 
 def plot_states(fit: Fit, ids: Sequence[str] | None = None, level: float = 0.9) -> Figure:

@@ -9,11 +9,8 @@ from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
-from numpy.typing import NDArray
 
-from lit_mssm.data.series import SeriesSet
-from lit_mssm.errors import InputError
-from lit_mssm.io.checks import counted, listing
+from lit_mssm.io.checks import counted
 from lit_mssm.report.colors import GREY, color_of
 from lit_mssm.report.panels import (
     FONT_SIZE,
@@ -21,63 +18,89 @@ from lit_mssm.report.panels import (
     Panel,
     draw_lines,
     draw_message,
-    frame,
+    frame_times,
     shortened,
     span,
 )
+from lit_mssm.report.samples import (
+    DOUBTFUL_BELOW,
+    MAX_CLUSTERS,
+    MAX_STEPS,
+    Rows,
+    Values,
+    channel_name,
+    channels_of,
+    first_steps,
+    members_of,
+    positions,
+    simulations,
+    time_label,
+    times_of,
+)
 from lit_mssm.results.fit import Fit
 
-MAX_CLUSTERS = 12
-MAX_STEPS = 300
 MAX_SMOOTHED_STEPS = 100
 MAX_SMOOTHED = 6
 MAX_STATES = 4
 MAX_POINTS = 2000  # of a series that is drawn whole
-DOUBTFUL_BELOW = 0.99
-
-Rows = NDArray[np.int64]
-Values = NDArray[np.float64]
 
 
 def series_chart(
     fit: Fit, simulated: bool = True, n_series: int = 12, channels: Sequence[str] | None = None
 ) -> Chart:
-    members = _members(fit, n_series)
-    columns, notes = _channels(fit.series, channels, max(1, min(4, 8 // len(members))))
-    shown = {cluster: _first_steps(fit.series, rows) for cluster, rows in members.items()}
+    members = members_of(fit, n_series)
+    columns, notes = channels_of(fit.series, channels, max(1, min(4, 8 // len(members))))
+    shown = {cluster: first_steps(fit.series, rows) for cluster, rows in members.items()}
     everything = np.concatenate([np.concatenate(own.values) for own in shown.values()])
-    simulations, panels = _simulations(fit, members) if simulated else {}, []
+    all_times = np.concatenate([times_of(own).ravel() for own in shown.values()])
+    drawn, label, panels = (
+        simulations(fit, members) if simulated else {},
+        time_label(fit.series),
+        [],
+    )
     for cluster, own in shown.items():
-        draws = simulations.get(cluster)
+        draws, times = drawn.get(cluster), times_of(own)
         for column in columns:
-            real, name = own.values[..., column], _channel_name(own, column)
+            real, name = own.values[..., column], channel_name(own, column)
             fake = None if draws is None else draws[..., column]
-            draw = partial(
-                _draw_bundle, color_of(cluster), _limits(real, fake, everything[:, column])
-            )
+            limits = _limits(real, fake, everything[:, column])
+            draw = partial(_draw_bundle, color_of(cluster), all_times, limits, times)
             size = fit.summary["clusters"][cluster]["size"]
             title = f"Cluster {cluster}{name}: {len(own)} of {size:,} series"
-            panels.append(Panel(title, partial(draw, real), cluster=cluster))
+            panels.append(Panel(title, partial(draw, real, 0), label, cluster))
             if simulated:
                 title = f"Cluster {cluster}{name}: simulated"
-                panels.append(Panel(title, partial(draw, fake), cluster=cluster))
+                panels.append(Panel(title, partial(draw, fake, _usual(fake)), label, cluster))
     if fit.series.lengths.max() > MAX_STEPS:
         notes.append(f"The first {MAX_STEPS} steps are drawn.")
     if left_out := fit.summary["n_clusters"] - len(members):
-        notes.append(f"Not drawn: {counted(left_out, 'empty or small cluster')}.")
+        limit = f", beyond the first {MAX_CLUSTERS}" * (len(members) == MAX_CLUSTERS)
+        notes.append(f"Not drawn: {counted(left_out, 'empty or small cluster')}{limit}.")
     return Chart(panels, notes)
+
+
+def _usual(values: Values | None) -> int:
+    """The row to draw in bold: among the longer ones, that of the median size."""
+    if values is None:
+        return 0
+    counts = np.isfinite(values).sum(1)
+    sizes = np.nansum(np.abs(values - np.mean(span(values))), 1) / counts.clip(min=1)
+    rows = np.flatnonzero(counts >= max(np.median(counts), counts.max() / 2))
+    return int(rows[sizes[rows].argsort()[len(rows) // 2]])
 
 
 def states_chart(fit: Fit, ids: Sequence[str] | None = None, level: float = 0.9) -> Chart:
     """Whole series if `ids` names them; otherwise the beginning of each cluster's typical one."""
+    if not fit.model.mixture.family.state_dim:
+        return Chart([])
     notes = []
     if ids is None:
-        rows = np.concatenate(list(_members(fit, 1).values()))[:MAX_SMOOTHED]
-        chosen = _first_steps(fit.series, rows, MAX_SMOOTHED_STEPS)
+        rows = np.concatenate(list(members_of(fit, 1).values()))[:MAX_SMOOTHED]
+        chosen = first_steps(fit.series, rows, MAX_SMOOTHED_STEPS)
         if fit.series.lengths[rows].max() > MAX_SMOOTHED_STEPS:
             notes.append(f"The first {MAX_SMOOTHED_STEPS} steps are smoothed and drawn.")
     else:
-        rows = _positions(fit.series.ids, ids, "series")
+        rows = positions(fit.series.ids, ids, "series")
         chosen = fit.series.take(rows)
     memberships = fit.assignment.memberships[rows]
     bands = fit.model.smooth(chosen, level, memberships)
@@ -90,10 +113,10 @@ def states_chart(fit: Fit, ids: Sequence[str] | None = None, level: float = 0.9)
     for place, cluster in enumerate(memberships.argmax(1).tolist()):
         title = f"Series {shortened(chosen.ids[place], 40)}, cluster {cluster}"
         own = stacked[place, :, : chosen.lengths[place]]
-        panels += [
-            Panel(title, partial(_draw_states, {s: names[s] for s in group}, own), cluster=cluster)
-            for group in groups
-        ]
+        times = times_of(chosen)[place, : chosen.lengths[place]]
+        for group in groups:
+            draw = partial(_draw_states, {state: names[state] for state in group}, times, own)
+            panels.append(Panel(title, draw, time_label(chosen), cluster))
     return Chart(panels, notes)
 
 
@@ -123,15 +146,41 @@ def worst_rows(fit: Fit, n_series: int) -> Rows:
 
 
 def doubtful_chart(fit: Fit, n_series: int = 4, channels: Sequence[str] | None = None) -> Chart:
-    rows, remarks = doubtful_rows(fit, n_series), []
-    for shares in fit.assignment.memberships[rows]:
-        remarks.append(" or ".join(f"{k} ({shares[k]:.0%})" for k in np.argsort(-shares)[:2]))
-    chart = _against_peers(fit, rows, remarks, channels)
+    rows = doubtful_rows(fit, n_series)
+    chart = _against_peers(fit, rows, [_rivals(fit, row) for row in rows], channels)
+    return replace(chart, notes=[_how_many_doubtful(fit), *chart.notes])
+
+
+def examples_chart(fit: Fit, channels: Sequence[str] | None = None) -> Chart:
+    """Each cluster's most typical series, and beside it its most doubtful one."""
+    memberships, clusters = fit.assignment.memberships, fit.assignment.clusters
+    members, panels = members_of(fit, 1), []
+    columns, notes = channels_of(fit.series, channels, 2 if len(members) < 3 else 1)
+    for cluster, (typical,) in members.items():
+        rows, remarks = [typical], [f"{cluster}, most typical"]
+        if memberships.shape[1] > 1:
+            # The others' share keeps its digits where the cluster's own has rounded to one.
+            doubts = np.delete(memberships, cluster, 1).sum(1)
+            rows.append(np.where(clusters == cluster, doubts, -1).argmax())
+            remarks.append(_rivals(fit, rows[1]))
+        for column in columns:
+            name = [fit.series.channels[column]]
+            panels += _against_peers(fit, np.array(rows), remarks, name).panels
+    return Chart(panels, [_how_many_doubtful(fit)] * (memberships.shape[1] > 1) + notes)
+
+
+def _rivals(fit: Fit, row: int) -> str:
+    shares = fit.assignment.memberships[row]
+    if shares.max() >= 0.995:
+        return f"{shares.argmax()}, least certain (100%)"
+    return " or ".join(f"{k} ({shares[k]:.0%})" for k in np.argsort(-shares)[:2])
+
+
+def _how_many_doubtful(fit: Fit) -> str:
     count = int((fit.assignment.memberships.max(1) < DOUBTFUL_BELOW).sum())
     extent = f"{count:,} of {len(fit.series):,} series" if count else "No series"
     verb = "have" if count > 1 else "has"
-    note = f"{extent} {verb} a highest membership under {DOUBTFUL_BELOW:.0%}."
-    return replace(chart, notes=[note, *chart.notes])
+    return f"{extent} {verb} a highest membership under {DOUBTFUL_BELOW:.0%}."
 
 
 def worst_chart(fit: Fit, n_series: int = 4, channels: Sequence[str] | None = None) -> Chart:
@@ -150,86 +199,19 @@ def _against_peers(
 ) -> Chart:
     """Whole series, since what is odd about one may come anywhere, over others of their cluster."""
     series, clusters = fit.series, fit.assignment.clusters
-    columns, notes = _channels(series, channels, 2)
-    members, panels = _members(fit, 6), []
+    columns, notes = channels_of(series, channels, 2)
+    members, panels = members_of(fit, 6), []
     for row, remark in zip(rows, remarks, strict=True):
-        cluster, length = int(clusters[row]), series.lengths[row]
+        cluster = int(clusters[row])
         peers = [peer for peer in members.get(cluster, []) if peer != row]
+        n_steps = max(series.lengths[row], MAX_SMOOTHED_STEPS * (series.times is not None))
+        shown = first_steps(series, np.array([row, *peers]), n_steps)
         for column in columns:
-            name = f"Series {shortened(series.ids[row], 40)}{_channel_name(series, column)}"
-            values = series.values[[row, *peers], :length, column]
-            draw = partial(_draw_among, color_of(cluster), values)
-            panels.append(Panel(f"{name}: cluster {remark}", draw, cluster=cluster))
+            name = f"Series {shortened(series.ids[row], 40)}{channel_name(series, column)}"
+            values = shown.values[..., column]
+            draw = partial(_draw_among, color_of(cluster), times_of(shown), values)
+            panels.append(Panel(f"{name}: cluster {remark}", draw, time_label(series), cluster))
     return Chart(panels, notes if panels else [])
-
-
-def _members(fit: Fit, most: int) -> dict[int, Rows]:
-    """Of each cluster that has any: its most typical series, then a random sample of the others."""
-    if most < 1:
-        raise InputError(f"n_series must be at least 1, got {most}")
-    assignment, clusters, members = fit.assignment, fit.assignment.clusters, {}
-    for cluster in np.unique(clusters)[:MAX_CLUSTERS].tolist():
-        rows = np.random.default_rng(cluster).permutation(np.flatnonzero(clusters == cluster))
-        lengths = fit.series.lengths[rows]
-        oddness = np.nan_to_num(np.abs(assignment.fit_score[rows]), nan=np.inf)
-        typical = np.lexsort((oddness, lengths < np.median(lengths)))[0]
-        members[cluster] = np.roll(rows, -typical)[:most]
-    return members
-
-
-def _first_steps(series: SeriesSet, rows: Rows, most: int = MAX_STEPS) -> SeriesSet:
-    taken = series.take(rows)
-    return replace(
-        taken,
-        values=taken.values[:, :most],
-        inputs=taken.inputs[:, :most],
-        lengths=taken.lengths.clip(max=most),
-    )
-
-
-def _simulations(fit: Fit, members: dict[int, Rows]) -> dict[int, Values]:
-    """With the members' lengths, inputs and gaps. A cluster that diverges is left out."""
-    like = _first_steps(fit.series, np.concatenate(list(members.values())))
-    clusters = np.repeat(list(members), [len(rows) for rows in members.values()])
-    try:
-        count, length = like.values.shape[:2]
-        drawn = fit.model.sample(count, length, 0, clusters, like, original_units=False)[0].values
-    except InputError:
-        alone = members.items() if len(members) > 1 else ()
-        return {k: v for one in alone for k, v in _simulations(fit, dict([one])).items()}
-    simulations = {}
-    for cluster in members:
-        own, real = drawn[clusters == cluster], like.values[clusters == cluster]
-        if not like.input_names:
-            # The first is drawn in bold, so it should not be a rare one.
-            own = np.roll(own, -np.abs(own - np.median(own, 0)).sum((1, 2)).argmin(), 0)
-        longest = like.lengths[clusters == cluster].max()
-        simulations[cluster] = np.where(np.isnan(real), np.nan, own)[:, :longest]
-    return simulations
-
-
-def _channels(
-    series: SeriesSet, names: Sequence[str] | None, most: int
-) -> tuple[list[int], list[str]]:
-    if names is not None:
-        return _positions(series.channels, names, "channel").tolist(), []
-    total = len(series.channels)
-    notes = [f"Drawn: {most} of {total} channels."] if total > most else []
-    return list(range(min(most, total))), notes
-
-
-def _positions(known: list[str], wanted: Sequence[str], noun: str) -> Rows:
-    places = {name: place for place, name in enumerate(known)}
-    names = [str(name) for name in ([wanted] if isinstance(wanted, str | int) else wanted)]
-    unknown = [name for name in names if name not in places]
-    if unknown or not names:
-        problem = f"there is no {noun} {unknown[0]!r}" if unknown else f"no {noun} is named"
-        raise InputError(f"{problem}; the fit has {listing(known, 5)}")
-    return np.array([places[name] for name in names])
-
-
-def _channel_name(series: SeriesSet, column: int) -> str:
-    return f", {shortened(series.channels[column], 30)}" if len(series.channels) > 1 else ""
 
 
 def _limits(real: Values, simulated: Values | None, everything: Values) -> tuple[float, float]:
@@ -243,37 +225,46 @@ def _limits(real: Values, simulated: Values | None, everything: Values) -> tuple
 
 
 def _draw_bundle(
-    color: str, limits: tuple[float, float], values: Values | None, axes: Axes
+    color: str,
+    all_times: Values,
+    limits: tuple[float, float],
+    times: Values,
+    values: Values | None,
+    bold: int,
+    axes: Axes,
 ) -> None:
     if values is None:
         draw_message(
             axes, "Simulations of this cluster diverge:\nits fitted dynamics are unstable."
         )
         return
-    draw_lines(axes, values[1:], color, 0.7, 0.3 if values.shape[1] < 100 else 0.2)
-    draw_lines(axes, values[:1], color, 1.4)
-    frame(axes, values.shape[1], limits)
+    thin, alpha = np.arange(len(values)) != bold, 0.4 if values.shape[1] < 100 else 0.2
+    draw_lines(axes, values[thin], color, 0.7, alpha, times[thin])
+    draw_lines(axes, values[~thin], color, 1.4, 1.0, times[~thin])
+    frame_times(axes, all_times, limits)
 
 
-def _draw_among(color: str, values: Values, axes: Axes) -> None:
+def _draw_among(color: str, times: Values, values: Values, axes: Axes) -> None:
     if values.shape[1] > MAX_POINTS:
-        _draw_envelope(axes, values[0], color)
+        _draw_envelope(axes, times[0], values[0], color)
     else:
-        draw_lines(axes, values[1:], GREY, 0.7, 0.3)
-        draw_lines(axes, values[:1], color, 1.4)
-    frame(axes, values.shape[1], span(values))
+        draw_lines(axes, values[1:], GREY, 0.7, 0.3, times[1:])
+        draw_lines(axes, values[:1], color, 1.4, 1.0, times[:1])
+        if np.isfinite(values[0]).sum() < 30:
+            axes.plot(times[0], values[0], "o", color=color, ms=3.5, mew=0)
+    frame_times(axes, times, span(values))
 
 
-def _draw_envelope(axes: Axes, values: Values, color: str) -> None:
+def _draw_envelope(axes: Axes, times: Values, values: Values, color: str) -> None:
     """The lowest and highest value of each stretch, so that no spike is thinned away."""
     starts = np.linspace(0, len(values), MAX_POINTS // 4, endpoint=False).astype(int)
     low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
-    axes.fill_between(starts, low, high, color=color, linewidth=0.7)
+    axes.fill_between(times[starts], low, high, color=color, linewidth=0.7)
 
 
-def _draw_states(names: dict[int, str], bands: Values, axes: Axes) -> None:
+def _draw_states(names: dict[int, str], steps: Values, bands: Values, axes: Axes) -> None:
     """`bands` is (lower, median and upper; time; state), and `names` has the states to draw."""
-    steps, alone = np.arange(bands.shape[1]), bands.shape[1] == 1
+    alone = bands.shape[1] == 1
     pitch = 0.02 * (min(max(map(len, names.values())), 11) + 2)
     for place, (state, name) in enumerate(names.items(), start=1):
         color, (lower, median, upper) = color_of(4 + state), bands[..., state]
@@ -290,4 +281,4 @@ def _draw_states(names: dict[int, str], bands: Values, axes: Axes) -> None:
             transform=axes.transAxes,
             parse_math=False,
         )
-    frame(axes, len(steps), span(bands[..., list(names)]))
+    frame_times(axes, steps, span(bands[..., list(names)]))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.special import chdtri
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
@@ -43,7 +44,9 @@ class Assignment:
     def clusters(self) -> NDArray[np.int64]:
         return self.memberships.argmax(1)
 
-    def problems(self) -> list[str]:
+    def problems(self, n_values: NDArray[np.int64] | None = None) -> list[str]:
+        """With each series' number of values, a short one needs a lower score to be named."""
+        limit = OUTLIER_BELOW if n_values is None else outlier_limits(n_values)
         impossible = ~np.isfinite(self.log_likelihood)
         findings = (
             (impossible, "No cluster can produce {}: their memberships are only the weights."),
@@ -53,7 +56,7 @@ class Assignment:
                 "uncertain. The model may not suit them; if it does, raise refine.particles.",
             ),
             (
-                (self.fit_score < OUTLIER_BELOW) & ~impossible,
+                (self.fit_score < limit) & ~impossible,
                 "Their own cluster explains {} far worse than its other members (see fit_score).",
             ),
         )
@@ -80,6 +83,17 @@ class Assignment:
         write_table(path, self.columns(memberships, scores))
 
 
+def outlier_limits(n_values: NDArray[np.int64], chance: float = 1e-5) -> NDArray[np.float64]:
+    """The log-likelihood of n Gaussian values is -χ²(n) / 2, whose tail is long where n is small.
+
+    Example:
+        >>> outlier_limits(np.array([1, 5, 200])).round(1).tolist()
+        [-13.1, -8.2, -5.0]
+    """
+    counts = n_values.clip(min=1)
+    return np.minimum(OUTLIER_BELOW, (counts - chdtri(counts, chance)) / np.sqrt(2 * counts))
+
+
 def name_some(ids: list[str], chosen: NDArray[np.bool_]) -> str:
     rows = np.flatnonzero(chosen)
     named = ", ".join(repr(ids[row]) for row in rows[:5])
@@ -90,7 +104,8 @@ def _own_likelihoods(likelihood: Likelihood, mixture: Mixture, data: Batch) -> t
     """Each series' best cluster, its log-likelihood under that one, and its number of values."""
     joint, clusters = likelihood.joint.max(1)
     counts = data.mask.sum((1, 2)).double()
-    return clusters, joint - mixture.log_weights.detach().cpu()[clusters], counts
+    prior = mixture.log_weights_of(data).detach().gather(1, clusters[:, None])[:, 0]
+    return clusters, joint - prior, counts
 
 
 def typical_fit(likelihood: Likelihood, mixture: Mixture, data: Batch) -> Tensor:
@@ -115,7 +130,7 @@ def assignment_of(
     clusters, own, counts = _own_likelihoods(likelihood, mixture, data)
     center, spread = typical[clusters].T
     joint = torch.where(
-        own.isfinite()[:, None], likelihood.joint, mixture.log_weights.detach().cpu()
+        own.isfinite()[:, None], likelihood.joint, mixture.log_weights_of(data).detach()
     )
     return Assignment(
         ids=ids,

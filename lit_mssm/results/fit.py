@@ -2,7 +2,10 @@
 
 import copy
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,15 +25,28 @@ from lit_mssm.io.layout import layout_of
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.optimize.refinement import likelihood_bias
 from lit_mssm.optimize.state import RefinementState
+from lit_mssm.results.archives import FORMAT_VERSION as FORMAT_VERSION
 from lit_mssm.results.assignment import Assignment, assignment_of, typical_fit
+from lit_mssm.results.derived import derived_summaries
 from lit_mssm.results.estimates import cluster_summaries, standard_errors
 from lit_mssm.results.fitted import FittedMixture
+from lit_mssm.results.heterogeneity import heterogeneity_warnings
+from lit_mssm.results.membership import (
+    entropy,
+    mean_memberships,
+    mean_weights,
+    membership_effects,
+    relative_entropy,
+)
+from lit_mssm.results.misfit import check_residuals
+from lit_mssm.results.remedies import misfit_warnings, reconciled
+from lit_mssm.results.residuals import Residuals, residuals_of
 from lit_mssm.results.review import reviewed
+from lit_mssm.results.series_params import SeriesParams, series_params
 from lit_mssm.results.verdict import failed_check, fit_warnings
+from lit_mssm.runtime.parallel import across_ranks
 from lit_mssm.runtime.randomness import derive_seed
 from lit_mssm.settings import Settings
-
-FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -49,6 +65,16 @@ class Fit:
     assignment: Assignment
     summary: dict[str, Any]
     history: list[dict[str, Any]]  # a record per epoch
+
+    @cached_property
+    def series_params(self) -> SeriesParams:
+        """The series' own values, found at first use. It has no names if nothing varies."""
+        return series_params(self.model, self.series, self.assignment)
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        """One-step residuals of a sample of the series, found at first use."""
+        return residuals_of(self.model, self.series, self.assignment)
 
 
 @dataclass(frozen=True)
@@ -69,10 +95,11 @@ class Trained:
 def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Trained) -> Fit:
     """Score every series by the true likelihood, and put the clusters in their canonical order."""
     mixture, progress = trained.mixture, trained.progress
-    chosen = (
-        (progress.n_particles, progress.proposal) if progress else (settings.refine.particles, None)
+    backend = (
+        choose_backend(mixture.family, progress.n_particles, progress.proposal, progress.sites)
+        if progress
+        else choose_backend(mixture.family, settings.refine.particles)
     )
-    backend = choose_backend(mixture.family, *chosen)
     seed = derive_seed(settings.seed_everything, "score")
     screens = progress.guide_screens if progress else mixture.family.has_guesses
     likelihood = backend.likelihood(mixture, data, trained.bounds.joint if screens else None, seed)
@@ -80,6 +107,12 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
         raise FitError("no series has a finite likelihood under the fitted model")
 
     bias = likelihood_bias(mixture, data, progress, seed) if progress else (0.0, 0.0)
+    varying: list[str] = []
+    if progress is not None:
+        with _optional_check("Whether series differ within clusters", varying):
+            varying += heterogeneity_warnings(
+                mixture, backend, data, likelihood.joint.softmax(1), seed
+            )
     mixture.cpu().requires_grad_(False)
     if trained.guide is None:  # an exact family's bound is its likelihood
         bounds = Bounds(likelihood.joint.clamp(min=IMPOSSIBLE), None)
@@ -87,8 +120,11 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
     variational = copy.deepcopy(mixture)
     variational.set_vector(trained.variational_vector)
     order = _canonical_order(mixture, likelihood.joint.argmax(1))
-    errors = standard_errors(mixture, progress.covariance if progress else None)[order]
+    covariance = _reordered(progress.covariance if progress else None, mixture, order)
     mixture.reorder(order)
+    errors, weights = standard_errors(mixture, covariance), mixture.log_weights.double().exp()
+    if mixture.covariate_columns:
+        weights, errors[:, -1] = mean_weights(mixture, data, covariance)
     variational.reorder(order)
     if trained.guide is not None:
         trained.guide.cpu().requires_grad_(False).take_clusters(order)
@@ -109,10 +145,34 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
     )
     assignment = assignment_of(likelihood, mixture, data, series.ids, typical)
     summary = _summary(model, series, assignment, likelihood, trained, bias)
+    summary |= _about_clusters(model, assignment, weights / weights.sum(), covariance)
+    n_values = data.mask.sum((1, 2)).cpu().numpy()
     failure = failed_check(summary, likelihood, progress, order)
     summary["converged"] &= failure is None
-    summary["warnings"] = fit_warnings(summary, assignment, progress, failure)
-    return Fit(model, series, *reviewed(model, series, assignment, summary), trained.history)
+    summary["warnings"] = fit_warnings(summary, assignment, progress, failure, n_values)
+    fit = Fit(model, series, *reviewed(model, series, assignment, summary), trained.history)
+    fit.summary["residuals"] = None
+    if progress is not None:  # estimates that are not refined would fail for that alone
+        _check_fit(fit, varying)
+    return fit
+
+
+def _check_fit(fit: Fit, varying: list[str]) -> None:
+    """Add the checks of the residuals to the summary, and the warnings of both kinds."""
+    problems: list[str] = []
+    with _optional_check("Whether the model fits", problems), across_ranks(False):
+        found = fit.summary["residuals"] = check_residuals(fit.residuals)
+        problems += misfit_warnings(found["checks"], fit.model.mixture.family, fit.series)
+    fit.summary["warnings"] += reconciled(problems, varying)
+
+
+@contextmanager
+def _optional_check(question: str, warnings: list[str]) -> Iterator[None]:
+    """A user's family can fail in any way, and that must not lose a finished fit."""
+    try:
+        yield
+    except Exception as error:
+        warnings.append(f"{question} could not be checked: {type(error).__name__}: {error}")
 
 
 def _canonical_order(mixture: Mixture, clusters: Tensor) -> Tensor:
@@ -120,6 +180,16 @@ def _canonical_order(mixture: Mixture, clusters: Tensor) -> Tensor:
     sizes = clusters.bincount(minlength=mixture.n_clusters).tolist()
     values = mixture.flatten(mixture.values()).tolist()
     return torch.tensor(sorted(range(mixture.n_clusters), key=lambda k: (-sizes[k], values[k])))
+
+
+def _reordered(covariance: Tensor | None, mixture: Mixture, order: Tensor) -> Tensor | None:
+    """Of `vector()` after `mixture.reorder(order)`, which moves only the logits within it."""
+    if covariance is None:
+        return None
+    places = torch.arange(len(covariance))
+    logits = places[-mixture.n_logits :].view(-1, mixture.n_clusters)
+    logits.copy_(logits[:, order])
+    return covariance[places][:, places]
 
 
 def bic(mean_log_likelihood: float, n_parameters: int, n_series: int, n_steps: int = 1) -> float:
@@ -148,29 +218,52 @@ def _summary(
     mixture, n_series, bounds = model.mixture, len(series), trained.bounds
     elbo = _floored_mean(bounds.objective(bounds.log_memberships()))
     log_likelihood = _floored_mean(likelihood.per_series)
-    sizes = np.bincount(assignment.clusters, minlength=mixture.n_clusters).tolist()
     labels, split = series.labels, bool(trained.progress and trained.progress.split_kept)
+    n_parameters = mixture.n_parameters + mixture.family.n_learned
+    own_bic = bic(log_likelihood, n_parameters, n_series, n_steps_seen(series))
+    starts = trained.progress and trained.progress.starts
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": model.format_version,
         "family": family_name(model.settings.model.family),
         "n_series": n_series,
         "n_clusters": mixture.n_clusters,
-        "n_parameters": mixture.n_parameters,
+        "n_parameters": n_parameters,
         "elbo": elbo,
         "log_likelihood": log_likelihood,
         "log_likelihood_error": math.hypot(likelihood.error, max(bias[0], 0.0), bias[1]),
-        "bic": bic(log_likelihood, mixture.n_parameters, n_series, n_steps_seen(series)),
+        "aic": 2 * (n_parameters - n_series * log_likelihood),
+        "bic": own_bic,
+        "icl": own_bic + 2 * entropy(assignment.memberships),
         "bic_error": 2
         * n_series
         * math.hypot(likelihood.comparison_error, max(bias[0] - 2 * bias[1], 0.0)),
         # The paper counts all M weights among the parameters, and then takes one off.
-        "bic_paper": elbo - mixture.n_parameters * math.log(n_series) / 2,
+        "bic_paper": elbo - n_parameters * math.log(n_series) / 2,
         "ari": None
         if labels is None
         else adjusted_rand_index(contingency(labels, assignment.clusters)),
         "converged": bool(trained.progress and trained.progress.converged),
         "refinement_steps": trained.progress.n_steps if trained.progress else 0,
+        "starts": {"reached_best": starts[0], "tried": starts[1]} if starts else None,
         "reseeds": trained.reseeds + ["refinement: a spare cluster took part of another"] * split,
         "skipped_steps": trained.n_skipped,
-        "clusters": cluster_summaries(mixture, model.errors, sizes),
     }
+
+
+def _about_clusters(
+    model: FittedMixture, assignment: Assignment, weights: Tensor, covariance: Tensor | None
+) -> dict[str, Any]:
+    mixture, memberships = model.mixture, assignment.memberships
+    sizes = np.bincount(assignment.clusters, minlength=mixture.n_clusters).tolist()
+    clusters = cluster_summaries(mixture, model.errors, sizes, weights.tolist())
+    means, derived = mean_memberships(memberships), derived_summaries(mixture, covariance)
+    for cluster, mean, own in zip(clusters, means, derived, strict=True):
+        cluster.update(own, mean_membership=mean)
+    found = {
+        "relative_entropy": relative_entropy(memberships),
+        "smallest_cluster": min(sizes) / sum(sizes),
+        "clusters": clusters,
+    }
+    if mixture.covariate_columns:
+        found["membership"] = membership_effects(mixture, covariance)
+    return found

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.data.series import SeriesSet
+from lit_mssm.data.series import Clock, SeriesSet
 from lit_mssm.errors import FitWarning, InputError
-from lit_mssm.families.synthetic import check_size, draw_series
+from lit_mssm.families.synthetic import check_size, draw_like
 from lit_mssm.guides.guide import Guide
 from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.likelihood import Likelihood
@@ -20,9 +20,11 @@ from lit_mssm.inference.prediction import Bands, forecast_bands, smoothed_bands
 from lit_mssm.inference.protocol import Backend
 from lit_mssm.inference.variational.elbo import bounds_of_all
 from lit_mssm.io import transforms
+from lit_mssm.io.asked import lengthened
 from lit_mssm.io.layout import conform
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.validation import checked_batch
+from lit_mssm.results.ahead import at_steps, steps_ahead, steps_within
 from lit_mssm.results.assignment import Assignment, assignment_of, name_some
 from lit_mssm.runtime.randomness import derive_seed, seeded
 from lit_mssm.settings import Settings
@@ -55,6 +57,13 @@ class FittedMixture:
     layout: dict[str, Any]  # see `data.layout`
     proposal: str | None = None  # of the particle filter; None takes the family's usual one
     guide_screens: bool = True  # its ELBO tells which clusters a series could belong to
+
+    @property
+    def format_version(self) -> int:
+        """2 if it has what version 1 lacks: own values, covariates or recorded times."""
+        family = self.mixture.family
+        new = family.variation, family.data.covariate_names, family.data.learned
+        return 2 if any(new) or "clock" in self.layout else 1
 
     def to(self, device: torch.device | str) -> "FittedMixture":
         for module in filter(None, (self.mixture, self.variational, self.guide)):
@@ -101,47 +110,64 @@ class FittedMixture:
             return replace(
                 assignment, memberships=memberships, fit_score=assignment.fit_score * np.nan
             )
-        for problem in assignment.problems():
+        for problem in assignment.problems(data.mask.sum((1, 2)).cpu().numpy()):
             warnings.warn(problem, FitWarning, stacklevel=2)
         return assignment
 
     def smooth(
-        self, series: SeriesSet, level: float = 0.9, memberships: NDArray[np.float64] | None = None
+        self,
+        series: SeriesSet,
+        level: float = 0.9,
+        memberships: NDArray[np.float64] | None = None,
+        times: Any = None,
     ) -> Bands:
-        """The latent states given the whole of each series, with central bands."""
+        """The latent states given the whole of each series, with central bands.
+
+        They are at the series' own steps, or else at `times`; see `io.asked.asked_times`.
+        """
         _check_level(level)
+        series = self.prepared(series)
+        anywhere = self.mixture.family.starts_anywhere
+        longer, asked = (series, None) if times is None else steps_within(series, times, anywhere)
         weights = torch.as_tensor(
             self.assign(series).memberships if memberships is None else memberships
         )
-        return smoothed_bands(
+        bands = smoothed_bands(
             self.mixture,
-            self._batch(series),
+            self._batch(longer),
             weights,
             level,
             self._backend(4),
             self._seed("smooth"),
         )
+        return bands if asked is None else at_steps(bands, asked)
 
     def forecast(
         self,
         series: SeriesSet,
-        horizon: int,
+        horizon: int | None = None,
         level: float = 0.9,
         future_inputs: NDArray[np.float64] | None = None,
         memberships: NDArray[np.float64] | None = None,
+        times: Any = None,
     ) -> Bands:
         """The `horizon` steps after each series' last observation, with central intervals.
+
+        Those are its own rows without values, and then steps at the usual gap. The default covers a
+        quarter of a typical series' span. `times` replaces it; see `io.asked.asked_times`.
 
         Inputs come from `future_inputs`, (series, horizon, input), or else from the series' own
         rows after its last observation. The values are in the units before any transform.
         """
         _check_level(level)
-        if not 1 <= horizon <= MAX_HORIZON:
+        if horizon is not None and not 1 <= horizon <= MAX_HORIZON:
             raise InputError(f"the horizon must be from 1 to {MAX_HORIZON}, got {horizon}")
-        check_size(len(series), horizon, self.mixture)
         series = self.prepared(series)
         ends = transforms.forecast_starts(series)
-        inputs = _future_inputs(series, ends, horizon, future_inputs)
+        ahead = steps_ahead(series, horizon, times, future_inputs)
+        if (count := ahead.steps.time.shape[1]) > MAX_HORIZON:
+            raise InputError(f"the times lie {count:,} steps ahead; the limit is {MAX_HORIZON:,}")
+        check_size(len(series), count, self.mixture)
         weights = torch.as_tensor(
             self.assign(series).memberships if memberships is None else memberships
         )
@@ -155,21 +181,32 @@ class FittedMixture:
             return torch.from_numpy(values).to(draws.device)
 
         bands = forecast_bands(
-            self.mixture, data, weights, inputs, level, self._backend(4), seed, undo
+            self.mixture,
+            data,
+            weights,
+            ahead.steps.inputs,
+            level,
+            self._backend(4),
+            seed,
+            undo,
+            clock=ahead.steps,
         )
-        if series.transform and (blank := bands.median.isnan().flatten(1).any(1).numpy()).any():
-            warnings.warn(
-                f"the forecast of {name_some(series.ids, blank)} has blanks: undoing "
-                f"{', '.join(series.transform)} needs values that are missing at the series' end.",
-                FitWarning,
-                stacklevel=2,
+        bands = at_steps(bands, ahead.asked)
+        if (blank := (bands.median.isnan().any(2).numpy() & (ahead.asked >= 0)).any(1)).any():
+            cause = (
+                f"undoing {', '.join(series.transform)} needs values that are missing at the "
+                "series' end"
+                if series.transform
+                else "the model's paths diverge before then"
             )
+            message = f"the forecast of {name_some(series.ids, blank)} has blanks: {cause}."
+            warnings.warn(message, FitWarning, stacklevel=2)
         return bands
 
     def sample(
         self,
         n_series: int,
-        length: int,
+        length: int | None,
         seed: int = 0,
         clusters: NDArray[np.int64] | None = None,
         like: SeriesSet | None = None,
@@ -177,38 +214,21 @@ class FittedMixture:
     ) -> tuple[SeriesSet, NDArray[np.float64]]:
         """New series, labelled by cluster, and their states.
 
-        They take their inputs and their place on the clock from the series of `like`, in turn.
-        Without it, inputs stay at their fitted mean. In `original_units` they also take what a
-        transform removed: the first values, or the mean and scale.
+        They take their inputs, covariates and times from the series of `like`, in turn, and without
+        a `length` their lengths. Without `like`, inputs and covariates stay at their fitted mean.
+        In `original_units` they also take what a transform removed: the first values, or the mean
+        and scale. Each draws its cluster given its covariates, and then its own values.
         """
-        if n_series < 1 or length < 1:
-            raise InputError(f"cannot simulate {n_series} series of {length} steps")
-        check_size(n_series, length, self.mixture)
-        profile = self.mixture.family.data
-        given, offsets = torch.tensor(profile.input_center, dtype=torch.float64), None
-        if like is not None:
-            like = self.prepared(like)
-            template = self._batch(like)[torch.arange(n_series) % len(like)]
-            steps = torch.arange(length).minimum(template.lengths[:, None] - 1)
-            given, offsets = (
-                template.inputs[torch.arange(n_series)[:, None], steps],
-                template.offset,
-            )
+        like = None if like is None else self.prepared(like)
+        design = self._typical_series() if like is None else like
+        longest = int(design.lengths.max()) if length is None else length
+        if n_series < 1 or longest < 1:
+            raise InputError(f"cannot simulate {n_series} series of {longest} steps")
+        check_size(n_series, longest, self.mixture)
+        design = design.take(np.arange(n_series) % len(design))
+        design = design if length is None else lengthened(design, np.full(n_series, length))
         with seeded(seed, "sample"), torch.no_grad():
-            weights = self.mixture.log_weights.exp().cpu()
-            chosen = (
-                weights.multinomial(n_series, True)
-                if clusters is None
-                else torch.as_tensor(clusters)
-            )
-            lengths = torch.full((n_series,), length)
-            series, states = draw_series(
-                self.mixture,
-                chosen,
-                lengths,
-                given.expand(n_series, length, profile.n_inputs),
-                offsets=offsets,
-            )
+            series, states = draw_like(self.mixture, design, clusters)
         if original_units and (transform := self.settings.data.transform):
             series = replace(series, values=transforms.undo_samples(series.values, transform, like))
         names = {
@@ -217,6 +237,18 @@ class FittedMixture:
             "named": self.layout["named"],
         }
         return replace(series, **names), states
+
+    def _typical_series(self) -> SeriesSet:
+        """One step at the earliest fitted time, with the mean inputs."""
+        profile, clock = self.mixture.family.data, self.layout.get("clock")
+        values, inputs = (
+            np.array([[row]], float) for row in (profile.center, profile.input_center)
+        )
+        series = SeriesSet(values, np.ones(1, np.int64), inputs, ["0"], [], [])
+        if clock is None:
+            return series
+        shared = {name: value for name, value in clock.items() if name != "own_starts"}
+        return replace(series, times=np.array([profile.time_range[:1]]), clock=Clock(**shared))
 
     def _batch(self, series: SeriesSet) -> Batch:
         return checked_batch(self.mixture.family, self.prepared(series))
@@ -231,26 +263,3 @@ class FittedMixture:
 def _check_level(level: float) -> None:
     if not 0 < level < 1:
         raise InputError(f"the level must lie between 0 and 1 (0.9 for 90%), got {level}")
-
-
-def _future_inputs(
-    series: SeriesSet, ends: NDArray[np.int64], horizon: int, given: NDArray[np.float64] | None
-) -> Tensor:
-    shape = (len(series), horizon, len(series.input_names))
-    if given is not None:
-        given = np.atleast_3d(np.asarray(given, dtype=float))
-        if given.shape != shape or not np.isfinite(given).all():
-            raise InputError(
-                f"the future inputs must be finite and shaped {shape}, got {given.shape}"
-            )
-        return torch.tensor(given)
-    short = ends + horizon > series.lengths
-    if series.input_names and short.any():
-        warnings.warn(
-            f"the inputs of {name_some(series.ids, short)} end before the horizon, and are held at "
-            "their last value. To give them, add rows with inputs and without values.",
-            FitWarning,
-            stacklevel=3,
-        )
-    steps = np.minimum(ends[:, None] + np.arange(horizon), series.lengths[:, None] - 1)
-    return torch.tensor(series.inputs[np.arange(len(series))[:, None], steps])

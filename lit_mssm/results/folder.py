@@ -10,6 +10,7 @@ from typing import Any
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import AlreadyFinished, InputError
+from lit_mssm.io.recorded import clock_settings
 from lit_mssm.runtime.files import remove, write_text
 from lit_mssm.runtime.locks import locked
 from lit_mssm.settings import Settings
@@ -26,6 +27,7 @@ RUN_FILES = (
     "series.npz",
     "assignments.csv",
     "scores.csv",
+    "series_params.csv",
     "history.json",
     REPORT,
     "tensorboard",
@@ -57,6 +59,10 @@ def fingerprint(settings: Settings, series: SeriesSet) -> str:
         clock = [origin, float(grid.step), grid.unit, grid.offsets.tolist(), shifts]
     frame = [values.shape, series.lengths.tolist(), series.all_ids, clock, series.labels]
     frame += series.left_out
+    if series.times is not None and not simulated:
+        frame += [_digest(series.times.tobytes()), series.clock and clock_settings(series.clock)]
+    if series.covariates is not None and not simulated:
+        frame += [_digest(series.covariates.tobytes()), series.covariate_names]
     return f"{SIMULATED if simulated else content} {_digest(json.dumps(frame).encode())}"
 
 

@@ -25,7 +25,7 @@ def reviewed(
         gain = float(np.mean(log_jacobian(series)))
         summary = summary | {
             **{name: summary[name] + gain for name in ("log_likelihood", "elbo", "bic_paper")},
-            "bic": summary["bic"] - 2 * len(series) * gain,
+            **{name: summary[name] - 2 * len(series) * gain for name in ("aic", "bic", "icl")},
             "likelihood_of": likelihood_of(series.transform),
         }
     return assignment, with_suitability(model, series, assignment, summary)

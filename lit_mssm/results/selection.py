@@ -15,7 +15,9 @@ TIED_WITHIN = 2.0  # combined Monte Carlo errors
 
 Row = dict[str, Any]
 
+_CLUSTERS = "number of clusters"
 _COPIED = ("n_clusters", "n_parameters", "log_likelihood", "elbo", "bic", "bic_paper")
+_OPTIONAL = ("aic", "icl", "relative_entropy", "ari")  # older runs lack most of them
 
 
 @dataclass(frozen=True)
@@ -66,13 +68,18 @@ def choose(candidates: Sequence[Candidate], criterion: str = "bic") -> dict[str,
     chosen = min(tied, key=lambda row: (row["n_parameters"], _loss(row, criterion)))
     for row in rows:
         row.update(chosen=row is chosen, behind=_loss(row, criterion) - _loss(leader, criterion))
+    best = next(one for one in candidates if one.name == chosen["name"])
     return {
         "criterion": criterion,
         "best": chosen["name"],
         "n_clusters": chosen["n_clusters"],
         "options": chosen["options"],
         "rows": rows,
-        "warnings": [*_close_calls(chosen, leader, tied), *_edges(chosen, rows), *_flaws(chosen)],
+        "warnings": [
+            *_close_calls(chosen, leader, tied),
+            *_edges(chosen, rows, best.summary),
+            *_flaws(chosen),
+        ],
     }
 
 
@@ -133,7 +140,7 @@ def _row(restarts: list[Candidate], criterion: str) -> Row:
         "bic_error": summary.get("bic_error") or 0.0,
         "sizes": np.bincount(best.clusters, minlength=summary["n_clusters"]).tolist(),
         "converged": bool(summary.get("converged", True)),
-        "ari": summary.get("ari"),
+        **{name: summary.get(name) for name in _OPTIONAL},
         "n_restarts": len(restarts),
         "agreement": sum(agreements) / len(agreements) if agreements else None,
         "restarts": [
@@ -155,11 +162,11 @@ def _close_calls(chosen: Row, leader: Row, tied: list[Row]) -> Iterator[str]:
         )
 
 
-def _edges(chosen: Row, rows: list[Row]) -> Iterator[str]:
+def _edges(chosen: Row, rows: list[Row], summary: Mapping[str, Any]) -> Iterator[str]:
     if len(rows) == 1:
         yield f"Only {describe_model(chosen)} was fitted, so nothing was compared."
         return
-    points = [{"number of clusters": row["n_clusters"], **row["options"]} for row in rows]
+    points = [{_CLUSTERS: row["n_clusters"], **row["options"]} for row in rows]
     for axis, value in points[rows.index(chosen)].items():
         tried = {point[axis] for point in points if axis in point}
         if len(tried) == 1 or not isinstance(value, int):
@@ -169,7 +176,20 @@ def _edges(chosen: Row, rows: list[Row]) -> Iterator[str]:
             yield (
                 f"The chosen {axis}, {value}, is the {side} that was tried, at the edge of the "
                 "range; extend the range."
-            )
+            ) + (_if_series_differ(summary) if (axis, side) == (_CLUSTERS, "largest") else "")
+
+
+def _if_series_differ(summary: Mapping[str, Any]) -> str:
+    varying = (summary.get("clusters") or [{}])[0].get("spreads")
+    advice = (
+        f"name more parameters than {', '.join(varying)} in --model.varying"
+        if varying
+        else "add --model.varying all, or name the parameters that differ"
+    )
+    return (
+        " A BIC that keeps falling often means that series differ within clusters, and that "
+        f"further clusters only stand in for that: {advice}."
+    )
 
 
 def _flaws(chosen: Row) -> Iterator[str]:

@@ -4,7 +4,6 @@ The files hold arrays and JSON only. Opening them runs no code that they name: a
 built in must be named again by whoever opens the run.
 """
 
-import json
 from collections.abc import Callable
 from dataclasses import asdict, fields, replace
 from pathlib import Path
@@ -13,21 +12,24 @@ from typing import Any
 import numpy as np
 import torch
 
-from lit_mssm.data.series import SeriesSet, TimeGrid
+from lit_mssm.data.series import Clock, SeriesSet, TimeGrid
 from lit_mssm.errors import InputError
-from lit_mssm.families.registry import BUILT_IN, Family, build_family
+from lit_mssm.families.freedoms import family_for
+from lit_mssm.families.registry import BUILT_IN, Family
 from lit_mssm.inference.variational.elbo import build_guide
 from lit_mssm.io.clock import clock_of
+from lit_mssm.io.recorded import clock_settings
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.results.archives import MODEL, read_archive, read_model, write_archive
 from lit_mssm.results.assignment import Assignment
-from lit_mssm.results.fit import FORMAT_VERSION, Fit
+from lit_mssm.results.fit import Fit
 from lit_mssm.results.fitted import FittedMixture
 from lit_mssm.results.folder import CONFIG, SUMMARY
-from lit_mssm.runtime.files import atomic_writer, read_json, write_json, write_text
+from lit_mssm.runtime.files import read_json, write_json, write_text
 from lit_mssm.settings import Settings
 
-MODEL, SERIES, HISTORY = "model.npz", "series.npz", "history.json"
+SERIES, HISTORY = "series.npz", "history.json"
 _MODULES = ("mixture", "variational", "guide")
 _SCORES = [item.name for item in fields(Assignment) if item.name not in ("ids", "left_out")]
 
@@ -46,16 +48,22 @@ def store_fit(fit: Fit, folder: Path, extra: Callable[[], object] | None = None)
 
 
 def load_fit(folder: str | Path, family: Family | None = None) -> Fit:
+    """Open a finished run folder. A custom family must be named."""
     folder = Path(folder)
     model = load_model(folder, family)
-    header, arrays = _read(folder / SERIES)
+    header, arrays = read_archive(folder / SERIES)
     try:
         grid = header.pop("grid")
         grid = grid and TimeGrid(**grid, offsets=arrays["offsets"], shifts=arrays.get("shifts"))
         header["left_out"] = tuple((row, name) for row, name in header.get("left_out", ()))
         header["transform"] = tuple(header.get("transform", ()))
         header |= {name: arrays[name] for name in ("values", "lengths", "inputs")}
-        series = SeriesSet(**header, grid=grid, original=arrays.get("original"))
+        header |= {name: arrays.get(name) for name in ("original", "times", "covariates")}
+        header["covariate_names"] = tuple(header.get("covariate_names", ()))
+        if clock := header.get("clock"):
+            clock.pop("own_starts", None)
+            header["clock"] = Clock(**clock, starts=arrays.get("starts"))
+        series = SeriesSet(**header, grid=grid)
         scores = {name: arrays[name] for name in _SCORES}
         assignment = Assignment(series.ids, **scores, left_out=series.left_out)
     except (KeyError, TypeError, ValueError) as error:
@@ -65,24 +73,11 @@ def load_fit(folder: str | Path, family: Family | None = None) -> Fit:
 
 def load_clusters(folder: Path) -> np.ndarray:
     """Each series' cluster. It needs no family, and leaves the series themselves on disk."""
-    return _read(folder / SERIES, only="memberships")[1]["memberships"].argmax(1)
+    return read_archive(folder / SERIES, only="memberships")[1]["memberships"].argmax(1)
 
 
 def load_model(folder: str | Path, family: Family | None = None) -> FittedMixture:
-    path = Path(folder) / MODEL
-    if not path.is_file():
-        hint = (
-            f"; a sweep's choice is in {Path(folder) / 'best'}"
-            if (Path(folder) / "best").is_dir()
-            else ""
-        )
-        raise InputError(f"{folder} is not a finished run: it has no {MODEL}{hint}")
-    header, arrays = _read(path)
-    if header.get("format_version") != FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {header.get('format_version')}, and this release reads "
-            f"{FORMAT_VERSION}; upgrade lit_mssm"
-        )
+    path, (header, arrays) = Path(folder) / MODEL, read_model(folder)
     try:
         return _rebuild(
             header, {name: torch.from_numpy(array) for name, array in arrays.items()}, family
@@ -104,7 +99,7 @@ def _rebuild(
             f"this run uses a custom family, {saved.family!r}, and opening it would run that code. "
             "If you trust it, name it yourself: --family FILE.py:Class, or family=... in Python."
         )
-    model = build_family(family or saved.family, saved.options, DataProfile(**header["profile"]))
+    model = family_for(saved, DataProfile(**header["profile"]), family)
     with torch.random.fork_rng(devices=[]):
         guide = build_guide(model, saved.n_clusters, settings.guide)
     mixture, variational = (
@@ -138,7 +133,7 @@ def _save_model(model: FittedMixture, path: Path) -> None:
         if getattr(model, name) is not None:
             tensors |= getattr(model, name).state_dict(prefix=f"{name}.")
     header = {
-        "format_version": FORMAT_VERSION,
+        "format_version": model.format_version,
         # Where the data lay on the fitting machine is of no use to the model's recipient.
         "settings": asdict(replace(model.settings, data=replace(model.settings.data, path=None))),
         "profile": asdict(model.mixture.family.data),
@@ -147,7 +142,7 @@ def _save_model(model: FittedMixture, path: Path) -> None:
         "guide_screens": model.guide_screens,
         "layout": model.layout,
     }
-    _write(path, header, {name: tensor.cpu().numpy() for name, tensor in tensors.items()})
+    write_archive(path, header, {name: tensor.cpu().numpy() for name, tensor in tensors.items()})
 
 
 def _save_series(series: SeriesSet, assignment: Assignment, path: Path) -> None:
@@ -156,23 +151,15 @@ def _save_series(series: SeriesSet, assignment: Assignment, path: Path) -> None:
         name: getattr(series, name)
         for name in ("ids", "channels", "input_names", "labels", "notes", "named")
     }
-    header |= {name: own for name in ("left_out", "transform") if (own := getattr(series, name))}
+    optional = "left_out", "transform", "covariate_names", "covariate_levels"
+    header |= {name: own for name in optional if (own := getattr(series, name))}
+    header |= {"clock": clock_settings(series.clock)} if series.clock else {}
     header["grid"] = grid and clock_of(grid)
-    arrays = {name: getattr(series, name) for name in ("values", "lengths", "inputs", "original")}
+    blocks = "values", "lengths", "inputs", "original", "times", "covariates"
+    arrays = {name: getattr(series, name) for name in blocks}
+    arrays["starts"] = series.clock and series.clock.starts
     arrays |= {name: getattr(grid, name, None) for name in ("offsets", "shifts")}
     arrays |= {name: getattr(assignment, name) for name in _SCORES}
-    _write(path, header, {name: array for name, array in arrays.items() if array is not None})
-
-
-def _write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    with atomic_writer(path) as file:
-        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
-
-
-def _read(path: Path, only: str | None = None) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    try:
-        with np.load(path, allow_pickle=False) as archive:
-            arrays = {name: archive[name] for name in (("header", only) if only else archive)}
-        return dict(json.loads(arrays.pop("header").tobytes())), arrays
-    except Exception as error:  # a damaged archive fails in many ways
-        raise InputError(f"cannot read {path}: {error}") from error
+    write_archive(
+        path, header, {name: array for name, array in arrays.items() if array is not None}
+    )

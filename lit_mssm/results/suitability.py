@@ -15,6 +15,8 @@ from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.fitted import FittedMixture
 from lit_mssm.runtime.parallel import across_ranks
 
+MANY_STARTS = 8  # the fewest that a search makes unless its budget ends it
+
 
 def with_suitability(
     model: FittedMixture, series: SeriesSet, assignment: Assignment, summary: dict[str, Any]
@@ -32,6 +34,20 @@ def with_suitability(
             f"The series only rise (in {listing(rising, 5)}), as running totals do, so the "
             "clusters may follow little but their size. For the increments add --data.transform "
             "difference, and for their shape alone --data.transform difference,standardize."
+        )
+    variation = model.mixture.family.variation
+    if variation is not None and too_few_visits(series, variation.size):
+        n_values = np.isfinite(series.values).sum() / len(series)
+        found.append(
+            f"Each series has {variation.size} values of its own ({listing(variation.names, 5)}) "
+            f"but only {n_values:.2g} observed, on average. The visits cannot determine so many "
+            "random effects, nor tell their spreads from the noise. Name fewer in --model.varying."
+        )
+    starts = summary.get("starts")
+    if starts and starts["reached_best"] == 1 and starts["tried"] >= MANY_STARTS:
+        found.append(
+            f"Only one of {starts['tried']} starts reached the best maximum, so a higher one may "
+            f"exist. Look further with --refine.starts {4 * starts['tried']}."
         )
     return summary | {"warnings": found + summary["warnings"]}
 
@@ -53,6 +69,19 @@ def few_levels(
         if 2 <= len(levels) <= min(max_levels, len(seen) / min_repeats):
             found[channel] = levels
     return found
+
+
+def too_few_visits(series: SeriesSet, n_own: int) -> bool:
+    """Whether the own values alone could fit every observed value, which lme4 also refuses.
+
+    Rows tied at one time show the noise, but say no more about a curve than one of them does.
+    """
+    seen = np.isfinite(series.values)
+    n_distinct = seen.sum()
+    if series.times is not None:
+        times = np.sort(np.where(seen, series.times[..., None], np.nan), axis=1)
+        n_distinct -= (np.diff(times, axis=1) == 0).sum()
+    return bool(seen.sum() <= n_own * len(series) or n_distinct < n_own * len(series))
 
 
 def collapsed_clusters(
@@ -126,15 +155,22 @@ def _few_levels_warning(
         else ", and can collapse onto single values."
     )
     width = len(series.channels)
-    if len(levels) == width and all(own.tolist() == [0, 1] for own in levels.values()):
-        advice = "Use the counts family (--config counts)"
+    binary = len(levels) == width and all(own.tolist() == [0, 1] for own in levels.values())
+    if binary:
+        advice = "the counts family (--config counts)"
     else:
         # Ratings vary less than counts can, and the counts family then finds one cluster.
         halves = {c: float(f"{np.diff(own).min() / 2:.3g}") for c, own in levels.items()}
         held = [halves.get(channel) for channel in range(width)]
         value = held[0] if len(set(held)) == 1 else f"'{json.dumps(held)}'"
         advice = (
-            "Use the linear family with its noise held at half the gap between levels "
+            "the linear family with its noise held at half the gap between levels "
             f"(--config linear --model.fixed.obs_noise {value})"
         )
-    return f"{cause}{effect} {advice}{', without a transform' if series.transform else ''}."
+    if len(levels) == width and all((own == own.round()).all() for own in levels.values()):
+        outcome = "binary" if binary else "ordinal"
+        advice = (
+            f"the trajectory family for curves over time (--config trajectory "
+            f"--model.options.outcome {outcome}), or for dynamics {advice}"
+        )
+    return f"{cause}{effect} Use {advice}{', without a transform' if series.transform else ''}."

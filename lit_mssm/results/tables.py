@@ -1,5 +1,7 @@
 """Results arranged as tables, for the report, its charts and the estimator."""
 
+import re
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +11,8 @@ from lit_mssm.agreement import matched_columns
 from lit_mssm.data.series import SeriesSet, with_left_out
 from lit_mssm.inference.prediction import Bands
 from lit_mssm.io.layout import time_labels
+from lit_mssm.results.contrasts import describe_clusters
+from lit_mssm.results.derived import derived_estimates
 from lit_mssm.results.estimates import Estimate, list_estimates
 from lit_mssm.results.fit import Fit
 
@@ -48,12 +52,83 @@ def confusion(fit: Fit) -> Confusion | None:
     return Confusion(labels, order, counts[:, order])
 
 
+def all_estimates(fit: Fit) -> list[Estimate]:
+    """Of every cluster: its weight, parameters, spreads, correlations, effects and the derived."""
+    weights = [cluster["weight"] for cluster in fit.summary["clusters"]]
+    found = [*list_estimates(fit.model.mixture, fit.model.errors, weights), *_derived(fit)]
+    return sorted(found, key=lambda estimate: estimate.cluster)
+
+
+def _derived(fit: Fit) -> list[Estimate]:
+    """A parameter keeps its name, should a derived quantity have it too."""
+    found = derived_estimates(fit.summary["clusters"], not fit.model.errors.isnan().any())
+    taken = {"weight", *fit.model.mixture.declared}
+    return [one for one in found if one.parameter.partition("[")[0] not in taken]
+
+
+def derived_names(fit: Fit) -> list[str]:
+    return list(dict.fromkeys(estimate.parameter for estimate in _derived(fit)))
+
+
 def estimates_by_name(fit: Fit) -> dict[str, list[Estimate]]:
-    """A row for each entry of a parameter, with an estimate a cluster."""
-    rows: dict[str, list[Estimate]] = {}
-    for estimate in list_estimates(fit.model.mixture, fit.model.errors):
+    """A row for each entry, with an estimate a cluster: the weight, the derived, the others."""
+    rows: dict[str, list[Estimate]] = {name: [] for name in ("weight", *derived_names(fit))}
+    for estimate in all_estimates(fit):
         rows.setdefault(estimate.parameter, []).append(estimate)
     return rows
+
+
+def separation(row: list[Estimate]) -> float:
+    """The spread of the clusters' estimates, in standard errors."""
+    known = np.array([(e.estimate, e.std_error) for e in row if e.status == "estimated"])
+    return float(known[:, 0].std() / np.median(known[:, 1])) if len(known) else 0.0
+
+
+def telling_rows(fit: Fit) -> dict[str, list[Estimate]]:
+    """Without what would only crowd out the rest.
+
+    That is a matrix's fixed zeros and ones, and coordinates in directions learned from the data.
+    """
+    rows, derived = estimates_by_name(fit), derived_names(fit)
+    if derived and fit.model.mixture.family.data.learned:
+        return {name: rows[name] for name in ("weight", *derived)}
+    return {
+        n: row for n, row in rows.items() if "[" not in n or any(e.status != "fixed" for e in row)
+    }
+
+
+def leading_names(fit: Fit, rows: dict[str, list[Estimate]], most: int) -> list[str]:
+    """If not all fit: derived numbers, then what differs most, and entries of matrices last."""
+    first = {"weight", *(name for name in derived_names(fit) if "[" not in name)}
+    ranked = sorted(rows, key=lambda n: (n not in first, "," in n, -separation(rows[n])))
+    return [name for name in rows if name in ranked[:most]]
+
+
+def short_names(fit: Fit) -> dict[str, str]:
+    """Each row's name as it is shown.
+
+    A parameter's only entry has no index. A derived quantity with an entry for each channel has
+    the channel's name, unless there are as many states, which it might count instead.
+    """
+    names, channels = list(estimates_by_name(fit)), fit.series.channels
+    counts = Counter(name.partition("[")[0] for name in names)
+    derived = fit.summary["clusters"][0].get("derived", {})
+    by_channel = len(channels) not in (1, fit.model.mixture.family.state_dim)
+
+    def shortened(entry: re.Match[str]) -> str:
+        if by_channel and np.shape(derived.get(entry[1])) == (len(channels),):
+            return f"{entry[1]} of {channels[int(entry[2])]}"
+        return entry[1] if counts[entry[1]] == 1 and not entry[2].strip("0,") else entry[0]
+
+    return {name: re.sub(r"(\w+)\[([\d,]+)\]", shortened, name) for name in names}
+
+
+def descriptions(fit: Fit) -> list[str]:
+    """What most sets each cluster apart; empty where there is nothing to compare."""
+    sizes, short = [cluster["size"] for cluster in fit.summary["clusters"]], short_names(fit)
+    rows = {short[name]: row for name, row in telling_rows(fit).items()}
+    tiny = 1e-4 * min(1.0, *fit.model.mixture.family.data.spread)
+    return describe_clusters(rows, [short[name] for name in derived_names(fit)], sizes, tiny)
 
 
 def band_columns(

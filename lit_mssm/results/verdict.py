@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
 from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE, Likelihood
@@ -48,6 +50,7 @@ def fit_warnings(
     assignment: Assignment,
     progress: RefinementState | None,
     failure: str | None,
+    n_values: NDArray[np.int64] | None = None,
 ) -> list[str]:
     found = []
     if progress is None:
@@ -86,4 +89,4 @@ def fit_warnings(
             )
     if n_skipped := summary["skipped_steps"]:
         found.append(f"{n_skipped} training step(s) were not finite and were skipped.")
-    return found + assignment.problems()
+    return found + assignment.problems(n_values)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
+from datetime import date
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from lit_mssm.errors import InputError
@@ -37,9 +38,11 @@ def build(kind: type, content: Mapping[str, Any], where: str = "") -> Any:
             raise InputError(f"{where}{name}: expected names with values, got {value!r}")
         if hint == str | None and isinstance(value, int | float):
             value = str(value)  # a column called 2020
+        if isinstance(value, date) and hint == str | float | None:
+            value = value.isoformat()  # YAML reads 2024-01-31 as a date
         if hint in _KINDS and not _KINDS[hint][1](value):
             raise InputError(f"{where}{name} must be {_KINDS[hint][0]}, got {value!r}")
-        if hint == list[str]:
+        if hint == list[str] or (hint == list[str] | None and value is not None):
             value = [value] if isinstance(value, str | int | float) else value or []
             value = [str(entry) for entry in value]
         values[name] = build(hint, value, f"{where}{name}.") if is_dataclass(hint) else value  # type: ignore[arg-type]
@@ -73,9 +76,12 @@ _RANGES: dict[str, tuple[float, float]] = {
     "training.gradient_clip": (1e-12, 1e30),
     "refine.particles": (4, 4096),
     "refine.max_effort": (1, 1e4),
+    "refine.starts": (1, 1e4),
     "refine.max_series": (10, 1e9),
     "data.simulation.length": (1, 1e9),
     "data.simulation.min_length": (1, 1e9),
+    "data.simulation.gap": (1e-30, 1e30),
+    "data.simulation.gap_spread": (0, 3),
     "data.simulation.missing": (0, 0.99),
     "data.simulation.n_channels": (1, 1e3),
     "trainer.max_epochs": (1, 1e9),
@@ -86,6 +92,8 @@ def check_ranges(settings: Any) -> None:
     numbers = dict(_numbers(settings))
     if settings.trainer.get("max_epochs") is not None:
         numbers["trainer.max_epochs"] = settings.trainer["max_epochs"], False
+    if settings.model.family == "auto" and settings.model.n_clusters == 0:
+        del numbers["model.n_clusters"]
     for name, (value, fractional) in numbers.items():
         lowest, highest = _RANGES.get(name, (0, 1e30))
         if not (

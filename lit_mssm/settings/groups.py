@@ -18,10 +18,16 @@ class ModelSettings:
 
     Attributes:
         family: A built-in family's name, or your own as file.py:ClassName.
-        n_clusters: M, the number of clusters.
+        n_clusters: M, the number of clusters. With the auto family, 0 chooses it.
         options: The family's own arguments.
         fixed: Parameters to hold, by name: one value, or one per cluster. null frees an entry.
         shared: Parameters with one estimate for all clusters.
+        varying: Parameters of which each series has its own value, drawn about its cluster's; or
+            all.
+        covariance: Whether a series' own values are independent, or have a full covariance.
+        shared_spreads: Estimate one set of spreads for all clusters.
+        shifted: Parameters that covariates shift, each with its covariates, as {CL: [weight]}.
+        membership: The covariates on which membership depends. Default: all.
 
     Example:
         >>> ModelSettings("sir", 3, shared=["gamma"]).n_clusters
@@ -33,6 +39,14 @@ class ModelSettings:
     options: dict[str, Any] = field(default_factory=dict)
     fixed: dict[str, Any] = field(default_factory=dict)
     shared: list[str] = field(default_factory=list)
+    varying: list[str] = field(default_factory=list)
+    covariance: Literal["independent", "full"] = "independent"
+    shared_spreads: bool = False
+    shifted: dict[str, Any] = field(default_factory=dict)
+    membership: list[str] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(ModelSettings()) | state)  # an older pickle has fewer
 
 
 @dataclass
@@ -151,6 +165,8 @@ class RefineSettings:
         max_series: The most series that one step looks at.
         max_effort: How many times its usual work a step may do, where the filter is noisy or the
             final check fails.
+        starts: How many starting points to climb from, where the likelihood is exact; null goes on
+            until new maxima stop appearing, within a budget of work.
 
     >>> Settings().updated({"refine.max_effort": 64}).refine.max_effort
     64
@@ -161,6 +177,7 @@ class RefineSettings:
     particles: int | None = None
     max_series: int = 3000
     max_effort: int = 16
+    starts: int | None = None
 
 
 @dataclass
@@ -176,6 +193,15 @@ class SimulationSettings:
         n_channels: For families that take any number.
         n_inputs: Exogenous inputs, drawn as standard normal noise.
         seed: Of the data; null follows seed_everything.
+        spreads: Of the true parameters that differ between a cluster's series, by name: of the
+            logarithm for a positive one, and of the logit for one in an interval.
+        gap: The mean time between steps, for a family that takes uneven times.
+        times: Planned times of the steps, in place of `length` and `gap`.
+        gap_spread: How much each gap varies, as a share of its mean; 1 is a Poisson process.
+        covariates: By name: [mean, standard deviation], or a list of equally likely texts.
+        membership: By covariate: its effect on the logit of each cluster. `sizes` then gives the
+            total, and the proportions where the covariates are at their mean.
+        effects: Of covariates on true parameters, per unit, as {CL: {weight: 0.01}}.
 
     Example:
         >>> SimulationSettings(sizes=[30, 20], params={"a2": [0.5, 1.5]}).length
@@ -190,6 +216,16 @@ class SimulationSettings:
     n_channels: int = 1
     n_inputs: int = 0
     seed: int | None = None
+    spreads: dict[str, Any] = field(default_factory=dict)
+    gap: float = 1.0
+    times: list[float] = field(default_factory=list)
+    gap_spread: float = 0.0
+    covariates: dict[str, Any] = field(default_factory=dict)
+    membership: dict[str, Any] = field(default_factory=dict)
+    effects: dict[str, Any] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(SimulationSettings()) | state)  # an older pickle has fewer
 
 
 @dataclass

@@ -11,12 +11,14 @@ from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.families.registry import BUILT_IN, Family
 from lit_mssm.io.write import write_table
 from lit_mssm.report.page import write_report
-from lit_mssm.results.folder import BEST, FAILURE, REPORT, SELECTION, SUMMARY, is_finished
-from lit_mssm.results.selection import Candidate, check_criterion, choose
-from lit_mssm.results.storage import load_clusters, load_fit
+from lit_mssm.results.folder import BEST, REPORT, SELECTION, SUMMARY
+from lit_mssm.results.selection import check_criterion, choose
+from lit_mssm.results.storage import load_fit
 from lit_mssm.runtime.files import atomic_folder, read_json, remove, write_bytes, write_json
 from lit_mssm.runtime.locks import locked
-from lit_mssm.sweep.grid import Cell, Plan
+from lit_mssm.sweep.finished import NOT_FINISHED, gather
+from lit_mssm.sweep.grid import Plan
+from lit_mssm.sweep.stopping import is_settled
 
 TABLE, PLOT = "selection.csv", "selection.png"
 EDITING = ".editing.lock"  # held for moments, so array tasks and `select` wait for it
@@ -31,10 +33,14 @@ def select_run(
     """
     check_criterion(criterion)
     plan = Plan.read(folder)
-    candidates, absent = _gather(folder, plan.cells)
+    family = None if family == "auto" else family  # it may have chosen another
+    candidates, absent = gather(folder, plan.cells)
     if not candidates:
         raise InputError(f"no fit in {folder} has finished. {' '.join(_absences(absent))}")
     selection = choose(candidates, criterion)
+    if is_settled(plan.cells, candidates):
+        selection["needless"] = [name for name in absent if absent[name] == NOT_FINISHED]
+        absent = {name: why for name, why in absent.items() if why != NOT_FINISHED}
     selection["warnings"] += _absences(absent)
     reported = family is not None or plan.settings.model.family in BUILT_IN
     if not _is_saved(folder, selection, reported):
@@ -53,27 +59,6 @@ def select_run(
 def clear_choice(folder: Path) -> None:
     for name in (SELECTION, TABLE, PLOT, REPORT, BEST):
         remove(folder / name)
-
-
-def _gather(folder: Path, cells: list[Cell]) -> tuple[list[Candidate], dict[str, str]]:
-    """The finished cells, and what became of each of the others."""
-    candidates, absent = [], {}
-    for cell in sorted(cells):
-        run = folder / cell.name
-        try:
-            if is_finished(run):
-                summary = read_json(run / SUMMARY)
-                if not isinstance(summary, dict) or summary.get("n_clusters") != cell.n_clusters:
-                    raise InputError(f"{run / SUMMARY} is not this cell's summary")
-                candidates.append(Candidate(cell.name, summary, load_clusters(run), cell.options))
-            elif (run / FAILURE).is_file():
-                reason = (run / FAILURE).read_text(errors="replace").partition("\n")[0]
-                absent[cell.name] = f"failed: {reason}"
-            else:
-                absent[cell.name] = "not finished"
-        except InputError as error:
-            absent[cell.name] = f"damaged; delete its folder to fit it again: {error}"
-    return candidates, absent
 
 
 def _absences(absent: dict[str, str]) -> Iterator[str]:

@@ -3,7 +3,7 @@
 import importlib
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
@@ -32,8 +32,10 @@ from lit_mssm.runtime.locks import locked
 from lit_mssm.runtime.signals import OutOfTime
 from lit_mssm.settings import Settings
 from lit_mssm.sweep.choice import EDITING, clear_choice
+from lit_mssm.sweep.finished import gather
 from lit_mssm.sweep.grid import PLAN, Cell, Plan
 from lit_mssm.sweep.hardware import Slot, share_out
+from lit_mssm.sweep.stopping import is_settled
 from lit_mssm.sweep.workers import Event, run_jobs
 from lit_mssm.training.datamodule import SeriesDataModule
 from lit_mssm.training.monitoring import OnProgress
@@ -50,6 +52,7 @@ def run_sweep(
     n_workers: int | None = None,
     overwrite: bool = False,
     fork: bool = False,
+    stop_early: bool = False,
     on_start: Callable[[SeriesSet, list[Cell], list[Slot]], None] | None = None,
     on_event: Callable[[Event], None] | None = None,
 ) -> dict[str, str]:
@@ -62,6 +65,7 @@ def run_sweep(
         n_workers: Fits at a time. Default: one for each GPU, or else for each core.
         overwrite: Discard the sweep that the folder holds.
         fork: See `workers.run_jobs`.
+        stop_early: Leave out the restarts if the first fit of each model settles the choice.
         on_start: Called with the series, the cells left to fit and the workers' slots.
         on_event: Called with the workers' news, and twice a second without any.
 
@@ -71,7 +75,7 @@ def run_sweep(
     fork = fork and sys.platform == "linux"
     # From the whole grid: a resumed cell must have the threads it had, to round as it did.
     slots = share_out(settings.trainer, n_workers, len(cells))
-    series = _load_apart(settings, cells, on_event) if fork else load_series(settings, cells)
+    settings, series = _load_apart(settings, cells, on_event) if fork else load_job(settings, cells)
     failures: dict[str, str] = {}
     out_of_time = False
     with locked(folder):
@@ -81,28 +85,52 @@ def run_sweep(
         for module in _LATE_IMPORTS if fork and missing else ():
             with suppress(ImportError):
                 importlib.import_module(module)
-        jobs = {
-            cell.name: partial(_fit_in_slot, settings, cell, series, folder, slots)
-            for cell in missing
-        }
-        with closing(run_jobs(jobs, len(slots), fork)) as events:
-            for event in events:
-                out_of_time |= event.kind == "stopped"
-                if event.kind == "failed":
-                    failures[event.job] = event.value
-                    record_failure(folder / event.job, event.value, event.details)
-                if on_event is not None:
-                    on_event(event)
+        for batch in _rounds(missing, folder, len(slots)) if stop_early else [missing]:
+            jobs = {
+                cell.name: partial(_fit_in_slot, settings, cell, series, folder, slots)
+                for cell in batch
+            }
+            with closing(run_jobs(jobs, len(slots), fork)) as events:
+                for event in events:
+                    out_of_time |= event.kind == "stopped"
+                    if event.kind == "failed":
+                        failures[event.job] = event.value
+                        record_failure(folder / event.job, event.value, event.details)
+                    if on_event is not None:
+                        on_event(event)
     if out_of_time:
         raise OutOfTime
     return failures
 
 
+def _rounds(missing: list[Cell], folder: Path, n_slots: int) -> Iterator[list[Cell]]:
+    """The first fit of each model, and then the restarts unless those fits make them needless."""
+    planned, first = Plan.read(folder).cells, [cell for cell in missing if cell.restart == 0]
+    if first and n_slots >= len(missing):  # the restarts run beside them at no cost in time
+        yield missing
+        return
+    yield first
+    if not is_settled(planned, gather(folder, planned)[0]):
+        yield [cell for cell in missing if cell.restart]
+
+
+def load_job(settings: Settings, cells: Sequence[Cell]) -> tuple[Settings, SeriesSet]:
+    """The series, once for all cells, whose options would change a simulation; and the settings.
+
+    In those, `auto` has made its choice, so that the cells differ in nothing but what is swept.
+    The family is checked on the series.
+    """
+    count = 1 if settings.model.n_clusters else 0
+    source = SeriesDataModule(settings.updated({"model.n_clusters": count}))
+    if source.choice.sentence:
+        settings = source.settings.updated({"model.options": source.choice.options})
+    SeriesDataModule(cells[-1].settings(settings), source.series)
+    return settings, source.series
+
+
 def load_series(settings: Settings, cells: Sequence[Cell]) -> SeriesSet:
-    """Once for all cells, whose options would change a simulation. Checks the family on them."""
-    series = SeriesDataModule(settings.updated({"model.n_clusters": 1})).series
-    SeriesDataModule(cells[-1].settings(settings), series)
-    return series
+    """Those of `load_job`."""
+    return load_job(settings, cells)[1]
 
 
 def enrol(
@@ -186,9 +214,9 @@ def _discard(cell_folder: Path) -> None:
 
 def _load_apart(
     settings: Settings, cells: Sequence[Cell], on_event: Callable[[Event], None] | None
-) -> SeriesSet:
+) -> tuple[Settings, SeriesSet]:
     """In a worker, since computing with torch here would make it unsafe to fork the others."""
-    events = list(run_jobs({"": lambda *_: load_series(settings, cells)}, 1, fork=True))
+    events = list(run_jobs({"": lambda *_: load_job(settings, cells)}, 1, fork=True))
     for event in events:
         if event.kind == "warning" and on_event is not None:
             on_event(event)

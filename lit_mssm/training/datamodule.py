@@ -1,6 +1,7 @@
 """Simulated or loaded series, served as random batches of windows."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from lightning.pytorch import LightningDataModule
@@ -8,14 +9,21 @@ from lightning.pytorch import LightningDataModule
 from lit_mssm.data.batch import Batch
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
-from lit_mssm.families.registry import Family, build_family
+from lit_mssm.families.freedoms import family_for
+from lit_mssm.families.reading import read_for
+from lit_mssm.families.registry import Family
 from lit_mssm.families.synthetic import simulate
+from lit_mssm.inference.autodiff.backend import AutodiffBackend
+from lit_mssm.inference.backends import choose_backend
 from lit_mssm.io.read import read_series
+from lit_mssm.io.recorded import with_recorded_times
 from lit_mssm.io.transforms import transformed
 from lit_mssm.models.contract import DataProfile
-from lit_mssm.models.validation import checked_batch
+from lit_mssm.models.timing import takes_uneven_times
+from lit_mssm.models.validation import check_covariates, checked_batch
 from lit_mssm.runtime.randomness import derive_seed
 from lit_mssm.settings import Settings
+from lit_mssm.training.choosing import choose_model
 from lit_mssm.training.schedule import Schedule
 
 FROM_THE_BEGINNING = 0.25  # share of windows, which alone teach the initial state
@@ -41,21 +49,30 @@ class SeriesDataModule(LightningDataModule):
         self, settings: Settings, series: SeriesSet | None = None, family: Family | None = None
     ) -> None:
         super().__init__()
-        if series is None:
-            series = (
-                read_series(settings.data) if settings.data.path else simulate(settings, family)[0]
-            )
+        if series is None and settings.data.path:
+            series = read_for(settings.model, read_series, settings.data, family)
+        elif series is None:
+            series = simulate(settings, family)[0]
         series = transformed(series, settings.data.transform)
         if settings.model.n_clusters > len(series):
             raise InputError(
                 f"cannot find {settings.model.n_clusters} clusters among {len(series)} series; "
                 "lower model.n_clusters"
             )
+        check_covariates(series)
+        self.choice = choose_model(settings, series, family)
+        settings, family = self.choice.settings, self.choice.family
+        profile = replace(DataProfile.of(series), learned=self.choice.learned)
+        self.family = family_for(settings.model, profile, family)
+        if series.times is None and takes_uneven_times(self.family):
+            series = with_recorded_times(series, settings.data)
+            self.family = family_for(settings.model, DataProfile.of(series), family)
         self.settings, self.series = settings, series
-        self.family = build_family(
-            family or settings.model.family, settings.model.options, DataProfile.of(series)
-        )
         self.everything = checked_batch(self.family, series)
+        if isinstance(choose_backend(self.family), AutodiffBackend) and settings.refine.max_epochs:
+            # Its likelihood is its ELBO, and L-BFGS climbs that far sooner than Adam does.
+            stages = "cyclical_epochs", "decay_epochs", "fine_tune_epochs"
+            settings = settings.updated({"training": dict.fromkeys(stages, 0)})
         self.schedule = Schedule.of(settings, len(series))
 
     def train_dataloader(self) -> "EpochBatches":

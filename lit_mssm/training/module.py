@@ -28,6 +28,7 @@ from lit_mssm.training.starting import calibrate_without_guess, start_mixture
 from lit_mssm.training.state import MixtureState
 
 MAX_CLASSES = 1000  # more labels than this are ids, and their confusion matrix is no use
+WARM_UP_PARTS = 4  # the guide learns without own values for the first quarter of the cyclical stage
 
 
 class MixtureModule(MixtureState):
@@ -128,7 +129,9 @@ class MixtureModule(MixtureState):
         if self.guide is not None:
             with seeded(self.seed, "noise", self.current_epoch, batch_idx, device=self.device):
                 noise = self.guide.draw_noise(self.settings.training.n_samples, batch)[:, :, share]
-        bounds = cluster_bounds(self.mixture, self.guide, own, noise)
+        # Own values would follow an untrained guide's paths wherever they went.
+        untrained = self.current_epoch < self.schedule.lengths[0] // WARM_UP_PARTS
+        bounds = cluster_bounds(self.mixture, self.guide, own, noise, typical=untrained)
         log_anchor = self.log_anchor[own.index]
         nudged = bounds._replace(joint=bounds.joint + self.nudge[own.index])
         log_q = nudged.log_memberships(self.alpha, log_anchor)

@@ -11,6 +11,7 @@ from lit_mssm.inference.subsample import trial_series
 from lit_mssm.initialize.grouping import first_groups
 from lit_mssm.initialize.guesses import start_from_guesses
 from lit_mssm.models.mixture import Mixture, per_cluster
+from lit_mssm.optimize.expectation import ExpectationMaximisation
 from lit_mssm.optimize.refinement import step_rule_for
 from lit_mssm.settings import TrainingSettings
 
@@ -29,15 +30,18 @@ def start_mixture(mixture: Mixture, data: Batch, settings: TrainingSettings) -> 
             f"{MAX_PARAMETERS:,}; lower model.n_clusters or model.options.state_dim"
         )
     log_anchor = torch.zeros(len(data), mixture.n_clusters)
-    if settings.start == "data":
+    backend = choose_backend(mixture.family)
+    rule = step_rule_for(backend)
+    if settings.start == "data" and isinstance(rule, ExpectationMaximisation):  # it finds groups
+        rule.fit_groups(mixture, backend, data, log_anchor.argmax(1), int(torch.randint(2**31, ())))
+    elif settings.start == "data":
         groups = first_groups(mixture.family, data, mixture.n_clusters)
         members = ((groups == group).nonzero()[:, 0] for group in range(mixture.n_clusters))
         samples = [data[rows[:MAX_GUESSED_FROM]].trimmed() for rows in members]
         clusters = start_from_guesses(mixture, samples)[groups]
         log_anchor.scatter_(1, clusters[:, None], ANCHOR_STRENGTH)
         mixture.logits.copy_(clusters.bincount(minlength=mixture.n_clusters).clamp(min=1).log())
-        backend, seed = choose_backend(mixture.family), int(torch.randint(2**31, ()))
-        step_rule_for(backend).fit_groups(mixture, backend, data, clusters, seed)
+        rule.fit_groups(mixture, backend, data, clusters, int(torch.randint(2**31, ())))
     mixture.check_names(settings.initial_values, "training.initial_values")
     for name, given in settings.initial_values.items():
         where = f"training.initial_values.{name}"

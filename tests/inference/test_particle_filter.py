@@ -18,6 +18,7 @@ from lit_mssm.inference.likelihood import Likelihood
 from lit_mssm.inference.prediction import forecast_bands, smoothed_bands
 from lit_mssm.inference.smc import backend
 from lit_mssm.inference.smc.backend import PROPOSALS, ParticleBackend
+from lit_mssm.inference.smc.pair_models import PairModels
 from lit_mssm.inference.smc.particle_filter import run_particles
 from lit_mssm.inference.smc.path_gradients import path_gradients
 
@@ -78,13 +79,15 @@ def test_particle_gibbs_is_exact_with_four_particles(series, name):
 
 def test_smoothed_bands_match_the_exact_ones(series):
     mixture, batch = toy_problem(series)
-    bands = smoothed_bands(mixture, batch, torch.ones(8, 1).double(), 0.9, ahead(128), seed=0)
+    shares = torch.ones(8, 1).double()
+    runs = [smoothed_bands(mixture, batch, shares, 0.9, ahead(128), seed=n) for n in range(10)]
     for row, length in enumerate(series.lengths):
         mean, spread = exact_states(TRUTH, series.values[row, :length], series.inputs[row, :length])
         for name, quantile in (("lower", -1.645), ("mean", 0), ("upper", 1.645)):
-            error = (getattr(bands, name)[row, :length, 0].numpy() - mean) / spread - quantile
-            assert np.abs(error).mean() < 0.35
-        assert bands.mean[row, length:].isnan().all()
+            found = np.array([getattr(bands, name)[row, :length, 0].numpy() for bands in runs])
+            errors = (found - mean) / spread - quantile
+            assert np.abs(errors).mean() < 0.25 and np.abs(errors.mean(0)).mean() < 0.15
+        assert runs[0].mean[row, length:].isnan().all()
 
 
 def test_forecast_is_the_exact_mixture_over_memberships(series):
@@ -175,6 +178,8 @@ def test_control_variate_has_mean_zero_where_the_twist_is_not_exact(series):
     copies = batch[series.lengths.argmax().repeat(2000)].first_steps(6)
     model, clusters = bound(mixture, copies), torch.zeros(2000, dtype=torch.long)
     paths = bootstrap(500).run(model, copies).paths(1)
-    plain, control = path_gradients(mixture, clusters, copies, paths, paths[0].roll(1, 0))
+    plain, control = path_gradients(
+        PairModels.of(mixture, clusters), copies, paths, paths[0].roll(1, 0)
+    )
     assert (control.mean(0).abs() <= 4 * control.std(0) / 2000**0.5).all()
     assert control[:, :3].std(0).min() > 0.3 * plain[:, :3].std(0).min()

@@ -6,7 +6,7 @@ from torch.distributions import Gamma, MultivariateNormal, Normal, Poisson, cons
 
 from lit_mssm.errors import InputError
 from lit_mssm.families.registry import BUILT_IN, build_family, find_family
-from lit_mssm.models import DataProfile, StateSpaceModel, parameter
+from lit_mssm.models import DataProfile, StateSpaceModel, parameter, vector
 
 
 class Sound(StateSpaceModel):
@@ -37,6 +37,7 @@ MISTAKES = [
     ("emission", lambda m, x, _: Normal(x.repeat(1, 1, 2), 1.0), r"emission: .*\(5, 7, 2\)"),
     ("emission", lambda m, x, _: MultivariateNormal(x, x.new_ones(1, 1)), "must be independent"),
     ("state_support", constraints.positive, "initial: Normal has the support Real"),
+    ("state_names", (), "subclass Stateless"),
     ("state_names", "x", "state_names must be a tuple"),
     ("rate", parameter(-1.0, constraints.positive), "default of rate, -1.0, is outside"),
     ("rate", 0.5, "no parameters"),
@@ -48,6 +49,51 @@ MISTAKES = [
 def test_a_mistake_is_explained(name, value, message):
     with pytest.raises(InputError, match=f"Mine.*{message}"):
         build_family(type("Mine", (Sound,), {name: value}), {}, DataProfile.standard())
+
+
+BIRDS, DRUG, TREES = "birds.py:Birds", "compartments.py:Compartments", "trees.py:Trees"
+OTHER_KINDS = [
+    (TREES, "response", lambda m, step: m.noise, "response: it must return a torch distribution"),
+    (TREES, "response", lambda m, step: Normal(step.time[..., None], m.noise), "size.*None"),
+    (TREES, "response", lambda m, step: Normal(step.time[:, 0], 1.0), r"\(series, time, channel"),
+    (TREES, "response", lambda m, step: Poisson(m.noise), "observation_support is Real"),
+    (TREES, "response", lambda m, step: Normal((-m.noise).log(), 1.0), "NaN at the default"),
+    (DRUG, "start", lambda m, _: Normal(torch.zeros(2), 1.0), "start: without diffusion.*tensor"),
+    (DRUG, "drift", lambda m, x, step: step.inputs[..., 0], "drift.*--data.inputs"),
+    (DRUG, "start", lambda m, _: m.volume, r"start: it has shape \(5, 1\)"),
+    (DRUG, "start", lambda m, _: [1.0, 0.0], "start: it must return a tensor, not list"),
+    (DRUG, "drift", lambda m, x, _: x[..., :1], r"drift: it has shape \(5, 7, 1\)"),
+    (DRUG, "drift", lambda m, x, _: x / 0, "drift: it is NaN or infinite"),
+    (DRUG, "emission", lambda m, x, _: Normal(x, 1.0), "emission: its distribution has shape"),
+    (BIRDS, "drift", lambda m, x, _: m.growth * x, r"drift \(test_checker.py, line"),
+    (BIRDS, "diffusion", lambda m, x, _: m.noise, r"diffusion: it has shape \(5, 1\)"),
+    (BIRDS, "diffusion", lambda m, x, _: 0.5, "diffusion: it must return a tensor, not float"),
+    (BIRDS, "diffusion", lambda m, x, _: m.typo, "diffusion.*AttributeError.*typo"),
+    (BIRDS, "start", lambda m, _: m.noise[..., None], "start: with diffusion.*distribution"),
+    (BIRDS, "start", lambda m, _: Normal(torch.ones(1), 9.0), "state_support is GreaterThan"),
+    (BIRDS, "start_time", 0.0, "start_time is for equations without noise"),
+]
+
+
+@pytest.mark.parametrize(("kind", "name", "value", "message"), OTHER_KINDS)
+def test_a_mistake_in_a_curve_or_an_equation_is_explained(kind, name, value, message):
+    mine = type("Mine", (find_family(f"docs/examples/{kind}"),), {name: value})
+    with pytest.raises(InputError, match=f"Mine.*{message}"):
+        build_family(mine, {}, DataProfile.standard())
+
+
+def test_a_state_that_no_noise_reaches_is_named():
+    class Mine(find_family(f"docs/examples/{DRUG}")):
+        start_time = None
+
+        def start(self, step):
+            return Normal(torch.ones(2), 1.0)
+
+        def diffusion(self, state, step):
+            return vector(0 * self.noise, self.noise)
+
+    with pytest.raises(InputError, match=r"Mine\.diffusion: no noise reaches gut"):
+        build_family(Mine, {}, DataProfile.standard(n_inputs=1))
 
 
 def test_a_system_of_the_wrong_shape_is_explained():

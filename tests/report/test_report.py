@@ -17,7 +17,7 @@ from lit_mssm import FitWarning, InputError, StateSpaceMixture, plots
 from lit_mssm.cli import main
 from lit_mssm.io.arrays import from_blocks
 from lit_mssm.models import Gaussian, StateSpaceModel, parameter
-from lit_mssm.report import series_charts
+from lit_mssm.report import curve_charts, series_charts
 from lit_mssm.report.page import save_fit, write_report
 from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.fitted import FittedMixture
@@ -58,6 +58,9 @@ class Wide(StateSpaceModel):
 
     def guess_parameters(self, batch):
         return {"level": batch.values[:, 0].mean(0)}
+
+    def guess_states(self, batch):
+        return 0 * batch.values[..., :1]
 
 
 class Page(HTMLParser):
@@ -247,3 +250,13 @@ def test_a_long_series_keeps_its_spike(fit):
 def test_states_of_very_different_sizes_get_their_own_panels():
     wave = np.sin(np.arange(20.0))[None, :, None]
     assert series_charts._of_one_scale(wave * [1, 1e6, 2, 1] + [0, 0, 1, 500]) == [[0, 2], [1], [3]]
+
+
+def test_a_spectrum_at_uneven_times_finds_the_period_and_the_noise():
+    rng = np.random.default_rng(0)
+    times, frequencies = np.sort(rng.uniform(0, 100, (50, 100))), np.arange(1, 51) / 100
+    noise = rng.normal(0, 2, times.shape)
+    noise[:, ::7] = np.nan
+    assert curve_charts.spectrum(times, noise, frequencies).mean() == pytest.approx(4, rel=0.1)
+    wave = curve_charts.spectrum(times, noise + np.sin(2 * np.pi * times / 5), frequencies)
+    assert frequencies[wave.argmax()] == 0.2

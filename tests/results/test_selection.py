@@ -74,6 +74,7 @@ def test_the_papers_criterion_is_maximised_and_has_no_margin():
         ({1: 1.0, 2: 9.0}, None),
         ({2: 1.0, 3: 9.0}, "clusters, 2, is the smallest"),
         ({1: 9.0, 2: 1.0}, "clusters, 2, is the largest"),
+        ({1: 9.0, 2: 5.0, 3: 1.0}, "--model.varying"),
         ({3: 1.0}, "Only 3 clusters"),
     ],
 )

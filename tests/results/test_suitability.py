@@ -16,7 +16,8 @@ TRUTH = np.repeat([0, 1], 30)
 
 def fitted(values, family="linear", **arguments):
     options = {"state_dim": 1} if family == "linear" else None
-    model = StateSpaceMixture(2, family, options=options, **arguments).fit(values)
+    arguments |= {"options": options, "overrides": {"refine.starts": 1}}
+    model = StateSpaceMixture(2, family, **arguments).fit(values)
     summary = model.result_.summary
     return summary, " ".join(summary["warnings"]), adjusted_rand_score(TRUTH, model.labels_)
 
@@ -26,6 +27,7 @@ def test_binary_data_collapse_a_gaussian_and_suit_counts():
     summary, text, _ = fitted(values)
     assert summary["collapsed"] and not summary["converged"]
     assert "2 distinct values" in text and "collapsed" in text and "--config counts" in text
+    assert "--config trajectory --model.options.outcome binary" in text
     _, text, ari = fitted(values, "counts", max_epochs=12)
     assert ari > 0.85 and "distinct values" not in text
 

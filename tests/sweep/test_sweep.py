@@ -100,6 +100,23 @@ def test_extending_fits_only_what_is_missing_and_survives_a_crash(copied):
     assert all(np.array_equal(series_of(cell), series_of(cells[0])) for cell in cells)
 
 
+def test_needless_restarts_are_left_out_unless_asked_for(copied):
+    found = summary(copied / "m2-r0") | {"converged": True, "bic_error": 0.1}
+    for count in 4, 3, 2:
+        cell = copied / f"m{count}-r0"
+        if count > 2:
+            shutil.copytree(copied / "m2-r0", cell)
+        changes = {"n_clusters": count, "bic": found["bic"] + count}
+        (cell / "summary.json").write_text(json.dumps(found | changes))
+    wanted = (*SWEEP, copied, "--clusters=2-4", "--restarts=2")
+    ended = run(*wanted)
+    assert "3 restarts were not needed" in ended.out and "Left out" not in ended.out + ended.err
+    assert selection_in(copied)["needless"] == ["m2-r1", "m3-r1", "m4-r1"]
+    assert not (copied / "m2-r1").exists()
+    run(*SWEEP, copied, "--clusters=2", "--restarts=2", "--every_restart")
+    assert summary(copied / "m2-r1")["n_clusters"] == 2
+
+
 def test_a_model_that_always_fails_fails_the_command_but_not_the_choice(copied):
     ended = run(*SWEEP, copied, "--clusters=1,2,30", "--restarts=1", status=1)
     assert "m30-r0 failed: cannot find 30 clusters among 21 series" in ended.err

@@ -156,6 +156,16 @@ def run_out_of_space():
     raise OSError(errno.ENOSPC, "No space left on device", "scratch")
 
 
+def test_own_values_and_covariates_leave_the_ranks_alike(tmp_path):
+    flags = "--model.varying=[b1]", "--model.shifted={a2: [age]}"
+    flags += ("--data.simulation.covariates={age: [60, 10]}",)
+    before = [[partial(record, tmp_path / f"{rank}.pt")] for rank in range(2)]
+    succeeded(run_ranks(*FIT, *flags, "--out", tmp_path / "run", before=before))
+    first, second = (torch.load(tmp_path / f"{rank}.pt")["parameters"] for rank in range(2))
+    assert torch.equal(first, second)
+    assert summary(tmp_path / "run")["clusters"][0]["spreads"]["b1"] > 0
+
+
 def test_two_nodes_reseed_fail_and_resume(tmp_path):
     def attempt(name, first=(), second=()):
         before = [[force_a_reseed, save_every(0), *more] for more in (first, second)]

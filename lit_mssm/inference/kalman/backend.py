@@ -16,7 +16,7 @@ from lit_mssm.inference.kalman.information import (
 )
 from lit_mssm.inference.kalman.paths import KalmanRun
 from lit_mssm.inference.likelihood import IMPOSSIBLE, Likelihood
-from lit_mssm.inference.protocol import Audit, Scores
+from lit_mssm.inference.protocol import Audit, Review, Scores
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.runtime.parallel import map_chunks, split_by_cost
@@ -27,7 +27,9 @@ class KalmanBackend:
 
     n_particles, proposal, effort = 0, None, 1.0
     information = staticmethod(known_cluster_information)
-    covariance = staticmethod(louis_covariance)
+
+    def review(self, mixture: Mixture, data: Batch, memberships: Tensor, seed: int) -> Review:
+        return Review(louis_covariance(mixture, data, memberships, seed))
 
     def with_particles(self, n_particles: int) -> Self:
         return self
@@ -47,7 +49,8 @@ class KalmanBackend:
     def differentiable_joint(self, mixture: Mixture, batch: Batch, candidates: Tensor) -> Tensor:
         series, clusters = candidates.nonzero(as_tuple=True)
         systems = Systems.of(mixture.family, mixture.values())
-        own = log_likelihoods(systems, batch, series, clusters) + mixture.log_weights[clusters]
+        own = log_likelihoods(systems, batch, series, clusters)
+        own = own + mixture.log_weights_of(batch)[series, clusters]
         return own.new_full(candidates.shape, -math.inf).masked_scatter(candidates, own)
 
     def widths(self, mixture: Mixture, data: Batch, candidates: Tensor) -> Tensor:

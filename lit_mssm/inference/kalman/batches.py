@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.inference.kalman.lone import lone_totals
 from lit_mssm.inference.kalman.recursions import Matrices, Observed, differentiable_totals
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.densities import steps_of
 from lit_mssm.models.linear_gaussian import SYSTEM_AXES, LinearGaussian, System, scale_shape
 
 RUN_BUDGET = 4_000_000  # numbers in the covariances of one run of the filter
+MIN_LONE = 100  # series with a model each, from which `lone_totals` is the faster
 
 
 class Systems(NamedTuple):
@@ -29,7 +31,11 @@ class Systems(NamedTuple):
         """From parameters with one leading axis."""
         model = family.bind(values)
         assert isinstance(model, LinearGaussian)
-        system, like = model.system(), next(iter(values.values()))
+        return cls.holding(model, model.system())
+
+    @classmethod
+    def holding(cls, model: LinearGaussian, system: System) -> "Systems":
+        like = next(iter(model.bound_values.values()))
         n_models = len(like)
         system = System._make(
             None if part is None else part.to(like).expand(n_models, *[-1] * len(axes))
@@ -144,6 +150,9 @@ def _head(batch: Batch, n_steps: int) -> Batch:
 
 
 def _from_start(systems: Systems, batch: Batch, series: Tensor, models: Tensor) -> Tensor:
+    if len(models.unique()) == len(models) >= MIN_LONE:
+        lone = lone_totals(systems.take(models), systems.observed(batch, series[:, None]))
+        return _log_density(systems, batch, series, models, *lone)
     squares = log_det = systems.matrices.R.new_zeros(len(series))
     max_groups = max(1, RUN_BUDGET // (batch.n_steps * systems.size**2))
     for groups in _groups(has_gaps(batch)[series], models):
@@ -153,6 +162,12 @@ def _from_start(systems: Systems, batch: Batch, series: Tensor, models: Tensor) 
             sums = differentiable_totals(systems.take(models[pairs[:, 0]]), observed)
             squares = squares.index_put((pairs[real],), sums[0][real])
             log_det = log_det.index_put((pairs[real],), sums[1][real])
+    return _log_density(systems, batch, series, models, squares, log_det)
+
+
+def _log_density(
+    systems: Systems, batch: Batch, series: Tensor, models: Tensor, squares: Tensor, log_det: Tensor
+) -> Tensor:
     spread, count = systems.system.scale_spread, batch.mask.sum((1, 2))[series]
     return log_density(squares, log_det, count, None if spread is None else spread[models])
 

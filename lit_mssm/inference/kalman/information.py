@@ -32,12 +32,13 @@ def pair_scores(mixture: Mixture, data: Batch, series: Tensor, clusters: Tensor)
     def work(pairs: Tensor) -> tuple[Tensor, Tensor]:
         chosen, own = clusters[pairs].to(device), torch.arange(len(pairs), device=device)
         rows, systems = _own_rows(mixture, chosen)
-        total = log_likelihoods(systems, data[series[pairs]].trimmed().to(device), own, own).sum()
+        batch = data[series[pairs]].trimmed().to(device)
+        total = log_likelihoods(systems, batch, own, own).sum()
         by_row, slots = torch.autograd.grad(total, rows)[0], mixture.slots[chosen]
         scores = rows.new_zeros(len(pairs), len(mixture.vector()))
         scores.scatter_add_(1, slots.clamp(min=0), by_row.where(slots >= 0, 0.0))
-        scores[:, -n_clusters:] = -mixture.log_weights.detach().exp()
-        scores[own, chosen - n_clusters] += 1
+        members = torch.nn.functional.one_hot(chosen, n_clusters).to(scores)
+        scores[:, -mixture.n_logits :] = mixture.logit_scores(batch, members)
         return pairs, scores.nan_to_num(0.0, 0.0, 0.0)
 
     size = mixture.family.state_dim + mixture.family.data.n_channels
@@ -121,8 +122,8 @@ def known_cluster_information(
         free = slots[cluster] >= 0
         own = slots[cluster, free]
         information[own[:, None], own] += block[: len(own), : len(own)]
-    shares = sizes / sizes.sum()
-    information[-len(sizes) :, -len(sizes) :] = sizes.diag() - sizes.outer(shares)
+    logits = slice(-mixture.n_logits, None)
+    information[logits, logits] = mixture.logit_information(data, weights.sum(1))
     return information
 
 

@@ -9,7 +9,7 @@ from torch.distributions import Gamma
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.kalman.batches import RUN_BUDGET, Systems, log_likelihoods
-from lit_mssm.inference.kalman.recursions import Run, kalman_filter, smooth, totals
+from lit_mssm.inference.kalman.recursions import Matrices, Run, kalman_filter, smooth, totals
 from lit_mssm.inference.kalman.scans import scan_
 from lit_mssm.models.linear_gaussian import scale_shape
 
@@ -25,6 +25,12 @@ class KalmanRun:
     def log_likelihood(self) -> Tensor:
         rows = torch.arange(len(self.batch), device=self.batch.lengths.device)
         return log_likelihoods(self.systems, self.batch, rows, rows)
+
+    def matrices(self, rows: Tensor) -> Matrices:
+        return self.systems.take(rows)
+
+    def state_noise(self, rows: Tensor) -> Tensor:
+        return self.systems.system.state_noise[rows]
 
     @torch.no_grad()
     def last_states(self, n_draws: int) -> Tensor:
@@ -48,7 +54,7 @@ class KalmanRun:
             # prediction errors in place of states stays finite under explosive dynamics.
             gains, n_steps = run.gains, len(run.means)
             noise = gains.whiten @ _shocks(system.obs_noise[rows].diag_embed(), n_steps, n_draws)
-            misses = _shocks(system.state_noise[rows], n_steps, n_draws)
+            misses = _shocks(self.state_noise(rows), n_steps, n_draws)
             misses[0] = _shocks(system.initial_scale[rows], 1, n_draws)[0]
             misses[1:] -= (gains.gain @ noise)[:-1]
             scan_(gains.closed_loop, misses)
@@ -65,7 +71,7 @@ class KalmanRun:
         size = max(1, RUN_BUDGET // (batch.n_steps * systems.size**2))
         for rows in torch.arange(len(batch), device=batch.lengths.device).split(size):
             observed = systems.observed(batch, rows[:, None])
-            run, scale = kalman_filter(systems.take(rows), observed), None
+            run, scale = kalman_filter(self.matrices(rows), observed), None
             if systems.system.scale_spread is not None:
                 shape = scale_shape(systems.system.scale_spread[rows, None])
                 count, squares = batch.mask[rows].sum((1, 2))[:, None], totals(run, observed.valid)
@@ -75,7 +81,7 @@ class KalmanRun:
 
 
 def _shocks(root: Tensor, n_steps: int, n_draws: int) -> Tensor:
-    return root @ root.new_empty(n_steps, len(root), root.shape[-1], n_draws).normal_()
+    return root @ root.new_empty(n_steps, root.shape[-3], root.shape[-1], n_draws).normal_()
 
 
 def _root(covariance: Tensor) -> Tensor:

@@ -16,7 +16,10 @@ from lit_mssm.inference.kalman.scans import congruence, scan_, scan_back
 
 
 class Matrices(NamedTuple):
-    """Each has the group as its first axis."""
+    """Each has the group as its first axis.
+
+    A, B and Q may all three have time before it. Then A[t] and Q[t] lead on to step t + 1.
+    """
 
     A: Tensor
     B: Tensor
@@ -61,7 +64,7 @@ def _whitener(variance: Tensor, eye: Tensor) -> Tensor:
     return inverse.masked_fill_(failed.bool()[:, None, None], torch.nan)
 
 
-def _has_settled(now: Tensor, before: Tensor, tolerance: float = 1e-11) -> bool:
+def has_settled(now: Tensor, before: Tensor, tolerance: float = 1e-11) -> bool:
     size = now.diagonal(dim1=1, dim2=2).abs().sqrt()
     return not ((now - before).abs() > tolerance * size[:, None] * size[..., None]).any()
 
@@ -70,8 +73,9 @@ def find_gains(matrices: Matrices, seen: Tensor | None, n_steps: int) -> Gains:
     A, _, Q, C, _, R, _, P = matrices
     eye = torch.eye(C.shape[1], dtype=C.dtype, device=C.device)
     loading, noise = C, R.diag_embed()
-    covariances, whiteners = [], []
-    for time in range(n_steps):
+    covariances, whiteners, per_step = [], [], A.ndim == 4
+    links = zip(A, Q, strict=True) if per_step else [(A, Q)] * n_steps
+    for time, (link, shock) in enumerate(links):
         if seen is not None:
             # A missing channel becomes unit noise that says nothing of the state.
             loading, noise = C * seen[time, ..., None], R.where(seen[time], 1.0).diag_embed()
@@ -80,11 +84,12 @@ def find_gains(matrices: Matrices, seen: Tensor | None, n_steps: int) -> Gains:
         covariances.append(P)
         whiteners.append(whiten)
         cross = torch.bmm(whiten, cross)
-        P = torch.baddbmm(Q, torch.bmm(A, torch.baddbmm(P, cross.mT, cross, alpha=-1)), A.mT)
+        P = torch.baddbmm(P, cross.mT, cross, alpha=-1)
+        P = torch.baddbmm(shock, torch.bmm(link, P), link.mT)
         if time % 4 == 3:  # checking costs as much as a step
             P = (P + P.mT) / 2
             # On another device the check would cost a copy to the host.
-            if seen is None and P.is_cpu and _has_settled(P, covariances[-1]):
+            if seen is None and not per_step and P.is_cpu and has_settled(P, covariances[-1]):
                 break
     covariance, whiten = torch.stack(covariances), torch.stack(whiteners)
     log_det = -2 * whiten.diagonal(dim1=2, dim2=3).log().sum(2)
@@ -121,10 +126,13 @@ def smooth(run: Run) -> tuple[Tensor, Tensor]:
     return (run.gains.covariance @ adjoint).add_(run.means), adjoint
 
 
-def value_gradients(run: Run, z: Tensor, weights: Tensor, by_series: bool = False) -> Matrices:
+def value_gradients(
+    run: Run, z: Tensor, weights: Tensor, by_series: bool = False, per_step: bool = False
+) -> Matrices:
     """Of -1/2 the squared errors, weighted by (group, series).
 
-    With `by_series`, the results begin with (group, series) and are not summed.
+    With `by_series`, the results begin with (group, series) and are not summed. With `per_step`,
+    those by A, B and Q begin with time.
     """
 
     def products(left: Tensor, right: Tensor) -> Tensor:
@@ -134,6 +142,11 @@ def value_gradients(run: Run, z: Tensor, weights: Tensor, by_series: bool = Fals
             return left[..., 0].permute(1, 2, 0) @ right[..., 0].transpose(0, 1)
         return (left @ right.mT).sum(0)
 
+    def of_links(left: Tensor, right: Tensor, shift: int = 0) -> Tensor:
+        if not per_step:
+            return products(left, right)
+        return torch.nn.functional.pad(left @ right.mT, (0, 0, 0, 0, 0, 0, shift, 1 - shift))
+
     states, adjoint = smooth(run)
     residual = run.errors.clone()
     residual[:-1] -= run.gains.gain[:-1].mT @ adjoint[1:]
@@ -141,9 +154,9 @@ def value_gradients(run: Run, z: Tensor, weights: Tensor, by_series: bool = Fals
     weighted_adjoint, weighted_residual = adjoint * weights[:, None], residual * weights[:, None]
     R, m = (weighted_residual * residual).sum(0).mT / 2, weighted_adjoint[0].mT
     return Matrices(
-        A=products(weighted_adjoint[1:], states[:-1]),
-        B=products(weighted_adjoint[1:], z[1:]),
-        Q=products(weighted_adjoint[1:], adjoint[1:]) / 2,
+        A=of_links(weighted_adjoint[1:], states[:-1]),
+        B=of_links(weighted_adjoint[1:], z[1:], shift=1),
+        Q=of_links(weighted_adjoint[1:], adjoint[1:]) / 2,
         C=products(weighted_residual, states),
         D=products(weighted_residual, z),
         R=R if by_series else R.sum(1),
@@ -152,7 +165,7 @@ def value_gradients(run: Run, z: Tensor, weights: Tensor, by_series: bool = Fals
     )
 
 
-def _determinant_gradients(gains: Gains, weights: Tensor) -> dict[str, Tensor]:
+def _determinant_gradients(gains: Gains, weights: Tensor, per_step: bool) -> dict[str, Tensor]:
     """Of 1/2 the log determinants, weighted by (time, group)."""
     covariance, whiten, loading, gain, closed_loop, _ = gains
     weights = weights[..., None, None]
@@ -161,8 +174,8 @@ def _determinant_gradients(gains: Gains, weights: Tensor) -> dict[str, Tensor]:
     carried, raw_gain = later @ closed_loop @ covariance, gain @ whiten
     own = weights * whiten
     return {
-        "A": carried.sum(0),
-        "Q": later.sum(0) / 2,
+        "A": carried if per_step else carried.sum(0),
+        "Q": (later if per_step else later.sum(0)) / 2,
         "C": (own.mT @ (loading @ covariance) - raw_gain.mT @ carried).sum(0),
         "R": ((own * whiten).sum((0, 2)) + (raw_gain * (later @ raw_gain)).sum((0, 2))) / 2,
         "P": precision[0] / 2,
@@ -178,14 +191,16 @@ class _Totals(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, observed: Observed, *matrices: Tensor) -> tuple[Tensor, Tensor]:
         ctx.observed, ctx.run = observed, kalman_filter(Matrices(*matrices), observed)
+        ctx.per_step = matrices[0].ndim == 4
         return totals(ctx.run, observed.valid)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, by_squares: Tensor, by_log_det: Tensor) -> tuple[Tensor | None, ...]:
-        gradients = value_gradients(ctx.run, ctx.observed.z, -2 * by_squares)._asdict()
+        found = value_gradients(ctx.run, ctx.observed.z, -2 * by_squares, per_step=ctx.per_step)
+        gradients = found._asdict()
         weights = 2 * (ctx.observed.valid * by_log_det).sum(2)
-        for name, gradient in _determinant_gradients(ctx.run.gains, weights).items():
+        for name, gradient in _determinant_gradients(ctx.run.gains, weights, ctx.per_step).items():
             gradients[name] = gradients[name] + gradient
         return None, *gradients.values()
 

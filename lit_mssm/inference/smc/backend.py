@@ -11,10 +11,9 @@ from torch import Tensor
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.chunks import chunks_to_filter
 from lit_mssm.inference.likelihood import Likelihood, poor_fits
-from lit_mssm.inference.protocol import Audit, Backend, Scores
+from lit_mssm.inference.protocol import Audit, Backend, FilterRun, Scores
 from lit_mssm.inference.smc.particle_filter import (
     MAX_PARTICLES,
-    ParticleRun,
     Proposal,
     run_particles,
 )
@@ -62,8 +61,8 @@ class ParticleBackend:
     ) -> list["ParticleBackend"]:
         """With each proposal that suits the family; without an `effort`, with as many particles."""
         return [
-            self.of(
-                family, round(effort * kind.default_particles) if effort else self.n_particles, name
+            replace(self, proposal=name).with_particles(
+                round(effort * kind.default_particles) if effort else self.n_particles
             )
             for name, kind in PROPOSALS.items()
             if kind.suits(family)
@@ -76,12 +75,14 @@ class ParticleBackend:
         return best_filter(alternatives, mixture, batch, own, seed)
 
     def audit(self, mixture: Mixture, batch: Batch, own: Tensor, seed: int) -> Audit:
-        """By the proposals whose weights are bounded, with four times the effort."""
-        careful = self.alternatives(mixture.family, 4 * max(self.effort, 1.0))
-        bounded = [backend for backend in careful if backend.proposal != "look_ahead"]
-        return audited(self, bounded, mixture, batch, own, seed)
+        return audited(self, self.auditors(mixture.family), mixture, batch, own, seed)
 
-    def run(self, model: StateSpaceModel, batch: Batch, history: bool = True) -> ParticleRun:
+    def auditors(self, family: StateSpaceModel) -> list["ParticleBackend"]:
+        """With the proposals whose weights are bounded, and four times the effort."""
+        careful = self.alternatives(family, 4 * max(self.effort, 1.0))
+        return [backend for backend in careful if backend.proposal != "look_ahead"]
+
+    def run(self, model: StateSpaceModel, batch: Batch, history: bool = True) -> FilterRun:
         proposal = PROPOSALS[self.proposal].prepare(model, batch, self.n_particles)
         return run_particles(model, batch, self.n_particles, proposal, history)
 
@@ -97,7 +98,8 @@ class ParticleBackend:
         def work(pairs: Tensor) -> tuple[Tensor, Tensor]:
             batch, chosen = data[series[pairs]].trimmed().to(device), clusters[pairs].to(device)
             run = self.run(mixture.models(chosen[:, None]), batch, history=False)
-            return pairs, run.log_likelihood.double() + mixture.log_weights[chosen]
+            prior = mixture.log_weights_of(batch).gather(1, chosen[:, None])[:, 0]
+            return pairs, run.log_likelihood.double() + prior
 
         ones, n_stored = torch.ones_like(series), pilot_particles(count)
         chunks = chunks_to_filter(mixture.family, data.lengths[series], ones, count, n_stored)
@@ -128,8 +130,10 @@ class ParticleBackend:
             careful = self.with_particles(4 * self.n_particles)
             again = data[lost], candidates[lost], weights[lost], False, derive_seed(seed, "again")
             joint[lost], halves[lost] = careful._scores(mixture, *again)[:2]
-        variance = float(lifts.clamp(-10 * self.max_lift, 10 * self.max_lift).mean())
-        return Scores(joint, halves.transpose(0, 1), complete, variance)
+        return Scores(joint, halves.transpose(0, 1), complete, self._variance(lifts))
+
+    def _variance(self, lifts: Tensor) -> float:
+        return float(lifts.clamp(-10 * self.max_lift, 10 * self.max_lift).mean())
 
     def _scores(
         self,

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import unvalidated
+from lit_mssm.distributions.noise import gumbel_noise
 from lit_mssm.inference.smc.resampling import (
     conditional_draw,
     cumulative_weights,
@@ -130,40 +131,39 @@ class ParticleRun:
         parent and `n_candidates` random particles, in proportion to w transition(x | candidate).
         That keeps the smoothing law and parts the paths (Bunch and Godsill 2013).
         """
-        chosen = self._draw_last(n_draws)
-        path = self.states.new_empty(*self.states.shape[:-1], n_draws)
-        steps, running = each_step(self.batch), self.batch.valid.split(1, 1)
-        for time in reversed(range(len(path))):
-            path[time] = select(self.states[time], chosen)
-            chosen = self.parents[time].gather(1, chosen).long()
+        n_steps, size, n_series, n_particles = self.states.shape
+        # Particles are numbered through all the series, and the series come last in memory:
+        # torch is slow along an axis as short as that of the draws.
+        first = torch.arange(0, n_series * n_particles, n_particles, device=self.states.device)
+        chosen = self._draw_last(n_draws).T.contiguous() + first
+        states, path = self.states.flatten(2), self.states.new_empty(n_steps, size, chosen.numel())
+        steps, shortest = steps_of(self.batch).split(), int(self.batch.lengths.min())
+        for time in reversed(range(n_steps)):
+            path[time] = state = states[time].index_select(1, chosen.view(-1))
+            chosen = self.parents[time].take(chosen) + first
             if n_candidates and time:
-                other = self._redraw_parent(time, steps[time], path[time], chosen, n_candidates)
-                chosen = torch.where(running[time], other, chosen)
-        return path.permute(1, 3, 2, 0).contiguous().movedim(0, -1)
+                others = chosen.new_empty(n_candidates, *chosen.shape).random_(n_particles)
+                candidates = torch.cat([chosen[None], others.add_(first)])
+                other = self._choose_parent(time, steps[time], state, candidates)
+                chosen = (
+                    other if time < shortest else other.where(self.batch.valid[:, time], chosen)
+                )
+        return path.movedim(0, -1).contiguous().view(size, n_draws, n_series, -1).movedim(0, -1)
 
     def _draw_last(self, n_draws: int) -> Tensor:
         """In random order, so that any one of the draws has the right law by itself."""
         chosen = systematic_draw(cumulative_weights(self.log_weights[-1])[0], n_draws)
         return chosen.gather(1, torch.rand(chosen.shape, device=chosen.device).argsort(1))
 
-    def _redraw_parent(
-        self, time: int, step: Step, state: Tensor, parent: Tensor, n_others: int
-    ) -> Tensor:
-        n_particles = self.states.shape[-1]
-        others = torch.randint(n_particles, (n_others, *parent.shape), device=parent.device)
-        candidates = torch.cat([parent[None], others])
-        flat = candidates.transpose(0, 1).flatten(1)
-        law = state_law(self.model, select(self.states[time - 1], flat).movedim(0, -1), step)
-        logs = law.log_prob(state.repeat(1, 1, n_others + 1).movedim(0, -1))
-        logs = (logs + self.log_weights[time - 1].gather(1, flat)).nan_to_num_(-1e30, -1e30, -1e30)
-        logs = logs.unflatten(1, (n_others + 1, -1)).transpose(0, 1).contiguous()
-        totals = logs.sub_(logs.amax(0)).clamp_(min=-40.0).exp_().cumsum(0)
-        drawn = (totals[:-1] < torch.rand_like(totals[0]) * totals[-1]).sum(0, keepdim=True)
-        return candidates.gather(0, drawn)[0]
-
-
-def each_step(batch: Batch) -> list[Step]:
-    return list(map(Step, *(part.split(1, 1) for part in steps_of(batch))))
+    def _choose_parent(self, time: int, step: Step, state: Tensor, candidates: Tensor) -> Tensor:
+        """One of `candidates`, (candidate, draw, series), by the Gumbel-max trick."""
+        size, flat = state.shape[0], candidates.view(-1)
+        before = self.states[time - 1].view(size, -1).index_select(1, flat)
+        law = state_law(self.model, before.T.view(*candidates.shape, 1, size), step)
+        logs = law.log_prob(state.T.view(*candidates.shape[1:], 1, size))
+        logs = logs[..., 0] + self.log_weights[time - 1].take(candidates)
+        logs = logs.add_(gumbel_noise(logs.shape, logs)).nan_to_num_(-1e30, -1e30, -1e30)
+        return candidates.gather(0, logs.max(0, keepdim=True).indices)[0]
 
 
 def _observations(batch: Batch, retained: Tensor | None) -> list[Observation]:
@@ -178,7 +178,7 @@ def _observations(batch: Batch, retained: Tensor | None) -> list[Observation]:
             None if time < shortest else running[time],
             None if retained is None else retained[:, time],
         )
-        for time, step in enumerate(each_step(batch))
+        for time, step in enumerate(steps_of(batch).split())
     ]
 
 
@@ -208,7 +208,8 @@ def run_particles(
     now = FilterState(None, None, states.new_zeros(shape), states.new_zeros(len(batch)), follower)
     for seen in _observations(batch, retained):
         now, kept = filter_step(model, proposal, now, seen), seen.time % n_kept
-        states[kept], parents[kept], log_weights[kept] = now[:3]  # type: ignore[assignment]
+        if history or seen.time == batch.n_steps - 1:
+            states[kept], parents[kept], log_weights[kept] = now[:3]  # type: ignore[assignment]
     total = now.log_likelihood + cumulative_weights(now.log_weights)[1]
     total = total.masked_fill(total < -1e29, -math.inf)
     return ParticleRun(model, batch, total, states, parents, log_weights)

@@ -1,5 +1,7 @@
 """Weights and systematic resampling, for tensors that end in (series, particle)."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -13,18 +15,26 @@ def cumulative_weights(logs: Tensor) -> tuple[Tensor, Tensor]:
     top = logs.amax(1, keepdim=True)
     # Far smaller weights would be denormal numbers, on which arithmetic crawls.
     sums = logs.sub_(top).clamp_(min=-40.0).exp_().cumsum(1)
-    total = sums[:, -1:].clone()
-    return sums.div_(total), (top + (total / logs.shape[1]).log())[:, 0]
+    total = sums[:, -1:]
+    return sums / total, top.add_(total.log()).sub_(math.log(logs.shape[1])).view(-1)
 
 
 def systematic_draw(sums: Tensor, n_draws: int, shift: Tensor | None = None) -> Tensor:
     """Indices drawn in proportion to the weights, with one uniform number a series."""
-    shift = torch.rand_like(sums[:, :1]) if shift is None else shift
+    shift = sums.new_empty(sums.shape[0], 1).uniform_() if shift is None else shift
     # Marking where each particle's copies end takes linear time; a binary search does not.
-    ends = torch.add(shift, sums[:, :-1], alpha=n_draws).long().clamp_(max=n_draws)
-    marks = ends.new_zeros(len(ends), n_draws + 1)
-    marks.scatter_add_(1, ends, ends.new_ones(()).expand_as(ends))
-    return marks[:, :-1].cumsum(1)
+    ends = torch.add(shift, sums, alpha=n_draws).int().clamp_(0, n_draws)
+    return _counts(ends[:, :-1], n_draws + 1)[:, :-1].cumsum(1)
+
+
+def _counts(values: Tensor, size: int) -> Tensor:
+    """How often each row holds each number below `size`."""
+    if not values.is_cpu:  # `bincount` would wait for the host
+        marks = values.new_zeros(values.shape[0], size)
+        return marks.scatter_add_(1, values.long(), values.new_ones(()).expand_as(values))
+    total = values.shape[0] * size
+    starts = torch.arange(0, total, size, dtype=values.dtype)
+    return (values + starts[:, None]).view(-1).bincount(minlength=total).view(-1, size)
 
 
 def conditional_draw(sums: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:

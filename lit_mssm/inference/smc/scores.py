@@ -7,14 +7,16 @@ chain, which is exact (Andrieu, Doucet and Holenstein 2010).
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.inference.smc.pair_models import PairModels
 from lit_mssm.inference.smc.particle_filter import Proposal, run_particles
-from lit_mssm.inference.smc.path_gradients import path_gradients, step_gradients
+from lit_mssm.inference.smc.path_gradients import complete_information, path_gradients
 from lit_mssm.models.mixture import Mixture
 
 
@@ -31,36 +33,41 @@ class Effort(NamedTuple):
         return cls(4, 24) if precise else cls(2, 16)
 
 
+class PairScores(NamedTuple):
+    """Of the pairs that were kept. Gradients are by `PairModels.rows`."""
+
+    kept: Tensor
+    halves: Tensor  # (kept, 2, entry): two independent estimates
+    complete: Tensor  # (kept, entry, entry): the information if the states were observed
+    lifts: Tensor  # (kept,): conditioning lifts the log-likelihood by as much as its variance
+
+
 @torch.no_grad()
-def score_batch(
-    mixture: Mixture,
-    data: Batch,
-    candidates: Tensor,
-    weights: Tensor,
+def score_pairs(
+    models: PairModels,
+    batch: Batch,
+    clusters: Tensor,
     kind: type[Proposal],
     n_particles: int,
     precise: bool,
-) -> tuple[Tensor, ...]:
-    """The parts of `Scores`, with the series first. `precise` takes about twice as long."""
-    series, clusters = candidates.nonzero(as_tuple=True)
-    batch, model = data[series], mixture.models(clusters[:, None])
+    keep: Callable[[Tensor], Tensor] | None = None,
+) -> tuple[Tensor, PairScores]:
+    """Every pair's log-likelihood, and the scores of those that `keep` picks by it.
+
+    `precise` takes about twice as long.
+    """
+    model = models.bound()
     proposal = kind.prepare(model, batch, n_particles)
     controlled = proposal.reference is not None
     effort = Effort.of(controlled, precise)
     run = run_particles(model, batch, n_particles, proposal)
-    joint = torch.full(candidates.shape, -math.inf, dtype=torch.float64, device=series.device)
-    joint[series, clusters] = run.log_likelihood.double() + mixture.log_weights[clusters]
-    memberships = joint.softmax(1).nan_to_num(0.0)
-
-    # From here on, only the pairs that carry weight.
-    kept = (memberships[series, clusters] > 1e-3).nonzero()[:, 0]
-    kept = kept if len(kept) else kept.new_zeros(1)  # no cluster can produce any of these series
+    likelihoods = run.log_likelihood.double()
+    kept = keep(likelihoods) if keep else torch.arange(len(batch), device=clusters.device)
     paths = run.paths(
         *((8 if precise else effort.n_draws, effort.n_candidates) if controlled else (1, 0))
     )[:, kept]
-    start_likelihood, series, clusters = run.log_likelihood[kept], series[kept], clusters[kept]
-    batch, model = data[series], mixture.models(clusters[:, None])
-    proposal = proposal.take(kept)
+    batch, models, proposal = batch[kept], models[kept], proposal.take(kept)
+    model = models.bound()
     # The control variate's reference must not be made of the paths that it corrects.
     reference = paths[1:].mean(0) if controlled and precise else proposal.reference
     del run
@@ -75,46 +82,84 @@ def score_batch(
         del run  # or two runs' particles would be held at once
     sweeps = sweeps[effort.n_sweeps > 1 :]
 
-    share = memberships[series, clusters]
-    complete, sizes = _complete_information(
-        mixture, clusters, batch, sweeps[-1][0], share * weights[series]
-    )
-    by_half = _by_half(mixture, clusters, batch, sweeps, reference, sizes)
-    slots = mixture.slots[clusters][:, None].expand_as(by_half)
-    by_pair = by_half.new_zeros(len(series), 2, len(complete))
-    by_pair.scatter_add_(2, slots.clamp(min=0), by_half * (slots >= 0) * share[:, None, None])
-    halves = by_pair.new_zeros(len(data), 2, len(complete)).index_add(0, series, by_pair)
+    complete = complete_information(models, batch, sweeps[-1][0])
+    halves = _by_half(models, batch, sweeps, reference, _chance_sizes(complete, clusters[kept]))
+    lifts = (torch.stack(end_likelihoods).mean(0) - likelihoods[kept]).nan_to_num(0.0, 0.0, 0.0)
+    return likelihoods, PairScores(kept, halves, complete, lifts)
 
-    prior = mixture.log_weights.exp().double()
-    halves[:, :, -len(prior) :] = (memberships - memberships.sum(1, keepdim=True) * prior)[:, None]
-    complete[-len(prior) :, -len(prior) :] = weights.sum() * (prior.diag() - prior.outer(prior))
-    # Conditioning lifts the log-likelihood by as much as its variance.
-    lifts = (torch.stack(end_likelihoods).mean(0) - start_likelihood).nan_to_num(
-        0.0, 0.0, 0.0
-    ) * share
-    return joint, halves, complete[None], lifts.new_zeros(len(data)).index_add(0, series, lifts)
+
+@torch.no_grad()
+def score_batch(
+    mixture: Mixture,
+    data: Batch,
+    candidates: Tensor,
+    weights: Tensor,
+    kind: type[Proposal],
+    n_particles: int,
+    precise: bool,
+) -> tuple[Tensor, ...]:
+    """The parts of `Scores`, with the series first."""
+    series, clusters = candidates.nonzero(as_tuple=True)
+
+    def carry_weight(likelihoods: Tensor) -> Tensor:
+        memberships = joint_of(mixture, data, candidates, likelihoods).softmax(1)
+        kept = (memberships[candidates] > 1e-3).nonzero()[:, 0]
+        return kept if len(kept) else kept.new_zeros(1)  # no cluster can produce these series
+
+    models = PairModels.of(mixture, clusters)
+    likelihoods, found = score_pairs(
+        models, data[series], clusters, kind, n_particles, precise, carry_weight
+    )
+    return by_series(mixture, data, candidates, weights, likelihoods, found)
+
+
+def joint_of(mixture: Mixture, data: Batch, candidates: Tensor, likelihoods: Tensor) -> Tensor:
+    """log p(Y, z) as (series, cluster), from the `likelihoods` of the candidates."""
+    joint = likelihoods.new_full(candidates.shape, -math.inf)
+    return joint.masked_scatter(candidates, likelihoods) + mixture.log_weights_of(data)
+
+
+def by_series(
+    mixture: Mixture,
+    data: Batch,
+    candidates: Tensor,
+    weights: Tensor,
+    likelihoods: Tensor,
+    found: PairScores,
+) -> tuple[Tensor, ...]:
+    """Average the pairs by their memberships, and go from rows to `Mixture.vector()`."""
+    joint = joint_of(mixture, data, candidates, likelihoods)
+    memberships, size = joint.softmax(1).nan_to_num(0.0), len(mixture.vector())
+    series, clusters = candidates.nonzero()[found.kept].T
+    share, all_slots = memberships[series, clusters], mixture.slots.to(series.device)
+    complete = weights.new_zeros(size, size)
+    for cluster, slots in enumerate(all_slots):
+        own, free = share * weights[series] * (clusters == cluster), slots >= 0
+        total = torch.tensordot(own, found.complete, 1)
+        complete[slots[free, None], slots[free]] += total[free][:, free]
+    slots = all_slots[clusters][:, None].expand_as(found.halves)
+    by_pair = complete.new_zeros(len(series), 2, size)
+    by_pair.scatter_add_(2, slots.clamp(min=0), found.halves * (slots >= 0) * share[:, None, None])
+    halves = by_pair.new_zeros(len(data), 2, size).index_add(0, series, by_pair)
+
+    logits = slice(-mixture.n_logits, None)
+    halves[:, :, logits] = mixture.logit_scores(data, memberships)[:, None]
+    complete[logits, logits] = mixture.logit_information(data, weights)
+    lifts = share.new_zeros(len(data)).index_add(0, series, found.lifts * share)
+    return joint, halves, complete[None], lifts
 
 
 def _by_half(
-    mixture: Mixture,
-    clusters: Tensor,
-    batch: Batch,
-    sweeps: list[Tensor],
-    reference: Tensor | None,
-    sizes: Tensor,
+    models: PairModels, batch: Batch, sweeps: list[Tensor], reference: Tensor | None, sizes: Tensor
 ) -> Tensor:
     """The mean gradient over each half of the sweeps: (pair, 2, entry)."""
     if reference is None:
-        gradients = torch.stack(
-            [path_gradients(mixture, clusters, batch, paths)[0] for paths in sweeps]
-        )
+        gradients = torch.stack([path_gradients(models, batch, paths)[0] for paths in sweeps])
     else:
         # All sweeps in one pass, since differentiating the twist is a loop over time.
-        again = torch.arange(len(batch), device=clusters.device).repeat(len(sweeps))
+        again = torch.arange(len(batch), device=sizes.device).repeat(len(sweeps))
         paths = torch.cat([paths.movedim(-1, 0) for paths in sweeps], 2).movedim(0, -1)
-        plain, control = path_gradients(
-            mixture, clusters[again], batch[again], paths, reference[again]
-        )
+        plain, control = path_gradients(models[again], batch[again], paths, reference[again])
         # It cancels part of the plain gradient. Far beyond that size, the linearisation has failed.
         sound = (control.abs() <= 10 * sizes[again] + 1e-3).all(1, keepdim=True)
         gradients = (plain + torch.where(sound, control, 0.0)).unflatten(
@@ -123,23 +168,10 @@ def _by_half(
     return torch.stack([half.mean(0) for half in gradients.tensor_split(2)], 1)
 
 
-def _complete_information(
-    mixture: Mixture, clusters: Tensor, batch: Batch, path: Tensor, weights: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Also how large each pair's gradient would be by chance, (pair, entry).
-
-    Each step's gradient is a martingale difference, so their outer products add up to it.
-    """
-    size = len(mixture.vector())
-    information, sizes = (
-        weights.new_zeros(size, size),
-        weights.new_zeros(len(batch), mixture.slots.shape[1]),
-    )
-    for cluster, slots in enumerate(mixture.slots):
-        own, free = clusters == cluster, slots >= 0
-        steps = step_gradients(mixture, clusters[own], batch[own], path[own])
-        squares = steps.square().sum(1)
-        sizes[own] = squares.maximum(squares.mean(0)).sqrt()
-        scaled = (steps[..., free] * weights[own, None, None].sqrt()).flatten(0, 1)
-        information[slots[free, None], slots[free]] += scaled.T @ scaled
-    return information, sizes
+def _chance_sizes(complete: Tensor, clusters: Tensor) -> Tensor:
+    """How large each pair's gradient would be by chance, (pair, entry); at least its cluster's."""
+    squares = complete.diagonal(dim1=1, dim2=2).clone()
+    for cluster in clusters.unique():
+        own = squares[clusters == cluster]
+        squares[clusters == cluster] = own.maximum(own.mean(0))
+    return squares.sqrt()

@@ -14,6 +14,7 @@ from lit_mssm.guides.guide import Guide
 from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.likelihood import IMPOSSIBLE
 from lit_mssm.inference.protocol import ExactBackend
+from lit_mssm.inference.variational.own_values import marginal_log_joint
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.densities import log_joint
 from lit_mssm.models.mixture import Mixture
@@ -50,8 +51,9 @@ def build_guide(family: StateSpaceModel, n_clusters: int, settings: GuideSetting
 
 
 def cluster_bounds(
-    mixture: Mixture, guide: Guide | None, batch: Batch, noise: Tensor | None
+    mixture: Mixture, guide: Guide | None, batch: Batch, noise: Tensor | None, typical: bool = False
 ) -> Bounds:
+    """If `typical`, a guide's paths are scored without the series' own values."""
     if guide is None:
         backend = cast(ExactBackend, choose_backend(mixture.family))
         everyone = batch.mask.new_ones(len(batch), mixture.n_clusters)
@@ -59,9 +61,13 @@ def cluster_bounds(
         unused = 0 * mixture.vector().sum()
         return Bounds(backend.differentiable_joint(mixture, batch, everyone) + unused, None)
     proposal = guide(batch, noise)
-    model = mixture.family.bind({n: v[:, None, None] for n, v in mixture.values().items()})
-    bounds = (log_joint(model, proposal.states, batch).sum(-1) - proposal.log_density).mean(0)
-    return Bounds(bounds.T + mixture.log_weights, proposal.logits)
+    if mixture.family.variation is None:
+        model = mixture.family.bind({n: v[:, None, None] for n, v in mixture.values().items()})
+        joint = log_joint(model, proposal.states, batch).sum(-1)
+    else:
+        joint = marginal_log_joint(mixture, proposal.states, batch, typical)
+    bounds = (joint - proposal.log_density).mean(0)
+    return Bounds(bounds.T + mixture.log_weights_of(batch), proposal.logits)
 
 
 @torch.no_grad()
@@ -69,11 +75,15 @@ def bounds_of_all(
     mixture: Mixture, guide: Guide | None, data: Batch, seed: int, n_samples: int = 1
 ) -> Bounds:
     """The bounds of whole series, in chunks."""
+    if guide is None:
+        everyone = torch.ones(len(data), mixture.n_clusters, dtype=torch.bool)
+        exact = choose_backend(mixture.family).joint(mixture, data, everyone, seed)
+        return Bounds(exact.double().clamp(min=IMPOSSIBLE), None)
     device = mixture.logits.device
 
     def work(rows: Tensor) -> tuple[Tensor, ...]:
         batch = data[rows].trimmed().to(device)
-        noise = None if guide is None else guide.draw_noise(n_samples, batch)
+        noise = guide.draw_noise(n_samples, batch)
         joint, logits = cluster_bounds(mixture, guide, batch, noise)
         return rows, joint.double(), joint[:, :0] if logits is None else logits
 

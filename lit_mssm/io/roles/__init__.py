@@ -11,8 +11,8 @@ from lit_mssm.io.keys import counts_rows, is_whole
 from lit_mssm.io.names import (
     LABEL_NAMES,
 )
-from lit_mssm.io.options import ReadOptions
-from lit_mssm.io.roles.ids import named_ids, reconsider_ids
+from lit_mssm.io.options import RECORDED, ReadOptions
+from lit_mssm.io.roles.ids import check_repeats, named_ids, reconsider_ids
 from lit_mssm.io.roles.layouts import evident_layout, fill_columns, fill_long, fill_wide
 from lit_mssm.io.roles.sheet import NARROW, RoleSheet
 from lit_mssm.io.roles.times import evident_time, occasion
@@ -41,6 +41,8 @@ def assign_roles(table: Table, options: ReadOptions) -> ReadOptions:
     {"long": fill_long, "wide": fill_wide, "columns": fill_columns}[layout](sheet)
     if not sheet.roles["values"]:
         raise sheet.unclear("no column of numbers is left for the values")
+    if layout == "long" and options.step == RECORDED and sheet.roles["time"]:
+        check_repeats(sheet)
     sheet.note(layout)
     label = sheet.roles.pop("label")
     roles: dict[str, Any] = sheet.roles

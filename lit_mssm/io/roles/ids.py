@@ -1,6 +1,7 @@
 """Which columns name the series."""
 
-from lit_mssm.io.checks import listing
+from lit_mssm.errors import InputError
+from lit_mssm.io.checks import UnevenTimes, listing
 from lit_mssm.io.keys import counts_rows, is_whole
 from lit_mssm.io.names import (
     OWNER_NAMES,
@@ -8,6 +9,7 @@ from lit_mssm.io.names import (
     VISIT_NAMES,
     is_called,
 )
+from lit_mssm.io.options import RECORDED
 from lit_mssm.io.roles.sheet import RoleSheet
 from lit_mssm.io.roles.times import evident_time, occasion
 
@@ -35,11 +37,16 @@ def evident_ids(sheet: RoleSheet, time: list[str]) -> list[str]:
     if by_text:
         return by_text
     texts = [name for name in sheet.of_kind("text") if sheet.distinct([name]) < len(sheet.table)]
-    if len(texts) == 1 or (sheet.options.step is not None and not texts):
+    # Among recorded times a few may repeat; where many do, there are several series.
+    one_series = sheet.options.step not in (None, RECORDED) or (
+        sheet.options.step == RECORDED and sheet.distinct(time) > 0.8 * len(sheet.table)
+    )
+    if len(texts) == 1 or (one_series and not texts):
         return texts
-    raise sheet.unclear(
+    error = sheet.unclear(
         f"times in {listing(time)} repeat, and no column evidently names the series"
     )
+    raise UnevenTimes(str(error)) if sheet.options.step is None else error
 
 
 def reconsider_ids(sheet: RoleSheet, min_rows: int = 4) -> None:
@@ -67,6 +74,19 @@ def _refine_ids(sheet: RoleSheet) -> None:
         if len(key) == 1 and sheet.distinct(ids + key) == sheet.distinct(key):
             sheet.release("id", "text")
             sheet.guess("id", key)
+
+
+def check_repeats(sheet: RoleSheet, max_share: float = 0.25) -> None:
+    """Recorded times may repeat. Where many do and a text tells why, the rows are not alike."""
+    ids, time = sheet.roles["id"], sheet.roles["time"]
+    if sheet.given["id"] or sheet.distinct(ids + time) > (1 - max_share) * len(sheet.table):
+        return
+    if key := sheet.text_key(ids + time):
+        raise InputError(
+            f"times repeat within a series, and {listing(key)} tells those rows apart. For "
+            "separate series, add it to --data.id; for channels, give each a column of its own; "
+            "for repeated measurements, add it to --data.ignore."
+        )
 
 
 def _replace_row_ids(sheet: RoleSheet) -> None:

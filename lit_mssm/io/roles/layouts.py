@@ -28,7 +28,7 @@ def evident_layout(sheet: RoleSheet) -> Layout:
     true_times = bool(headers) and (is_number(headers[0]) or is_date(headers[0]))
     measures = {} if values else sheet.measures()
     if times:
-        if ids or values or sheet.roles["inputs"] or sheet.roles["label"]:
+        if ids or values or any(sheet.roles[role] for role in ("inputs", "label", "covariates")):
             return "long"
         if sheet.distinct(times) < len(sheet.table) or len(numbers) == 1:
             return "long"
@@ -68,7 +68,7 @@ def fill_long(sheet: RoleSheet) -> None:
     if len(measured) > 1 and not sheet.roles["values"]:
         measured = _without_step_counters(sheet, measured)
     if not time and not sheet.table.files and not sheet.roles["values"] and len(measured) > 1:
-        raise sheet.unclear("no column is evidently the time")
+        raise sheet.unclear(", but ".join(["no column is evidently the time", *sheet.time_hint()]))
     if not sheet.roles["values"] and len(measured) > 1 and sheet.roles["id"]:
         measured = [name for name in measured if _varies(sheet, name)] or measured
     sheet.guess("values", measured)
@@ -121,5 +121,7 @@ def fill_wide(sheet: RoleSheet) -> None:
 def fill_columns(sheet: RoleSheet) -> None:
     if sheet.given["id"] or sheet.given["label"]:
         raise InputError("with a column for each series, there is no id or label column")
+    if sheet.roles["covariates"]:
+        raise InputError("--data.covariates needs a row per time step or per series")
     names = [name for name in sheet.of_kind("number", "empty") if not calendar_part(name)]
     sheet.guess("values", [name for name in names if not sheet.table.is_unnamed(name)])

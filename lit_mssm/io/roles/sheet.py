@@ -1,12 +1,14 @@
 """The roles that a table's columns have so far, and the columns that have none yet."""
 
 import re
+import shlex
 
 from lit_mssm.errors import InputError
 from lit_mssm.io.cells import Table
 from lit_mssm.io.checks import listing
+from lit_mssm.io.covariates import COVARIATE_PREFIX, unused_covariates_note
 from lit_mssm.io.dates import calendar_part
-from lit_mssm.io.keys import distinct, is_whole, panel_key
+from lit_mssm.io.keys import distinct, is_whole, panel_key, rises_within
 from lit_mssm.io.measures import Measures, repeated_measures
 from lit_mssm.io.names import (
     is_called,
@@ -14,6 +16,13 @@ from lit_mssm.io.names import (
 from lit_mssm.io.options import ReadOptions
 
 NARROW = 5  # without names, so few columns could as well be an id, a time and channels
+_COMPATIBLE = {("id", "label"), ("time", "inputs"), ("id", "covariates"), ("inputs", "covariates")}
+
+
+def _find_covariate(table: Table, name: str) -> str:
+    """A file that `write_series` wrote marks it with a prefix."""
+    marked = COVARIATE_PREFIX + name
+    return table.find(marked if table.matching(marked) else name, "covariates")
 
 
 class RoleSheet:
@@ -23,6 +32,7 @@ class RoleSheet:
             role: [table.find(name, role) for name in getattr(options, role)]
             for role in ("id", "time", "values", "inputs")
         }
+        self.given["covariates"] = [_find_covariate(table, name) for name in options.covariates]
         self.given["label"] = [table.find(options.label, "label")] if options.label else []
         self.refuse_double_roles()
         self.roles = {role: list(names) for role, names in self.given.items()}
@@ -39,8 +49,7 @@ class RoleSheet:
         seen: dict[str, str] = {}
         for role, names in self.given.items():
             for name in names:
-                # A label may also be part of the id, and the time may serve as an input.
-                if name in seen and (seen[name], role) not in (("id", "label"), ("time", "inputs")):
+                if name in seen and (seen[name], role) not in _COMPATIBLE:
                     raise InputError(
                         f"the column {name!r} is given for --data.{seen[name]} and --data.{role}"
                     )
@@ -116,9 +125,22 @@ class RoleSheet:
             notes.append(f"Assumed {'; '.join(guessed)}.")
         if layout == "long" and not self.roles["time"]:
             notes.append("Took the rows as steps, in the order given (--data.time).")
+            notes += [f"{hint}." for hint in self.time_hint()]
         unused = [name for name in self.free if not self.table.is_unnamed(name)]
         if unused and not self.given["values"]:
             notes.append(f"Left out {listing(unused, 8)}.")
+        if layout != "columns" and not self.roles["covariates"]:
+            notes += unused_covariates_note(unused)
+
+    def time_hint(self) -> list[str]:
+        """Names the free columns that could be the time of a long table, if there are any."""
+        if not self.roles["id"]:
+            return []
+        series = self.table.categories(self.roles["id"])[0]
+        names = [name for name in self.of_kind("number") if rises_within(self.table, name, series)]
+        flag = f"--data.time {shlex.quote(names[0])}" if names else ""
+        verb = "rises" if len(names) == 1 else "rise"
+        return [f"{listing(names, 4)} {verb} within every series: try {flag}"] if names else []
 
     def unclear(self, cause: str) -> InputError:
         return InputError(

@@ -20,7 +20,7 @@ from torch.distributions import Distribution
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import as_gaussian, unvalidated
 from lit_mssm.distributions.sampling import sample_particles
-from lit_mssm.inference.smc.particle_filter import Kernel, each_step
+from lit_mssm.inference.smc.particle_filter import Kernel
 from lit_mssm.inference.smc.proposals.ensemble import ensemble_path
 from lit_mssm.inference.smc.proposals.look_ahead import Tilt, draw_gaussian, pilot_filter, tilts_of
 from lit_mssm.inference.smc.proposals.mode import settled_path
@@ -28,7 +28,7 @@ from lit_mssm.inference.smc.proposals.surrogate import Surrogate
 from lit_mssm.inference.smc.proposals.twisting import Twist, build_twist
 from lit_mssm.inference.smc.resampling import select
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.densities import state_law
+from lit_mssm.models.densities import state_law, steps_of
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Defensive:
     @unvalidated()
     def _steps(self) -> list[tuple[Step, Tilt, Tensor]]:
         tilts, running = tilts_of(self.surrogate, self.batch, self.twist), self.batch.valid
-        return list(zip(each_step(self.batch), tilts, running.split(1, 1), strict=True))
+        return list(zip(steps_of(self.batch).split(), tilts, running.split(1, 1), strict=True))
 
     def kernel(self, time: int, step: Step, previous: Tensor | None, log_weights: Tensor) -> Kernel:
         surrogate, (widened, tilt, running) = self.surrogate, self._steps[time]

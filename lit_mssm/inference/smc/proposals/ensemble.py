@@ -7,10 +7,9 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.distributions.sampling import sample_particles
 from lit_mssm.distributions.supports import on_device, unbounded
-from lit_mssm.inference.smc.particle_filter import each_step
 from lit_mssm.inference.smc.proposals.mode import likeliest
 from lit_mssm.inference.smc.proposals.surrogate import Surrogate
-from lit_mssm.models.densities import sample_emission, state_law
+from lit_mssm.models.densities import sample_emission, state_law, steps_of
 
 
 @torch.no_grad()
@@ -32,7 +31,7 @@ def _filtered_means(surrogate: Surrogate, batch: Batch, inflation: float = 1.07)
     shape = len(batch), 16 + 3 * (model.state_dim + model.data.n_channels)
     support = on_device(model.observation_support, device)
     values, states, means = unbounded(batch.values, support), None, []
-    for time, step in enumerate(each_step(batch)):
+    for time, step in enumerate(steps_of(batch).split()):
         states = sample_particles(state_law(model, states, step), shape, device)
         states = states.movedim(0, -1).nan_to_num(0.0)
         seen, free = batch.mask[:, time, None], bijection.inv(states)

@@ -16,7 +16,7 @@ from torch import Tensor
 from lit_mssm import linalg
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import Gaussian, as_gaussian
-from lit_mssm.distributions.sampling import normal_noise
+from lit_mssm.distributions.noise import normal_noise
 from lit_mssm.inference.smc.particle_filter import Kernel, ParticleRun, run_particles
 from lit_mssm.inference.smc.proposals.bootstrap import Bootstrap
 from lit_mssm.inference.smc.proposals.information_filter import blur

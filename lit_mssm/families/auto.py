@@ -1,0 +1,120 @@
+"""The family for series without a model: each has a curve, a scale and dynamics of its own."""
+
+import math
+from typing import get_args
+
+import torch
+from torch import Tensor
+
+from lit_mssm.errors import InputError
+from lit_mssm.families.options import check_whole
+from lit_mssm.models import lattice
+from lit_mssm.models.contract import DataProfile
+from lit_mssm.models.directions import Structure
+from lit_mssm.models.own_curves import OwnCurves
+
+STRUCTURES = get_args(Structure)
+MIN_LEVEL_CHANGE = 0.01  # of a channel's spread: less is not worth showing
+
+
+class Auto(OwnCurves):
+    """The options are read before the fit, by `training.choosing`.
+
+    Giving any of them keeps the data from going to another family.
+
+    Args:
+        structure: In what clusters differ: curve, dynamics or both. Default: that on which fits to
+            halves of the series agree most.
+        directions: The most directions, among a series' own values, in which clusters differ.
+        cosines: Of the curve. By default they follow from the series' length, up to 32.
+        lags: Of the dynamics. Likewise, up to 8.
+
+    Example:
+        >>> Auto(DataProfile.standard()).state_names
+        ('curve', 'signal')
+    """
+
+    uneven_times = False
+    prefers_even_steps = True  # uneven ones are read too, and go to another family
+
+    def __init__(
+        self,
+        data: DataProfile,
+        structure: Structure | None = None,
+        directions: int = 10,
+        cosines: int | None = None,
+        lags: int | None = None,
+    ) -> None:
+        super().__init__(data)
+        if structure not in (None, *STRUCTURES):
+            known = ", ".join(STRUCTURES)
+            raise InputError(f"model.options.structure must be one of {known}, got {structure!r}")
+        check_whole("directions", directions, 1, 30)
+        check_whole("cosines", 1 if cosines is None else cosines, 1, 128)
+        check_whole("lags", 1 if lags is None else lags, 1, 32)
+        self.structure, self.n_directions = structure, directions
+        self.n_cosines, self.n_lags = cosines, lags
+
+    def derived(self) -> dict[str, Tensor]:
+        """Of a cluster's typical series, in the data's units and in steps.
+
+        `level` is the curve's mean, `rise` its change from the first step to the last, and `swing`
+        its standard deviation. `noise` is that of the movement about it, `autocorrelation` its
+        correlation from one step to the next, and `period` that of its strongest cycle.
+        """
+        own, layout = self.own_values, self.layout
+        center, spread = own.curve.new_tensor([self.data.center, self.data.spread])
+        found = {"level": center + spread * own.curve[..., 0]}
+        if layout.n_cosines > 1:
+            first, last = layout.cosines(center.new_tensor([0, layout.n_steps]))
+            found["rise"] = spread * (own.curve @ (last - first))
+            found["swing"] = spread * own.curve[..., 1:].norm(dim=-1)
+        # Where the directions hardly reach, all clusters get one value, with too small an error.
+        reach = self.directions.loadings.norm(dim=-1)
+        differs = layout.split(reach > self.directions.spreads / 2)
+        if reach[:, 0].max() < MIN_LEVEL_CHANGE and (len(found) > 1 or differs.memory.any()):
+            del found["level"]  # as after standardising
+        if differs.log_scale.any():
+            found["noise"] = spread * own.log_scale[..., 0].exp()
+        if differs.memory.any():
+            found["autocorrelation"], found["period"] = own.partial[..., 0], _period(own.partial)
+        if differs.shape[:, 0].any():
+            found["skew"] = own.shape[..., 0]
+        if differs.shape[:, 1].any():
+            found["tail_weight"] = own.shape[..., 1].exp()
+        return {name: value.squeeze(-1) for name, value in found.items()}
+
+    def remedies(self) -> dict[str, str]:
+        """What to try if the residuals show a misfit."""
+        richer = "more --model.options.lags or --model.options.cosines"
+        return dict.fromkeys(("autocorrelation", "own_level"), richer) | dict.fromkeys(
+            ("shape", "skewness", "own_scale", "size_autocorrelation", "within_50", "within_99"),
+            "--data.transform log or difference, if the noise grows with the level",
+        )
+
+
+def _period(partial: Tensor, n_points: int = 256, min_height: float = 2.0) -> Tensor:
+    """Of the spectrum's peak; NaN unless it stands out.
+
+    It must be `min_height` times as high as at both ends and half its frequency to either side. A
+    curve takes up the slowest movement, which leaves a broad hump that is no cycle.
+    """
+    coefficients = lattice.coefficients(partial)[0]
+    lags = torch.arange(1, partial.shape[-1] + 1).to(partial)
+
+    def inverse_spectrum(frequencies: Tensor) -> Tensor:
+        angles, weights = frequencies[..., None] * lags, coefficients[..., None, :]
+        real, imaginary = 1 - (weights * angles.cos()).sum(-1), (weights * angles.sin()).sum(-1)
+        return real.square() + imaginary.square()
+
+    grid = torch.linspace(0, math.pi, n_points + 1).to(partial)
+    values = inverse_spectrum(grid)
+    lowest, place = values[..., 1:-1].min(-1, keepdim=True)
+    before, after = values.gather(-1, place), values.gather(-1, place + 2)
+    # The vertex of a parabola through three points moves smoothly, and so has an error.
+    shift = (before - after) / 2 / (before + after - 2 * lowest).clamp(min=1e-300)
+    sides = (torch.cat([0 * place, place + 1, 3 * place + 3], -1) // 2).clamp(max=n_points)
+    around = values.gather(-1, sides).amin(-1, keepdim=True).minimum(values[..., -1:])
+    is_peak = min_height * lowest < around
+    period = 2 * n_points / (place + 1 + shift.where(is_peak, 0.0))
+    return period.where(is_peak, torch.nan)[..., 0]

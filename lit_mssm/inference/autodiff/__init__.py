@@ -1,0 +1,1 @@
+"""Inference where autograd can differentiate the likelihood of each series."""

@@ -1,0 +1,133 @@
+"""The backend of a likelihood that is a differentiable function of each series' parameters."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self, cast
+
+import torch
+from torch import Tensor
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.distributions.gaussian import unvalidated
+from lit_mssm.inference.autodiff import information
+from lit_mssm.inference.likelihood import IMPOSSIBLE, Likelihood
+from lit_mssm.inference.protocol import Audit, FilterRun, Review, Scores
+from lit_mssm.models.closed_form import ClosedForm
+from lit_mssm.models.contract import StateSpaceModel
+from lit_mssm.models.mixture import Mixture
+from lit_mssm.runtime.parallel import map_chunks, split_by_cost
+
+SMALL = 1_000_000  # numbers, below which padding costs less than a second chunk does
+
+
+@dataclass(frozen=True)
+class ClosedFormRun:
+    """It meets `protocol.FilterRun`."""
+
+    model: ClosedForm
+    batch: Batch
+
+    @property
+    @unvalidated()
+    def log_likelihood(self) -> Tensor:
+        return self.model.exact_log_likelihood(self.batch)
+
+    def last_states(self, n_draws: int) -> Tensor:
+        rows = torch.arange(len(self.batch), device=self.batch.lengths.device)
+        return self.paths(n_draws)[:, rows, self.batch.lengths - 1].transpose(0, 1)
+
+    @torch.no_grad()
+    @unvalidated()
+    def paths(self, n_draws: int, n_candidates: int = 0) -> Tensor:
+        return self.model.exact_paths(self.batch, n_draws)
+
+
+class AutodiffBackend:
+    """It meets `protocol.ExactBackend`, for a `ClosedForm` family; a subclass changes `run`."""
+
+    n_particles, proposal = 0, None
+
+    @property
+    def effort(self) -> float:
+        return 1.0
+
+    def with_particles(self, n_particles: int) -> Self:
+        return self
+
+    def tuned(
+        self, mixture: Mixture, batch: Batch, own: Tensor, seed: int, same_count: bool
+    ) -> Self:
+        return self
+
+    def audit(self, mixture: Mixture, batch: Batch, own: Tensor, seed: int) -> Audit:
+        return Audit(0.0, 0.0, self)
+
+    def run(self, model: StateSpaceModel, batch: Batch, history: bool = True) -> FilterRun:
+        return ClosedFormRun(cast(ClosedForm, model), batch)
+
+    def pair_likelihoods(self, model: StateSpaceModel, batch: Batch, clusters: Tensor) -> Tensor:
+        """log p(Y) of each series of `batch`, where `model` is at or near its one of `clusters`."""
+        return self.run(model, batch).log_likelihood
+
+    def step_width(self, family: StateSpaceModel) -> int:
+        """The numbers that a step of one series takes under one cluster."""
+        usual = (family.state_dim + family.data.n_channels) ** 2 + 4
+        return getattr(family, "step_width", usual)
+
+    def widths(self, mixture: Mixture, data: Batch, candidates: Tensor) -> Tensor:
+        return candidates.sum(1) * self.step_width(mixture.family)
+
+    def chunks(self, mixture: Mixture, data: Batch, candidates: Tensor) -> list[Tensor]:
+        widths, lengths = self.widths(mixture, data, candidates), data.lengths
+        if float(widths.sum()) * data.n_steps < SMALL:
+            lengths = torch.full_like(lengths, data.n_steps)
+        return split_by_cost(torch.arange(len(data)), widths, lengths, budget=4_000_000)
+
+    def differentiable_joint(self, mixture: Mixture, batch: Batch, candidates: Tensor) -> Tensor:
+        series, clusters = candidates.nonzero(as_tuple=True)
+        own = self.pair_likelihoods(mixture.models(clusters[:, None]), batch[series], clusters)
+        own = own + mixture.log_weights_of(batch)[series, clusters]
+        return own.new_full(candidates.shape, -math.inf).masked_scatter(candidates, own)
+
+    @torch.no_grad()
+    def joint(self, mixture: Mixture, data: Batch, candidates: Tensor, seed: int) -> Tensor:
+        device = mixture.logits.device
+
+        def work(rows: Tensor) -> tuple[Tensor, Tensor]:
+            batch = data[rows].trimmed().to(device)
+            return rows, self.differentiable_joint(mixture, batch, candidates[rows].to(device))
+
+        rows, joint = map_chunks(work, self.chunks(mixture, data, candidates), seed, device)
+        joint = joint[rows.argsort()].double().nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE)
+        return joint.masked_fill(~candidates, -math.inf)
+
+    def likelihood(
+        self, mixture: Mixture, data: Batch, bounds: Tensor | None, seed: int, precise: bool = True
+    ) -> Likelihood:
+        everyone = torch.ones(len(data), mixture.n_clusters, dtype=torch.bool)
+        return Likelihood.of(self.joint(mixture, data, everyone, seed)[None])
+
+    def scores(
+        self,
+        mixture: Mixture,
+        data: Batch,
+        candidates: Tensor,
+        weights: Tensor,
+        precise: bool,
+        seed: int,
+    ) -> Scores:
+        joint = self.joint(mixture, data, candidates, seed)
+        memberships = joint.softmax(1)
+        scores = information.Pairs.of(self, mixture, data, memberships).series_scores()
+        complete = self.information(mixture, data, memberships * weights[:, None], seed)
+        return Scores(joint, scores.expand(2, -1, -1), complete, 0.0)
+
+    def information(self, mixture: Mixture, data: Batch, weights: Tensor, seed: int) -> Tensor:
+        return information.outer_products(self, mixture, data, weights, seed)
+
+    def review(self, mixture: Mixture, data: Batch, memberships: Tensor, seed: int) -> Review:
+        return information.review(information.Pairs.some(self, mixture, data, memberships, seed))
+
+    def penalty(self, mixture: Mixture, occupied: Tensor) -> Callable[[], Tensor]:
+        return lambda: 0 * mixture.logits.sum()

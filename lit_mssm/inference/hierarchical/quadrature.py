@@ -1,0 +1,197 @@
+"""Own values integrated out by adaptive quadrature (Pinheiro and Bates 1995).
+
+    p(Y) = sum over nodes of  weight p(Y | b) N(b; 0, I) / q(b)
+
+q is the Laplace approximation of each series' posterior. The sum is exact where the own values
+enter a linear Gaussian model linearly. Otherwise a finer rule measures its error.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.distributions.gaussian import unvalidated
+from lit_mssm.inference.autodiff import information
+from lit_mssm.inference.autodiff.backend import AutodiffBackend
+from lit_mssm.inference.hierarchical.laplace import find_sites
+from lit_mssm.inference.hierarchical.memory import SiteMemory, content_keys
+from lit_mssm.inference.hierarchical.nodes import (
+    MAX_GRID_SIZE,
+    least_count,
+    normal_nodes,
+    turned,
+    usual_count,
+)
+from lit_mssm.inference.hierarchical.own_values import Gaussian, HierarchicalRun, Prior, Site
+from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE, Likelihood, log_ratios
+from lit_mssm.inference.protocol import Audit, Backend, Review
+from lit_mssm.models.contract import StateSpaceModel
+from lit_mssm.models.densities import at_defaults
+from lit_mssm.models.mixture import Mixture
+
+MAX_AUDITED = 48  # series
+
+
+class QuadratureBackend(AutodiffBackend):
+    """Over an `inner` backend that is exact. Its particles are the nodes.
+
+    Args:
+        inner: Gives log p(Y | own values).
+        family: With a `variation`.
+        n_nodes: For each series and cluster; None takes the usual number.
+        inflation: Of q's spread.
+        sites: The store of a `SiteMemory`.
+    """
+
+    def __init__(
+        self,
+        inner: Backend,
+        family: StateSpaceModel,
+        n_nodes: int | None,
+        inflation: float = 1.0,
+        sites: dict[str, Tensor] | None = None,
+    ) -> None:
+        assert family.variation is not None
+        self.inner, self.family, self.size = inner, family, family.variation.size
+        # A filter is dear, and a series that needs one is long enough for a nearly Gaussian
+        # posterior. So it begins with the fewest nodes, until `review` asks for more.
+        self.lean = not family.closed_form
+        self.usual = (least_count if self.lean else usual_count)(self.size) or 1
+        self.n_particles, self.inflation = n_nodes or self.usual, inflation
+        self.memory, self.is_exact = SiteMemory(sites), _is_quadratic(family) or not self.size
+
+    @property
+    def effort(self) -> float:
+        return self.n_particles / self.usual
+
+    def with_particles(self, n_particles: int, inflation: float = 1.0) -> Self:
+        finer = type(self)(self.inner, self.family, n_particles, inflation)
+        finer.memory = self.memory
+        return finer
+
+    def run(self, model: StateSpaceModel, batch: Batch, history: bool = True) -> HierarchicalRun:
+        prior = Prior.of(model, batch)
+        backend = self.with_particles(max(self.n_particles, usual_count(self.size)))
+        log_likelihood, posterior = backend._integrate(prior, None)
+        return HierarchicalRun(self.inner, prior, log_likelihood, posterior())
+
+    def pair_likelihoods(self, model: StateSpaceModel, batch: Batch, clusters: Tensor) -> Tensor:
+        return self._integrate(Prior.of(model, batch), clusters)[0]
+
+    def step_width(self, family: StateSpaceModel) -> int:
+        width = super().step_width(family)
+        return (
+            width + self.size**2 if self.is_exact else width * self.n_particles // (1 + self.lean)
+        )
+
+    def likelihood(
+        self, mixture: Mixture, data: Batch, bounds: Tensor | None, seed: int, precise: bool = True
+    ) -> Likelihood:
+        """A precise one has four times the nodes where they matter."""
+        rough = super().likelihood(mixture, data, bounds, seed)
+        if self.is_exact or not precise:
+            return rough
+        near = log_ratios(rough.joint.clamp(min=IMPOSSIBLE)) < NEGLIGIBLE
+        joint = self.with_particles(4 * self.n_particles).joint(mixture, data, near, seed)
+        return Likelihood.of(joint.where(near, rough.joint)[None])
+
+    def audit(self, mixture: Mixture, batch: Batch, own: Tensor, seed: int) -> Audit:
+        """By more nodes than the precise likelihood has, spread wider to find other modes."""
+        if self.is_exact:
+            return Audit(0.0, 0.0, self)
+        batch, own = batch[:MAX_AUDITED], own[:MAX_AUDITED]
+        batch = replace(batch, index=torch.arange(len(batch)))  # a repeated series gets new nodes
+        precise, auditor = (
+            self.with_particles(factor * self.n_particles, inflation)
+            for factor, inflation in ((4, 1.0), (16, 1.15))
+        )
+        before, after = (b.joint(mixture, batch, own, seed)[own] for b in (precise, auditor))
+        gains = after - before
+        return Audit(abs(float(gains.mean())), float(gains.std()) / len(gains) ** 0.5, auditor)
+
+    def review(self, mixture: Mixture, data: Batch, memberships: Tensor, seed: int) -> Review:
+        pairs = information.Pairs.some(self, mixture, data, memberships, seed)
+        with self.memory.frozen():  # or differences of scores would see the sites move
+            # The curvature needs less accuracy than the slope, and costs many times as much.
+            is_dear = self.lean and self.effort > 1
+            found = information.review(
+                replace(pairs, backend=self.with_particles(self.usual)) if is_dear else pairs
+            )
+            if self.is_exact:
+                return found
+            finer = replace(pairs, backend=self.with_particles(4 * self.n_particles))
+            change = pairs.expansion * pairs.shares @ (finer.scores - pairs.scores)
+        moves = (found.covariance @ change).abs() / found.covariance.diagonal().sqrt()
+        return found._replace(shift=float(moves.max()))
+
+    def penalty(self, mixture: Mixture, occupied: Tensor) -> Callable[[], Tensor]:
+        return self.inner.penalty(mixture, occupied)
+
+    @unvalidated()
+    def _integrate(
+        self, prior: Prior, clusters: Tensor | None
+    ) -> tuple[Tensor, Callable[[], Gaussian]]:
+        """The log-likelihood, and how to get the posterior of b."""
+        if not self.size:
+            none = Gaussian(prior.centre, prior.root)
+            return prior.log_likelihoods(self.inner, prior.centre[:, None])[:, 0], lambda: none
+        if self.is_exact:
+            value, slope, curvature = prior.model.exact_quadratic(prior.batch)  # type: ignore[attr-defined]
+            exact = Site(prior.centre, slope, curvature).posterior(prior)
+            gain = (slope[:, None] @ prior.root @ exact.mean[..., None]).flatten() / 2
+            return value + gain + exact.root.diagonal(dim1=1, dim2=2).log().sum(1), lambda: exact
+
+        device, index = prior.root.device, prior.batch.index
+        trials = normal_nodes(self.size, self.usual)[0].to(device)
+        trials, lazy = torch.cat([0 * trials[:1], trials]), self.lean and torch.is_grad_enabled()
+        keys = content_keys(prior.batch) + (-1 if clusters is None else clusters)
+        known = Site.unpacked(self.memory.recall(keys, self.size * (self.size + 2)), self.size)
+        site = find_sites(self.inner, prior.detached(), known, trials, lazy)
+        if clusters is not None:
+            self.memory.keep(keys, site.packed())
+        laplace = site.posterior(prior)
+        laplace = laplace._replace(root=self.inflation * laplace.root)
+        nodes, log_weights = (part.to(device) for part in normal_nodes(self.size, self.n_particles))
+        nodes = turned(nodes, index)
+        shift, is_grid = (
+            torch.zeros_like(laplace.mean),
+            not self.lean and self.size <= MAX_GRID_SIZE,
+        )
+        if follows := laplace.mean.requires_grad and not is_grid:
+            laplace = laplace._replace(mean=laplace.at(shift.requires_grad_()[:, None])[:, 0])
+        points = laplace.at(nodes)
+        logs = prior.log_likelihoods(self.inner, points @ prior.root.mT)
+        logs = logs.nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE)
+        logs = logs + laplace.log_ratios(nodes)
+        total = (logs + log_weights).logsumexp(1)
+        if follows:
+            total = total + _following_the_mode(total, shift, logs * log_weights.exp(), nodes)
+        return total, lambda: Gaussian.of_cloud(points, logs + log_weights, laplace)
+
+
+def _following_the_mode(total: Tensor, shift: Tensor, terms: Tensor, nodes: Tensor) -> Tensor:
+    """Zero, with the gradient that a coarse rule gains because its nodes follow the mode.
+
+    By Stein's lemma the mode lies at the sum of `terms` times `nodes`, in q's deviations. Left out,
+    this biases any parameter that can stand in for an own value, as a noise can for a scale.
+    """
+    (by_shift,) = torch.autograd.grad(total.sum(), shift, retain_graph=True)
+    mode = (terms[..., None] * nodes).sum(1)
+    usable = (mode.abs() < 1).all(1, keepdim=True)  # else some node is far out, or impossible
+    return (by_shift.where(usable, 0.0) * (mode - mode.detach()).where(usable, 0.0)).sum(1)
+
+
+@torch.no_grad()
+@unvalidated()
+def _is_quadratic(family: StateSpaceModel) -> bool:
+    if not hasattr(family, "exact_quadratic"):
+        return False
+    model, _, step = at_defaults(family)
+    values = step.time.new_tensor(family.data.center)[None, None]
+    zero = torch.zeros(1, dtype=torch.long)
+    batch = Batch(values, values.isfinite(), zero + 1, step.inputs, zero, zero, zero)
+    return model.exact_quadratic(batch) is not None  # type: ignore[attr-defined]

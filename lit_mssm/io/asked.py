@@ -1,0 +1,158 @@
+"""Times at which a user asks for forecasts or states, and series with steps at those times."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lit_mssm.data.series import Clock, SeriesSet
+from lit_mssm.errors import InputError
+from lit_mssm.io.checks import MAX_STEPS, check_size
+from lit_mssm.io.clock import (
+    clock_times,
+    elapsed,
+    parse_time,
+    recorded_labels,
+    since_origin,
+    step_name,
+    times_at,
+    times_of_steps,
+)
+from lit_mssm.io.recorded import with_recorded_times
+
+Steps = NDArray[np.int64]
+
+
+def asked_times(series: SeriesSet, times: Any) -> SeriesSet:
+    """Series without values whose steps are at `times`, by which a table of results is labelled.
+
+    `times` are the user's numbers or dates: one list for all series, or a row for each. Where the
+    series have dates, or count from their own first times, a number is a time on that clock.
+
+    Example:
+        >>> from lit_mssm.io.containers import as_series
+        >>> asked_times(as_series([[1, 2], [3, 4]]), ["2", 5]).times.tolist()
+        [[2.0, 5.0], [2.0, 5.0]]
+    """
+    timed, given = with_recorded_times(series), np.atleast_1d(_cells(times))
+    clock = timed.clock or Clock()
+    if given.ndim == 2 and series.left_out and len(given) == len(series.all_ids):
+        given = given[series.input_rows]
+    if not given.size:
+        raise InputError("--times needs at least one time")
+    if given.shape[:-1] not in ((), (len(series),)):
+        raise InputError(
+            f"the times must be one list for all series, or {len(series):,} lists of one length"
+        )
+    shape = len(series), given.shape[-1]
+    check_size(*shape, len(series.channels))
+    dated = clock.unit != "number" and not all(map(_is_number, given.flat))
+    moments = np.array([parse_time(time, dated, "--times", clock) for time in given.flat])
+    moments = np.broadcast_to(moments.reshape(given.shape), shape)
+    counted = not dated and (clock.unit != "number" or clock.starts is not None)
+    return replace(
+        timed,
+        values=np.full((*shape, len(series.channels)), np.nan),
+        lengths=np.full(len(series), shape[1]),
+        inputs=np.zeros((*shape, len(series.input_names))),
+        original=None,
+        times=moments.copy() if counted else since_origin(moments, clock),
+    )
+
+
+def with_steps_at(
+    series: SeriesSet, asked: SeriesSet, allowed: NDArray[np.bool_]
+) -> tuple[SeriesSet, Steps]:
+    """The series with empty steps at the `allowed` times of `asked`, and the step of each, or -1.
+
+    A step's inputs act over the gap before it. A new step therefore takes those of the next one,
+    which leaves the law of the observations as it was; past the end it keeps the last.
+    """
+    assert asked.times is not None
+    if series.times is None:
+        steps = np.where(allowed, _grid_steps(series, asked), -1)
+        if steps.max() >= MAX_STEPS:
+            raise InputError(f"--times reaches more than {MAX_STEPS:,} steps into a series")
+        return lengthened(series, np.maximum(series.lengths, steps.max(1) + 1)), steps
+    width = series.times.shape[1] + asked.times.shape[1]
+    times, steps = np.full((len(series), width), np.nan), np.full(allowed.shape, -1)
+    sources, is_own = np.zeros(times.shape, np.int64), np.zeros(times.shape, bool)
+    for row, length in enumerate(series.lengths):
+        own, wanted = series.times[row, :length], asked.times[row, allowed[row]]
+        both = np.concatenate([own, np.setdiff1d(wanted, own)])
+        order = both.argsort(kind="stable")
+        merged, kept = both[order], order < length
+        times[row, : len(both)], is_own[row, : len(both)] = merged, kept
+        sources[row] = length - 1
+        sources[row, : len(both)] = np.where(
+            kept, order, own.searchsorted(merged).clip(max=length - 1)
+        )
+        steps[row, allowed[row]] = merged.searchsorted(wanted, "right") - 1
+    lengths = (~np.isnan(times)).sum(1)
+    used = np.s_[:, : lengths.max()]
+    return _gathered(series, sources[used], is_own[used], lengths, times[used]), steps
+
+
+def lengthened(series: SeriesSet, lengths: Steps) -> SeriesSet:
+    """Cut to `lengths`, or continued by empty steps at the usual gap, with the last inputs."""
+    check_size(len(series), int(lengths.max()), len(series.channels))
+    rows, steps = np.arange(len(series))[:, None], np.arange(lengths.max())
+    sources, valid = np.minimum(steps, series.lengths[:, None] - 1), steps < lengths[:, None]
+    times = None
+    if series.times is not None:
+        times = np.where(valid, times_of_steps(series, rows, steps), np.nan)
+    return _gathered(series, sources, valid & (sources == steps), lengths, times)
+
+
+def _gathered(
+    series: SeriesSet, sources: Steps, is_own: NDArray[np.bool_], lengths: Steps, times: Any
+) -> SeriesSet:
+    rows = np.arange(len(series))[:, None]
+    values, original = (
+        block if block is None else np.where(is_own[..., None], block[rows, sources], np.nan)
+        for block in (series.values, series.original)
+    )
+    assert values is not None
+    inputs = series.inputs[rows, sources]
+    return replace(
+        series, values=values, original=original, inputs=inputs, lengths=lengths, times=times
+    )
+
+
+def _grid_steps(series: SeriesSet, asked: SeriesSet, tolerance: float = 0.02) -> Steps:
+    """Counted from each series' beginning. `tolerance` is a share of a step."""
+    assert asked.times is not None
+    grid, rows = series.grid, np.arange(len(series))[:, None]
+    places = asked.times
+    if grid is not None and asked.clock is not None:
+        moments = clock_times(asked.clock, rows, asked.times)
+        amounts = elapsed(moments, grid.origin, grid.unit)
+        amounts = amounts if grid.shifts is None else amounts - grid.shifts[:, None]
+        places = amounts / grid.step - grid.offsets[:, None]
+    steps = np.rint(places.clip(-1e9, 1e9)).astype(np.int64)
+    off = np.abs(places - steps) > tolerance
+    if grid is not None and grid.unit in ("month", "business day"):  # counted in whole ones
+        off |= times_at(grid, rows, steps).astype("M8[D]") != moments.astype("M8[D]")
+    if off.any():
+        row, column = np.argwhere(off)[0]
+        time = recorded_labels(asked, row, asked.times[row, column : column + 1])[0]
+        raise InputError(
+            f"the time {time} is not on a step of series {series.ids[row]!r}, which are "
+            f"{step_name(grid.step, grid.unit) if grid else 1} apart. Only a family that takes "
+            "uneven times can be asked about the times between."
+        )
+    return steps
+
+
+def _cells(times: Any) -> NDArray[Any]:
+    is_dated = getattr(getattr(times, "dtype", None), "kind", "") == "M"
+    return np.asarray(times.astype(str) if is_dated else times, dtype=object)
+
+
+def _is_number(time: Any) -> bool:
+    try:
+        float(str(time))
+    except ValueError:
+        return False
+    return True

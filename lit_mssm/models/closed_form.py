@@ -1,0 +1,39 @@
+"""What a family provides if its likelihood is a formula, which autograd can differentiate."""
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from lit_mssm.data.batch import Batch
+
+
+class Quadratic(NamedTuple):
+    """A log-likelihood in the offsets d of a series' own values: value + slope'd - d'curvature d/2.
+
+    The offsets are in the order of `Variation.names`.
+    """
+
+    value: Tensor  # (series,)
+    slope: Tensor  # (series, own)
+    curvature: Tensor  # (series, own, own)
+
+
+class ClosedForm(Protocol):
+    """Of a `StateSpaceModel` whose `closed_form` is true. Parameters are (series, 1, ...).
+
+    It may have a `step_width`: the numbers that it holds for a step of a series, by which memory
+    and work are reckoned. The default is that of a Kalman filter.
+    """
+
+    def exact_log_likelihood(self, batch: Batch) -> Tensor:
+        """log p(Y), as (series,)."""
+
+    def exact_paths(self, batch: Batch, n_draws: int) -> Tensor:
+        """Draws from p(X | Y): (draw, series, time, state)."""
+
+
+class LinearInOwnValues(Protocol):
+    """Optional: it spares the quadrature over a series' own values."""
+
+    def exact_quadratic(self, batch: Batch) -> Quadratic | None:
+        """None unless the log-likelihood is exactly quadratic in all that varies."""

@@ -1,0 +1,169 @@
+"""The base of families that are given by a differential equation, with noise or without."""
+
+from abc import abstractmethod
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.distributions.gaussian import unvalidated
+from lit_mssm.models.contract import StateSpaceModel, Step
+from lit_mssm.models.densities import at_defaults, emission_log_density, steps_of
+from lit_mssm.models.integrators import Solver
+from lit_mssm.models.parameters import parameter
+from lit_mssm.models.stateless import Point
+from lit_mssm.models.sub_steps import Passage, SubSteps
+
+
+class Diffusion(StateSpaceModel):
+    """A subclass defines `start`, `drift`, `diffusion` and `emission`. In Itô's sense,
+
+        dx = drift(x, step) dt + diffusion(x, step) dW
+
+    `step.time` is the time within the gap, and `step.inputs` are those of the row that ends it.
+    Without `diffusion`, or where it is always zero, this is an ordinary differential equation,
+    whose likelihood needs no particles.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> from lit_mssm.models import DataProfile
+        >>> class Decay(Diffusion):
+        ...     state_names = ("x",)
+        ...     rate = parameter(1.0, constraints.positive)
+        ...     def start(self, step):
+        ...         return torch.ones(1)
+        ...     def drift(self, state, step):
+        ...         return -self.rate[..., None] * state
+        ...     def emission(self, state, step):
+        ...         return Normal(state, 0.1)
+        >>> model, state, step = at_defaults(Decay(DataProfile.standard()))
+        >>> round(model.transition(state + 1, step).mean.item(), 4)  # 1 / e
+        0.3679
+    """
+
+    uneven_times = True
+
+    start_time: float | None = None
+    """Without noise: the time of `start`, such as that of a dose. None: each series' first row."""
+
+    substeps = parameter(2.0, constraints.positive, fixed=True)
+    """In a typical gap. The fit doubles it until that changes nothing, and keeps it.
+
+    Without noise the solver chooses its own steps, and doubling this halves them.
+    """
+
+    @abstractmethod
+    def start(self, step: Step) -> Distribution | Tensor:
+        """The law of the first state; without noise its value, (..., state_dim)."""
+
+    @abstractmethod
+    def drift(self, state: Tensor, step: Step) -> Tensor:
+        """(..., state_dim), per unit of the data's time."""
+
+    def diffusion(self, state: Tensor, step: Step) -> Tensor:
+        """(..., state_dim) for independent noises, or a matrix (..., state_dim, any number)."""
+        return torch.zeros_like(state)
+
+    @property
+    def closed_form(self) -> bool:  # type: ignore[override]
+        return self.noise_shape is None
+
+    @property
+    def noise_shape(self) -> tuple[int, ...] | None:
+        """That of `diffusion` after its leading axes, or None if it is zero."""
+        known = vars(vars(self).get("unbound", self))
+        if "_noise_shape" not in known:
+            known["_noise_shape"] = _noise_shape(self)
+        return known["_noise_shape"]
+
+    @property
+    def has_guesses(self) -> bool:
+        """Those that it has only centre the search: a guide across whole gaps is too rough."""
+        return False
+
+    @property
+    def fineness(self) -> float:
+        """The most `substeps` of any series."""
+        return float(self.substeps.detach().max())
+
+    def initial(self, step: Step) -> Distribution:
+        if not self.closed_form:
+            return self.start(step)  # type: ignore[return-value]
+        return Point(self._begun(step).state)
+
+    def transition(self, state: Tensor, step: Step) -> Distribution:
+        if not self.closed_form:
+            return Passage(SubSteps(self), state, step, self.fineness)
+        return Point(self._advanced(self._solver(state, step), step))
+
+    @unvalidated()
+    def exact_log_likelihood(self, batch: Batch) -> Tensor:
+        """A series whose solution is lost is impossible, and adds nothing to the gradient."""
+        lost = torch.zeros_like(batch.lengths, dtype=torch.bool)
+        model = self.bind({name: _unless(lost, value) for name, value in self.bound_values.items()})
+        path = model.solution(batch)
+        terms = emission_log_density(model, path, steps_of(batch), batch.values, batch.mask).sum(1)
+        lost |= ~terms.isfinite()
+        return terms.masked_fill(lost, -torch.inf)
+
+    def exact_paths(self, batch: Batch, n_draws: int) -> Tensor:
+        return self.solution(batch).expand(n_draws, -1, -1, -1)
+
+    def solution(self, batch: Batch) -> Tensor:
+        """Of the equation without noise: (series, time, state)."""
+        first, *later = steps_of(batch)._replace(dt=batch.dt * batch.valid).split()
+        solver = self._begun(first)
+        return torch.cat([solver.state, *(self._advanced(solver, step) for step in later)], 1)
+
+    def _begun(self, step: Step) -> Solver:
+        if self.start_time is None:
+            return self._solver(self.start(step), step)
+        opening = step._replace(time=torch.full_like(step.time, self.start_time))
+        solver = self._solver(self.start(opening), step)
+        self._advanced(solver, step._replace(dt=(step.time - self.start_time).clamp(min=0.0)))
+        return solver
+
+    def _solver(self, state: Any, step: Step, tolerance: float = 1e-5) -> Solver:
+        """`tolerance` is that at two `substeps`. A step's error goes by its fifth power."""
+        numbers = (step.time, self.substeps)
+        state = torch.broadcast_tensors(state.to(step.time), *(n[..., None] for n in numbers))[0]
+        return Solver(state, max(tolerance * (2 / self.fineness) ** 5, 1e-13))
+
+    def _advanced(self, solver: Solver, step: Step, patience: float = 50.0) -> Tensor:
+        """The solver may take `patience` times the `substeps`, so that stiff trials end soon."""
+        budget = patience * self.substeps * (step.dt / self.data.typical_gap).clamp(1.0, 8.0)
+
+        def rate(state: Tensor, time: Tensor) -> Tensor:
+            return self.drift(state, Step(step.inputs, time, step.dt))
+
+        return solver.advance(rate, step.time, step.dt, budget.detach())
+
+
+def _unless(lost: Tensor, value: Tensor) -> Tensor:
+    """`value`, (series, ...), without a gradient for the series that are `lost` by then."""
+    if not value.requires_grad:
+        return value
+    value = value.expand(len(lost), *value.shape[1:])
+    rows = lost[(..., *[None] * (value.ndim - 1))]
+    value.register_hook(partial(torch.masked_fill, mask=rows, value=0.0))
+    return value
+
+
+@torch.no_grad()
+@unvalidated()
+def _noise_shape(family: Diffusion, nudge: float = 0.37) -> tuple[int, ...] | None:
+    """It is tried beside the defaults too, where no factor vanishes by chance."""
+    model, state, step = at_defaults(family)
+    nudged = model.bind({name: value + nudge for name, value in model.bound_values.items()})
+    elsewhere = step._replace(inputs=step.inputs + nudge, time=step.time + nudge)
+    found = [
+        torch.as_tensor(own.diffusion(state + place, when))
+        for own, place, when in ((model, 1.0, step), (nudged, nudge, elsewhere))
+    ]
+    if not any(noise.any() for noise in found):
+        return None
+    is_matrix = found[0].ndim in (2, 4)  # constant, or after the axes of series and particle
+    return (family.state_dim, found[0].shape[-1]) if is_matrix else (family.state_dim,)
