@@ -76,10 +76,10 @@ def measure(case: Case, seed: int, n_clusters: int | None, varying: bool) -> dic
     began = time.process_time()
     fit = fit_mixture(replace(settings, model=model), series)
     found = {name: fit.summary[name] for name in ("ari", "bic", "converged", "warnings")}
+    params = fit.series_params
     found["seconds"] = time.process_time() - began
     if n_clusters or not varying or not case.simulation.get("spreads"):
         return found
-    params = fit.series_params
     truths = np.stack(
         [own[name.partition("[")[0]].reshape(len(series), -1)[:, 0] for name in params.names], 1
     )

@@ -31,7 +31,7 @@ class Estimate(NamedTuple):
         return cls(cluster, parameter, estimate, error if status == "estimated" else np.nan, status)
 
 
-def _natural(mixture: Mixture, vector: Tensor) -> Tensor:
+def natural_values(mixture: Mixture, vector: Tensor) -> Tensor:
     """(cluster, entry), with the weight as the last entry."""
     slots = mixture.slots
     values = mixture.constrain(torch.where(slots >= 0, vector[slots], 0.0), mixture.held.double())
@@ -50,12 +50,14 @@ def delta_errors(jacobian: Tensor, covariance: Tensor | None) -> Tensor:
 
 
 def standard_errors(mixture: Mixture, covariance: Tensor | None) -> Tensor:
-    """By the delta method, laid out as `_natural`: 0 where fixed, inf where not identified.
+    """By the delta method, laid out as `natural_values`: 0 where fixed, inf where not identified.
 
     Without a covariance, the errors of free entries are NaN.
     """
     vector = mixture.vector().detach().double()
-    jacobian = torch.func.jacrev(lambda vector: _natural(mixture, vector), chunk_size=256)(vector)
+    jacobian = torch.func.jacrev(lambda vector: natural_values(mixture, vector), chunk_size=256)(
+        vector
+    )
     reach, errors = jacobian.norm(dim=-1), delta_errors(jacobian, covariance)
     if covariance is None:
         return errors
@@ -74,7 +76,7 @@ def standard_errors(mixture: Mixture, covariance: Tensor | None) -> Tensor:
 
 
 def _widths(mixture: Mixture) -> Tensor:
-    """Of each entry's interval, or 0 if it has none; laid out as a row of `_natural`."""
+    """Of each entry's interval, or 0 if it has none; laid out as a row of `natural_values`."""
     widths = {
         name: torch.zeros(1, *p.shape)
         + getattr(p.constraint, "upper_bound", np.inf)
@@ -89,7 +91,7 @@ def entry_name(name: str, place: tuple[int, ...]) -> str:
 
 
 def _entry_names(mixture: Mixture) -> list[str | None]:
-    """For a row of `_natural`, without its weight; None for what is zero by construction."""
+    """For a row of `natural_values`, without its weight; None for what is zero by construction."""
     variation = mixture.family.variation
     added, names = _added_names(variation) if variation else {}, []
     for name, declared in mixture.declared.items():
@@ -121,7 +123,7 @@ def _added_names(variation: Variation) -> dict[str, list[str | None]]:
 
 
 def _with_weights(mixture: Mixture, weights: Sequence[float] | None) -> Tensor:
-    natural = _natural(mixture, mixture.vector().detach().double())
+    natural = natural_values(mixture, mixture.vector().detach().double())
     if weights is not None:
         natural[:, -1] = natural.new_tensor(weights)
     return natural

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,7 @@ from lit_mssm.errors import FitError
 from lit_mssm.families.registry import family_name
 from lit_mssm.guides.guide import Guide
 from lit_mssm.inference.backends import choose_backend
+from lit_mssm.inference.hierarchical.particles import HierarchicalParticles
 from lit_mssm.inference.likelihood import IMPOSSIBLE, Likelihood
 from lit_mssm.inference.variational.elbo import Bounds
 from lit_mssm.io.layout import layout_of
@@ -39,6 +40,7 @@ from lit_mssm.results.membership import (
     relative_entropy,
 )
 from lit_mssm.results.misfit import check_residuals
+from lit_mssm.results.own_errors import cluster_errors
 from lit_mssm.results.remedies import misfit_warnings, reconciled
 from lit_mssm.results.residuals import Residuals, residuals_of
 from lit_mssm.results.review import reviewed
@@ -65,11 +67,12 @@ class Fit:
     assignment: Assignment
     summary: dict[str, Any]
     history: list[dict[str, Any]]  # a record per epoch
+    sites: dict[str, Tensor] | None = field(default=None, repr=False)  # not saved in a run folder
 
     @cached_property
     def series_params(self) -> SeriesParams:
         """The series' own values, found at first use. It has no names if nothing varies."""
-        return series_params(self.model, self.series, self.assignment)
+        return series_params(self.model, self.series, self.assignment, sites=self.sites)
 
     @cached_property
     def residuals(self) -> Residuals:
@@ -142,6 +145,7 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
         layout_of(series),
         backend.proposal,
         screens,
+        cluster_errors(mixture, covariance, likelihood.joint.softmax(1).nansum(0)),
     )
     assignment = assignment_of(likelihood, mixture, data, series.ids, typical)
     summary = _summary(model, series, assignment, likelihood, trained, bias)
@@ -150,7 +154,10 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
     failure = failed_check(summary, likelihood, progress, order)
     summary["converged"] &= failure is None
     summary["warnings"] = fit_warnings(summary, assignment, progress, failure, n_values)
-    fit = Fit(model, series, *reviewed(model, series, assignment, summary), trained.history)
+    sites = None
+    if isinstance(backend, HierarchicalParticles):
+        sites = backend.memory.reordered(data, order).store
+    fit = Fit(model, series, *reviewed(model, series, assignment, summary), trained.history, sites)
     fit.summary["residuals"] = None
     if progress is not None:  # estimates that are not refined would fail for that alone
         _check_fit(fit, varying)

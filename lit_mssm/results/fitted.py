@@ -57,6 +57,7 @@ class FittedMixture:
     layout: dict[str, Any]  # see `data.layout`
     proposal: str | None = None  # of the particle filter; None takes the family's usual one
     guide_screens: bool = True  # its ELBO tells which clusters a series could belong to
+    own_errors: Tensor | None = None  # see `own_errors.cluster_errors`
 
     @property
     def format_version(self) -> int:

@@ -1,13 +1,12 @@
 """Each series' own values of the parameters that vary, with intervals."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.distributions import constraints
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.data.series import SeriesSet, with_left_out
@@ -15,14 +14,15 @@ from lit_mssm.errors import InputError
 from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.chunks import chunks_to_filter
 from lit_mssm.inference.hierarchical.nodes import normal_nodes, usual_count
-from lit_mssm.inference.hierarchical.own_values import HierarchicalRun
+from lit_mssm.inference.hierarchical.own_values import Gaussian, HierarchicalRun, Prior
+from lit_mssm.inference.hierarchical.particles import HierarchicalParticles
 from lit_mssm.inference.protocol import Backend, ExactBackend
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.models.parameters import Parameter
 from lit_mssm.models.validation import checked_batch
-from lit_mssm.models.variation import Variation
 from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.fitted import FittedMixture
+from lit_mssm.results.own_errors import ClusterErrors, estimation_variance
+from lit_mssm.results.own_scale import OwnScale
 from lit_mssm.runtime.parallel import map_chunks
 from lit_mssm.runtime.randomness import derive_seed
 
@@ -59,18 +59,20 @@ def series_params(
     series: SeriesSet,
     assignment: Assignment | None = None,
     level: float = 0.95,
+    sites: dict[str, Tensor] | None = None,
 ) -> SeriesParams:
     """The posterior of the own values, averaged over each series' memberships.
 
     Under each cluster it is taken as Gaussian on the scale of the spreads: the value itself, its
     logarithm or its logit. The estimate is the mean on that scale, and the interval is central.
-    The clusters' parameters count as known.
+    It is widened for the errors of the cluster's estimates; see `estimation_variance`.
 
     Args:
         model: The fitted mixture. If nothing varies in it, the result has no names.
         series: New series, or the fit's own.
         assignment: Of these series, if it is at hand.
         level: Of the intervals.
+        sites: What the fit has learned of these series, which a particle filter need not seek anew.
     """
     if not 0 < level < 1:
         raise InputError(f"the level must lie between 0 and 1 (0.95 for 95%), got {level}")
@@ -81,21 +83,25 @@ def series_params(
     data = checked_batch(mixture.family, model.prepared(series))
     memberships = torch.tensor(assignment.memberships)
     candidates = memberships > 1e-3 / mixture.n_clusters
-    backend = choose_backend(mixture.family, model.n_particles, model.proposal)
-    bounds, tails = _Bounds.of(variation, device), ((1 - level) / 2, (1 + level) / 2)
+    backend = choose_backend(mixture.family, model.n_particles, model.proposal, sites)
+    scale, tails = OwnScale.of(variation, device), ((1 - level) / 2, (1 + level) / 2)
 
     @torch.no_grad()
     def work(rows: Tensor) -> tuple[Tensor, Tensor]:
         pairs = candidates[rows].to(device).nonzero(as_tuple=True)
         batch = data[rows].trimmed().to(device)[pairs[0]]
-        run = backend.run(mixture.models(pairs[1][:, None]), batch, history=False)
-        assert isinstance(run, HierarchicalRun)
+        prior, posterior = _posterior(backend, mixture, batch, pairs[1])
+        typical = _moments(prior, _standard(posterior), scale)
+        mean, variance = _moments(prior, posterior, scale)
+        if model.own_errors is not None:
+            errors = ClusterErrors(*model.own_errors.to(device)[:, pairs[1]])
+            variance = variance + estimation_variance(mean, variance, *typical, errors)
         weights = (memberships * candidates)[rows].to(device)[..., None]
         weights = weights / weights.sum(1, keepdim=True)
         empty = weights.new_zeros(*weights.shape[:2], variation.size)
-        means, deviations = (empty.index_put(pairs, part) for part in _moments(run, bounds))
+        means, deviations = (empty.index_put(pairs, part) for part in (mean, variance.sqrt()))
         ends = [_mixture_quantile(weights, means, deviations, tail) for tail in tails]
-        return rows, bounds.natural(torch.stack([(weights * means).sum(1), *ends], 1))
+        return rows, scale.natural(torch.stack([(weights * means).sum(1), *ends], 1))
 
     seed = derive_seed(model.settings.seed_everything, "own values")
     rows, found = map_chunks(work, _chunks(backend, mixture, data, candidates), seed, device)
@@ -116,49 +122,32 @@ def _chunks(
     return [part for chunk in chunks for part in chunk.split(max_series)]
 
 
-class _Bounds(NamedTuple):
-    """Of each own value, (own,), infinite where it has none; and its map to the real line."""
-
-    lower: Tensor
-    upper: Tensor
-
-    @classmethod
-    def of(cls, variation: Variation, device: torch.device) -> "_Bounds":
-        ends = {name: _ends(variation.declared[name]) for name in variation.varying}
-        return cls(*variation.entries(ends).to(device))
-
-    def unbounded(self, value: Tensor) -> Tensor:
-        has_lower, has_upper = self.lower.isfinite(), self.upper.isfinite()
-        above = (value - self.lower).clamp(min=1e-300).log().where(has_lower, 0.0)
-        below = (self.upper - value).clamp(min=1e-300).log().where(has_upper, 0.0)
-        return (above - below).where(has_lower | has_upper, value)
-
-    def natural(self, line: Tensor) -> Tensor:
-        has_lower, has_upper = self.lower.isfinite(), self.upper.isfinite()
-        between = self.lower + (self.upper - self.lower) * line.sigmoid()
-        from_below = between.where(has_upper, self.lower + line.exp())
-        return from_below.where(has_lower, (self.upper - (-line).exp()).where(has_upper, line))
+def _posterior(
+    backend: Backend, mixture: Mixture, batch: Batch, clusters: Tensor
+) -> tuple[Prior, Gaussian]:
+    """Of each series under one cluster."""
+    model = mixture.models(clusters[:, None])
+    if isinstance(backend, HierarchicalParticles):
+        prior = Prior.of(model, batch)
+        found = backend.posterior(mixture, batch.to("cpu"), clusters.cpu())
+        return prior, Gaussian(*(part.to(prior.root) for part in found))
+    run = backend.run(model, batch, history=False)
+    assert isinstance(run, HierarchicalRun)
+    return run.prior, run.posterior
 
 
-def _ends(declared: Parameter) -> Tensor:
-    """(2, *shape): the lowest and the highest value of each entry."""
-    zeros = torch.zeros(declared.shape, dtype=torch.float64)
-    if declared.is_a(constraints.simplex):
-        return torch.stack([zeros, zeros + 1])
-    lower = zeros + declared.lower_bound
-    if declared.is_a(constraints.lower_cholesky):
-        lower.diagonal(dim1=-2, dim2=-1).zero_()
-    return torch.stack([lower, zeros + getattr(declared.constraint, "upper_bound", np.inf)])
+def _standard(like: Gaussian) -> Gaussian:
+    return Gaussian(torch.zeros_like(like.mean), torch.ones_like(like.mean).diag_embed())
 
 
-def _moments(run: HierarchicalRun, bounds: _Bounds) -> tuple[Tensor, Tensor]:
-    """The posterior mean and deviation on the real line, (series, own), from a few nodes."""
-    variation, root = run.prior.variation, run.prior.root
+def _moments(prior: Prior, law: Gaussian, scale: OwnScale) -> tuple[Tensor, Tensor]:
+    """The mean and the variance on the real line, (series, own), from a few nodes."""
+    variation, root = prior.variation, prior.root
     nodes, log_weights = (part.to(root) for part in normal_nodes(variation.size, 1))
-    values = variation.entries(run.prior.own_values(run.posterior.at(nodes) @ root.mT))
-    line, weights = bounds.unbounded(values.double()), log_weights.exp()
+    values = variation.entries(prior.own_values(law.at(nodes) @ root.mT))
+    line, weights = scale.unbounded(values.double()), log_weights.exp()
     mean = weights @ line
-    return mean, (weights @ (line - mean[:, None]).square()).sqrt()
+    return mean, weights @ (line - mean[:, None]).square()
 
 
 def _mixture_quantile(

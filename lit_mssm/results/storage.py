@@ -124,11 +124,13 @@ def _rebuild(
         header["layout"],
         header.get("proposal"),
         header.get("guide_screens", True),
+        tensors.get("own_errors"),
     )
 
 
 def _save_model(model: FittedMixture, path: Path) -> None:
     tensors = {"errors": model.errors, "typical_fit": model.typical_fit}
+    tensors |= {} if model.own_errors is None else {"own_errors": model.own_errors}
     for name in _MODULES:
         if getattr(model, name) is not None:
             tensors |= getattr(model, name).state_dict(prefix=f"{name}.")

@@ -39,12 +39,16 @@ def on_grid(mixture):
 
 
 def dense_likelihood(mixture, y):
+    return dense_joint(mixture, y).logsumexp(1)
+
+
+def dense_joint(mixture, y):
     (values, log_weights), steps = on_grid(mixture), torch.arange(y.shape[1])
     carry = (values["decay"][:, None, None] ** (steps[:, None] - steps).abs()).tril()
     root = carry * values["state_noise"][:, None, None].where(steps > 0, 1.0)
     covariance = root @ root.mT + values["obs_noise"] ** 2 * torch.eye(len(steps))
     law = MultivariateNormal(carry[..., 0] * values["start"], covariance)
-    return (law.log_prob(y[:, None]) + log_weights).logsumexp(1)
+    return law.log_prob(y[:, None]) + log_weights
 
 
 def toy_mixture(series, spreads):
@@ -77,6 +81,16 @@ def test_particles_give_the_marginal_likelihood_and_its_scores(varied):
     gradient = torch.cat(torch.autograd.grad(exact.sum(), [mixture.dynamics]))
     found = scores.halves.mean(0)[:, : len(gradient)]
     assert ((found.sum(0) - gradient).abs() < 0.7 * found.norm(dim=0)).all()
+
+
+def test_particles_give_the_posterior_and_then_remember_it(varied):
+    mixture, data = toy_mixture(varied, SPREADS)
+    backend, clusters = choose_backend(mixture.family, proposal="defensive"), torch.zeros(40).long()
+    torch.manual_seed(0)
+    found = backend.posterior(mixture, data, clusters)
+    exact = dense_joint(mixture, data.values[..., 0]).softmax(1) @ prior_grid()[0]
+    assert (found.mean - exact).std() < 0.3 * exact.std()
+    assert torch.equal(backend.posterior(mixture, data, clusters).mean, found.mean)
 
 
 def test_a_spread_at_zero_leaps_only_if_the_series_differ(varied):
@@ -147,6 +161,9 @@ def test_memory_knows_a_series_by_its_content(varied):
     memory.keep(content_keys(data), torch.arange(len(data)).double()[:, None])
     assert memory.recall(content_keys(data[[7, 3, 7]]), 1)[:, 0].tolist() == [7, 3, 7]
     assert memory.recall(content_keys(short), 1).isnan().all()
+    swapped = memory.reordered(data, torch.tensor([1, 0]))
+    assert swapped.recall(content_keys(data[[7]]) + 1, 1).item() == 7
+    assert swapped.recall(content_keys(data), 1).isnan().all()
 
 
 @pytest.mark.parametrize("spreads", [{}, {"decay": 1.0}, {"obs_noise": 0.6}])

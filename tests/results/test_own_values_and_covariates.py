@@ -15,6 +15,7 @@ from lit_mssm.fitting import fit_mixture
 from lit_mssm.io.arrays import from_blocks
 from lit_mssm.models import StateSpaceModel, parameter
 from lit_mssm.report.page import save_fit, write_report
+from lit_mssm.results.storage import load_fit
 from lit_mssm.settings import family_defaults
 
 N_STEPS = 6
@@ -44,6 +45,19 @@ class Level(StateSpaceModel):
 
     def guess_parameters(self, batch):
         return {"level": batch.values.mean(), "noise": batch.values.std(1).mean()}
+
+
+class Sloping(Level):
+    level = parameter(0.0, scale=10.0)  # errors rest on a weak prior in these units
+    slope = parameter(0.0)
+
+    def emission(self, state, step):
+        mean = self.level + self.slope * (30 + step.time)
+        return Normal(mean[..., None] + 0 * state, self.noise[..., None])
+
+    def exact_log_likelihood(self, batch):
+        law = Normal(self.level + self.slope * (30 + batch.time), self.noise)
+        return (law.log_prob(batch.values[..., 0]) * batch.valid).sum(1)
 
 
 @pytest.fixture(scope="module")
@@ -95,9 +109,29 @@ def test_own_values_are_the_conjugate_posterior(fit, tmp_path):
         typical = cluster["params"]["level"] + cluster["effects"]["level"]["weight"] * weight
         prior, own = cluster["spreads"]["level"] ** -2, N_STEPS / cluster["params"]["noise"] ** 2
         mean = (prior * typical + own * values.mean()) / (prior + own)
-        expected = mean + np.array([0, -1.96, 1.96]) / np.sqrt(prior + own)
-        found = [float(row[f"level{end}"]) for end in ("", "_lower", "_upper")]
-        assert found == pytest.approx(expected, abs=1e-3)
+        assert float(row["level"]) == pytest.approx(mean, abs=1e-3)
+        # These series fix the cluster's parameters so well that their errors add little.
+        reach = np.array([mean - float(row["level_lower"]), float(row["level_upper"]) - mean])
+        assert reach * np.sqrt(prior + own) / 1.96 == pytest.approx(1.01, abs=0.011)
+
+
+def test_own_values_carry_the_error_of_a_parameter_that_they_trade_against(tmp_path):
+    """The levels are far from the data, on a slope. Henderson's equations give their errors."""
+    rng, n_series, times = np.random.default_rng(0), 40, 30.0 + np.arange(N_STEPS)
+    values = rng.normal(0, 1, (n_series, 1)) + 0.2 * times + rng.normal(0, 0.5, (n_series, N_STEPS))
+    model = {"model.n_clusters": 1, "model.varying": ["level"]}
+    settings = family_defaults("linear").updated(model)
+    fit = fit_mixture(settings, from_blocks(values[..., None]), family=Sloping)
+    (cluster,) = fit.summary["clusters"]
+    design = np.c_[np.ones(values.size), np.tile(times, n_series)]
+    design = np.c_[design, np.eye(n_series).repeat(N_STEPS, 0)] / cluster["params"]["noise"]
+    prior = np.diag([0, 0, *[cluster["spreads"]["level"] ** -2] * n_series])
+    covariance = np.linalg.inv(design.T @ design + prior)
+    expected = np.sqrt(covariance[0, 0] + 2 * covariance[0, 2] + covariance[2, 2])
+    assert expected > 2.5 * 0.5 / np.sqrt(N_STEPS)
+    save_fit(fit, tmp_path, report=False)
+    for own in fit.series_params, load_fit(tmp_path, Sloping).series_params:
+        assert (own.upper - own.lower) / 3.92 == pytest.approx(expected, rel=0.02)
 
 
 def test_the_printed_table(fit, capsys):

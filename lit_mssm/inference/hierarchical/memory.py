@@ -42,6 +42,14 @@ class SiteMemory:
             rows = torch.cat([self.store.get("rows", rows[:0]), rows[~known]])
             self.store.update(keys=keys, rows=rows[order])
 
+    def reordered(self, data: Batch, order: Tensor) -> "SiteMemory":
+        """What it holds of `data`, once cluster `order[k]` has become the k-th."""
+        series, new = content_keys(data).cpu()[:, None], SiteMemory()
+        places, known = self._find(series + order)
+        if known.any():
+            new.keep((series + torch.arange(len(order)))[known], self.store["rows"][places[known]])
+        return new
+
     @contextmanager
     def frozen(self) -> Iterator[None]:
         before, self.writable = self.writable, False

@@ -80,6 +80,15 @@ class HierarchicalParticles(ParticleBackend):
         return HierarchicalRun(self.inner, prior, log_likelihood, posterior, 16, max_together=1)
 
     @torch.no_grad()
+    def posterior(self, mixture: Mixture, data: Batch, clusters: Tensor) -> Gaussian:
+        """Of each series' own values under one cluster. It filters only those it does not know."""
+        pairs = Pairs.of(mixture, data, torch.arange(len(data)), clusters)
+        prior, seed = pairs.moments(), int(torch.randint(2**31, ()))
+        with across_ranks(False):
+            sites = self._sites(pairs, prior, content_keys(data) + clusters, 1, seed)
+        return sites.site.posterior(prior)
+
+    @torch.no_grad()
     def joint(self, mixture: Mixture, data: Batch, candidates: Tensor, seed: int) -> Tensor:
         joint = torch.full(candidates.shape, -math.inf, dtype=torch.float64)
         *_, series, clusters = candidates.nonzero(as_tuple=True)
