@@ -83,7 +83,7 @@ def _fit_all(settings: Settings, cells: list[Cell], folder: Path, arguments: Nam
             n_workers=arguments.workers,
             overwrite=arguments.overwrite,
             fork=True,
-            stop_early=not arguments.every_restart,
+            stop_early=not arguments.every_restart and arguments.criterion == "bic",
             on_start=tally.start,
             on_event=tally.note,
         )

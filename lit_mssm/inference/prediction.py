@@ -111,12 +111,8 @@ def _bands(
             bands, (0, 0, 0, n_steps - bands.shape[2]), value=torch.nan
         )
 
-    rows, bands = map_chunks(
-        work,
-        chunks_to_filter(mixture.family, data.lengths, candidates.sum(1), cost + 1, cost),
-        seed,
-        device,
-    )
+    chunks = chunks_to_filter(mixture.family, data.lengths, candidates.sum(1), cost + 1, cost)
+    rows, bands = map_chunks(work, chunks, seed, device, fork=True)
     return Bands(*bands[rows.argsort()].double().unbind(1))
 
 

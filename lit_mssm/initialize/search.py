@@ -94,7 +94,7 @@ def search_again(
     """For clusters with new members, whose best values may lie in another basin."""
     members = {cluster: rows for cluster, rows in members.items() if len(rows)}
     own, defaults = (copy.deepcopy(mixture).cpu() for _ in range(2))
-    defaults.set_values({name: p.default for name, p in mixture.declared.items()})
+    defaults.set_defaults()
     with seeded(seed):
         search_parameters(own, data, members, defaults.rows(), n_restarts=1)
     # The cheap filter can prefer noise to values that are already good, so a sound one decides.

@@ -74,7 +74,7 @@ class Mixture(nn.Module):
                 torch.zeros(len(columns), n_clusters, dtype=family.dtype)
             )
         self.logits = nn.Parameter(torch.zeros(n_clusters, dtype=family.dtype))
-        self.set_values({name: p.default for name, p in self.declared.items()})
+        self.set_defaults()
 
     @property
     def n_parameters(self) -> int:
@@ -191,6 +191,9 @@ class Mixture(nn.Module):
             new = self.declared[name].unconstrain(value, held[name][chosen])
             raw[name][chosen] = torch.where(new.isfinite(), new, raw[name][chosen])
         self.set_rows(self.flatten(raw) / self.units)
+
+    def set_defaults(self) -> None:
+        self.set_values({name: p.default for name, p in self.declared.items()})
 
     @torch.no_grad()
     def set_rows(self, rows: Tensor) -> None:

@@ -23,7 +23,7 @@ def leave_plateaus(
     if state.covariance is None:
         return
     mixture, defaults = objective.mixture, copy.deepcopy(objective.mixture)
-    defaults.set_values({name: parameter.default for name, parameter in mixture.declared.items()})
+    defaults.set_defaults()
     away = (mixture.vector() - defaults.vector()).cpu()
     excess = away - away.clamp(-PLAUSIBLE_RANGE, PLAUSIBLE_RANGE)
     constrained = mixture.slots[~mixture.real_entries() & (mixture.slots >= 0)].unique().cpu()

@@ -1,4 +1,4 @@
-"""Share chunks of work among the ranks of a distributed run."""
+"""Share chunks of work among the ranks of a distributed run, or else among cores."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, distributed
 
 from lit_mssm.errors import InputError, LitMssmError
+from lit_mssm.runtime.forks import in_forks, n_processes
 from lit_mssm.runtime.launch import HOW_TO_RUN_ALONE
 from lit_mssm.runtime.randomness import seeded
 
@@ -95,22 +96,34 @@ def map_chunks(
     chunks: Sequence[Chunk],
     seed: int,
     device: torch.device,
+    fork: bool = False,
 ) -> list[Tensor]:
-    """Run `work` on each chunk with its own random stream, and join each output on the CPU."""
-    rank = distributed.get_rank() if _sharing.get() else 0
-    results: dict[int, Any] = {}
-    for position in range(rank, len(chunks), n_workers()):
-        try:
-            with seeded(seed, position, device=device):
-                results[position] = [part.detach().cpu() for part in work(chunks[position])]
-        except LitMssmError as error:
-            # The other ranks are about to wait for this one, so they must learn of it too.
-            results[position] = error
-            break
+    """Run `work` on each chunk with its own random stream, and join each output on the CPU.
+
+    `fork` says that a chunk takes long enough to repay a process, if there are no ranks.
+    """
+    count = n_workers() if _sharing.get() else n_processes(len(chunks), device) if fork else 1
+
+    def run_share(first: int) -> dict[int, Any]:
+        results: dict[int, Any] = {}
+        for position in range(first, len(chunks), count):
+            try:
+                with seeded(seed, position, device=device):
+                    results[position] = [part.detach().cpu() for part in work(chunks[position])]
+            except LitMssmError as error:
+                if not _sharing.get():
+                    raise
+                # The other ranks are about to wait for this one, so they must learn of it too.
+                results[position] = error
+                break
+        return results
+
     if _sharing.get():
-        everyone: list[Any] = [None] * n_workers()
-        distributed.all_gather_object(everyone, results)
-        results = {position: result for shard in everyone for position, result in shard.items()}
+        shares: list[Any] = [None] * count
+        distributed.all_gather_object(shares, run_share(distributed.get_rank()))
+    else:
+        shares = in_forks(run_share, count) if count > 1 else [run_share(0)]
+    results = {position: result for share in shares for position, result in share.items()}
     ordered = [results[position] for position in sorted(results)]
     _raise_together(ordered)
     return [torch.cat(parts) for parts in zip(*ordered, strict=True)]

@@ -18,7 +18,7 @@ from lit_mssm.runtime.files import atomic_folder, read_json, remove, write_bytes
 from lit_mssm.runtime.locks import locked
 from lit_mssm.sweep.finished import NOT_FINISHED, gather
 from lit_mssm.sweep.grid import Plan
-from lit_mssm.sweep.stopping import is_settled
+from lit_mssm.sweep.stopping import NEEDLESS
 
 TABLE, PLOT = "selection.csv", "selection.png"
 EDITING = ".editing.lock"  # held for moments, so array tasks and `select` wait for it
@@ -38,9 +38,10 @@ def select_run(
     if not candidates:
         raise InputError(f"no fit in {folder} has finished. {' '.join(_absences(absent))}")
     selection = choose(candidates, criterion)
-    if is_settled(plan.cells, candidates):
-        selection["needless"] = [name for name in absent if absent[name] == NOT_FINISHED]
-        absent = {name: why for name, why in absent.items() if why != NOT_FINISHED}
+    left_out = read_json(folder / NEEDLESS) if (folder / NEEDLESS).is_file() else []
+    if needless := [name for name in absent if name in left_out and absent[name] == NOT_FINISHED]:
+        selection["needless"] = needless
+        absent = {name: why for name, why in absent.items() if name not in needless}
     selection["warnings"] += _absences(absent)
     reported = family is not None or plan.settings.model.family in BUILT_IN
     if not _is_saved(folder, selection, reported):

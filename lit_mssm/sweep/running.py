@@ -26,7 +26,7 @@ from lit_mssm.results.folder import (
     is_finished,
     same_data,
 )
-from lit_mssm.runtime.files import write_text
+from lit_mssm.runtime.files import remove, write_json, write_text
 from lit_mssm.runtime.launch import alone, asks_for_ranks
 from lit_mssm.runtime.locks import locked
 from lit_mssm.runtime.signals import OutOfTime
@@ -35,7 +35,7 @@ from lit_mssm.sweep.choice import EDITING, clear_choice
 from lit_mssm.sweep.finished import gather
 from lit_mssm.sweep.grid import PLAN, Cell, Plan
 from lit_mssm.sweep.hardware import Slot, share_out
-from lit_mssm.sweep.stopping import is_settled
+from lit_mssm.sweep.stopping import NEEDLESS, is_settled
 from lit_mssm.sweep.workers import Event, run_jobs
 from lit_mssm.training.datamodule import SeriesDataModule
 from lit_mssm.training.monitoring import OnProgress
@@ -110,8 +110,11 @@ def _rounds(missing: list[Cell], folder: Path, n_slots: int) -> Iterator[list[Ce
         yield missing
         return
     yield first
-    if not is_settled(planned, gather(folder, planned)[0]):
-        yield [cell for cell in missing if cell.restart]
+    restarts = [cell for cell in missing if cell.restart]
+    if restarts and is_settled(planned, gather(folder, planned)[0]):
+        write_json(folder / NEEDLESS, [cell.name for cell in restarts])
+    else:
+        yield restarts
 
 
 def load_job(settings: Settings, cells: Sequence[Cell]) -> tuple[Settings, SeriesSet]:
@@ -165,6 +168,8 @@ def enrol(
             every = list(dict.fromkeys([*earlier.cells, *cells]))
             plan = replace(earlier, fingerprint=plan.fingerprint, cells=every)
         missing = [cell for cell in cells if not is_finished(folder / cell.name)]
+        if missing:
+            remove(folder / NEEDLESS)
         # A finished sweep is left untouched, even if its fingerprint is of the older kind.
         if plan != earlier and (missing or earlier is None or plan.cells != earlier.cells):
             plan.write(folder)

@@ -6,6 +6,7 @@ from lit_mssm.agreement import contingency
 from lit_mssm.results.selection import Candidate, choose
 from lit_mssm.sweep.grid import Cell
 
+NEEDLESS = "needless.json"  # the names of the restarts that the last sweep left out
 # The default number of restarts; fewer fits are weak evidence against a local maximum.
 MIN_WITNESSES = 3
 # The filter's noise moves the odd series that lies between two clusters.

@@ -113,6 +113,8 @@ def test_needless_restarts_are_left_out_unless_asked_for(copied):
     assert "3 restarts were not needed" in ended.out and "Left out" not in ended.out + ended.err
     assert selection_in(copied)["needless"] == ["m2-r1", "m3-r1", "m4-r1"]
     assert not (copied / "m2-r1").exists()
+    run(*wanted, "--plan")  # a job array is about to run them
+    assert "Left out m2-r1" in run("select", copied).err
     run(*SWEEP, copied, "--clusters=2", "--restarts=2", "--every_restart")
     assert summary(copied / "m2-r1")["n_clusters"] == 2
 

@@ -103,7 +103,7 @@ class ParticleBackend:
 
         ones, n_stored = torch.ones_like(series), pilot_particles(count)
         chunks = chunks_to_filter(mixture.family, data.lengths[series], ones, count, n_stored)
-        pairs, values = map_chunks(work, chunks, seed, device)
+        pairs, values = map_chunks(work, chunks, seed, device, fork=True)
         return joint.masked_scatter(candidates, values[pairs.argsort()])
 
     def likelihood(
@@ -152,7 +152,7 @@ class ParticleBackend:
             return rows, *score_batch(mixture, batch, own, shares, kind, count, precise)
 
         chunks = chunks_to_filter(mixture.family, data.lengths, candidates.sum(1), count, count)
-        rows, joint, halves, complete, lifts = map_chunks(work, chunks, seed, device)
+        rows, joint, halves, complete, lifts = map_chunks(work, chunks, seed, device, fork=True)
         order = rows.argsort()
         return joint[order], halves[order], complete.sum(0), lifts[order]
 
