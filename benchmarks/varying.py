@@ -42,6 +42,9 @@ CASES = {
     "counts": Case("counts", ["level"], {"spreads": {"level": 0.7}}),
     "alike": Case("sir", ["beta"], {}),
 }
+CASES["tenfold"] = CASES["autoregressions"]._replace(
+    simulation=CASES["autoregressions"].simulation | {"sizes": [1000, 1000]}
+)
 
 
 def simulated(settings: Settings) -> tuple[SeriesSet, dict[str, np.ndarray]]:

@@ -97,7 +97,8 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
 
     Example:
         >>> X = np.random.default_rng(0).normal(np.repeat([[0], [9]], [5, 3], 0), 1, (8, 20))
-        >>> model = StateSpaceMixture(2, "linear", options={"state_dim": 1}).fit(X)
+        >>> quick = {"options": {"state_dim": 1}, "overrides": {"refine.starts": 1}}
+        >>> model = StateSpaceMixture(2, "linear", **quick).fit(X)
         >>> model.labels_.tolist()
         [0, 0, 0, 0, 0, 1, 1, 1]
         >>> model.forecast(horizon=3).mean.shape

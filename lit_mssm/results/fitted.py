@@ -42,7 +42,8 @@ class FittedMixture:
         >>> from lit_mssm import StateSpaceMixture
         >>> from lit_mssm.io.containers import as_series
         >>> X = np.random.default_rng(0).normal(np.repeat([[0], [9]], [5, 3], 0), 1, (8, 20))
-        >>> model = StateSpaceMixture(2, "linear", options={"state_dim": 1}).fit(X).result_.model
+        >>> quick = {"options": {"state_dim": 1}, "overrides": {"refine.starts": 1}}
+        >>> model = StateSpaceMixture(2, "linear", **quick).fit(X).result_.model
         >>> model.assign(as_series(X[4:6])).clusters.tolist()
         [0, 1]
     """

@@ -29,7 +29,8 @@ def command(line):
 
 
 def linear(n_clusters=2, **arguments):
-    return StateSpaceMixture(n_clusters, "linear", options={"state_dim": 1}, **arguments)
+    arguments |= {"options": {"state_dim": 1}, "overrides": {"refine.starts": 1}}
+    return StateSpaceMixture(n_clusters, "linear", **arguments)
 
 
 def white_noise(transform):
@@ -73,7 +74,10 @@ def test_the_command_line_keeps_the_rows_of_empty_series(tmp_path, monkeypatch, 
     monkeypatch.chdir(tmp_path)
     names = [f"Land {letter}" for letter in "ABCDEFGHIJ"]
     pd.DataFrame(LEVELS, pd.Index(names, name="country"), range(2001, 2013)).to_csv("y.csv")
-    assert command("fit --data.path y.csv --model.options.state_dim 1 --out run") == 0
+    assert (
+        command("fit --data.path y.csv --model.options.state_dim 1 --refine.starts 1 --out run")
+        == 0
+    )
     assert "no values: 'Land A', 'Land E'" in capsys.readouterr().out
     assert command("predict --run run --data.path y.csv --out new.csv") == 0
     assert command("predict --run run --out own.csv") == 0

@@ -114,7 +114,7 @@ def test_needless_restarts_are_left_out_unless_asked_for(copied):
     assert selection_in(copied)["needless"] == ["m2-r1", "m3-r1", "m4-r1"]
     assert not (copied / "m2-r1").exists()
     run(*wanted, "--plan")  # a job array is about to run them
-    assert "Left out m2-r1" in run("select", copied).err
+    assert "Left out m2-r1" in run("select", copied).out
     run(*SWEEP, copied, "--clusters=2", "--restarts=2", "--every_restart")
     assert summary(copied / "m2-r1")["n_clusters"] == 2
 
