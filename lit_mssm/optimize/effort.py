@@ -11,12 +11,14 @@ from lit_mssm.optimize.verification import is_small, sample_size, verify
 from lit_mssm.runtime.randomness import derive_seed
 from lit_mssm.settings import RefineSettings
 
+OPENING_STEPS = 300  # of each series: what a trial of filters, and the approach, look at
+
 
 def choose_proposal(
     objective: Objective, state: RefinementState, settings: RefineSettings, seed: int
 ) -> Backend:
-    """By a trial on the first 300 steps of some series."""
-    mixture, data = objective.mixture, objective.data.first_steps(300)
+    """By a trial on the opening of some series."""
+    mixture, data = objective.mixture, objective.data.first_steps(OPENING_STEPS)
     clusters = state.log_ratios.argmin(1)
     batch, own = trial_series(mixture, data, clusters, sample_size(objective), seed)
     backend = objective.backend.tuned(mixture, batch, own, seed, settings.particles is not None)

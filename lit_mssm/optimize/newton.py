@@ -16,7 +16,7 @@ from lit_mssm.initialize.search import search_parameters
 from lit_mssm.linalg import symmetric_power
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.optimize.candidates import remember, reopen_outliers
-from lit_mssm.optimize.effort import adapt_filter, choose_proposal, confirm
+from lit_mssm.optimize.effort import OPENING_STEPS, adapt_filter, choose_proposal, confirm
 from lit_mssm.optimize.information import outer_product_information
 from lit_mssm.optimize.objective import Objective
 from lit_mssm.optimize.plateau import leave_plateaus
@@ -55,7 +55,7 @@ class StochasticNewton(StepRule):
 
     approach_share: float = 0.7
     approach_series: int = 96
-    approach_steps: int = 300
+    approach_steps: int = OPENING_STEPS
     max_steps: int = 1_000_000
     series_per_parameter: int = 8
     damping: float = 0.01

@@ -1,6 +1,7 @@
 """A second opinion on a maximum that a particle filter found."""
 
 import torch
+from torch import Tensor
 
 from lit_mssm.inference.protocol import Audit, Backend
 from lit_mssm.inference.subsample import Subsample, trial_series
@@ -52,8 +53,22 @@ def _remaining_shift(
 ) -> float:
     """The longest move of a Newton step on the careful scores, less `z` Monte Carlo errors.
 
-    It is in standard errors. A part of the series has scores that do not add up to zero, so there
-    the last step's scores of the same series are taken off, carried along that step.
+    It is in standard errors.
+    """
+    assert state.covariance is not None
+    shift, variance = _careful_step(objective, state, careful, seed)
+    excess = shift.abs() - z * (variance + state.mc_covariance.diagonal()).sqrt()
+    in_errors = (excess / state.covariance.diagonal().sqrt())[..., : -objective.mixture.n_logits]
+    return max(in_errors.flatten().tolist(), default=0.0)
+
+
+def _careful_step(
+    objective: Objective, state: RefinementState, careful: Backend, seed: int
+) -> tuple[Tensor, Tensor]:
+    """And its Monte Carlo variance.
+
+    A part of the series has scores that do not add up to zero, so there the last step's scores of
+    the same series are taken off, carried along that step.
     """
     assert state.subsample and state.step is not None
     assert state.curvature is not None and state.covariance is not None
@@ -68,11 +83,7 @@ def _remaining_shift(
     weights, to_moves = sample.gradient_weights[:, None], torch.linalg.inv(state.curvature)
     if is_part:
         moves = (halves.mean(0) - state.replicates[-1][chosen]) * weights @ to_moves
-        shift, variance = moves.sum(0) + state.step, sample.centered(moves).square().sum(0)
-    else:
-        # Where scores are noisy, the curvature is cautious and understates the way that is left.
-        first, second = (halves * weights)[:, None] @ torch.stack([to_moves, state.covariance])
-        shift, variance = (first + second).sum(1) / 2, (first - second).square().sum(1) / 4
-    excess = shift.abs() - z * (variance + state.mc_covariance.diagonal()).sqrt()
-    in_errors = (excess / state.covariance.diagonal().sqrt())[..., : -mixture.n_logits]
-    return max(in_errors.flatten().tolist(), default=0.0)
+        return moves.sum(0) + state.step, sample.centered(moves).square().sum(0)
+    # Where scores are noisy, the curvature is cautious and understates the way that is left.
+    first, second = (halves * weights)[:, None] @ torch.stack([to_moves, state.covariance])
+    return (first + second).sum(1) / 2, (first - second).square().sum(1) / 4
