@@ -99,27 +99,34 @@ def measure(case: Case, seed: int, n_clusters: int | None, varying: bool) -> dic
     }
 
 
-def _row(found: dict[str, Any], plain: dict[str, Any]) -> Iterator[str]:
+def _row(found: dict[str, Any]) -> Iterator[str]:
     estimates = found.get("estimates", [])
     spreads = [row[2:] for row in estimates if row[1].startswith("spread(")]
     noises = [row[2:] for row in estimates if "noise" in row[1] and row[2] > 0.01]
-    yield f"{found['ari']:.3f} ({plain['ari']:.3f})"
+    yield f"{found['ari']:.3f}"
     for group in spreads, noises:
         yield f"{max((abs(value / true - 1) for true, value, _ in group), default=np.nan):.0%}"
     covered = sum(abs(value - true) < 1.96 * error for true, value, error in spreads)
     yield f"{covered}/{len(spreads)}"
     yield f"{min(found.get('correlations', [np.nan])):.2f}"
     yield f"{found.get('own_covered', np.nan):.1%}"
-    yield f"{found['bic'] - plain['bic']:+.0f}"
-    yield f"{found['seconds']:.0f} ({plain['seconds']:.0f})"
+    yield f"{found['seconds']:.0f}"
     yield str(found["converged"])
-    yield str(any("model.varying" in text for text in plain["warnings"]))
+
+
+def _beside(found: dict[str, Any], plain: dict[str, Any]) -> str:
+    warns = any("model.varying" in text for text in plain["warnings"])
+    return (
+        f"ARI {plain['ari']:.3f}, BIC {plain['bic'] - found['bic']:+.0f}, "
+        f"{plain['seconds']:.0f} s, {'warns' if warns else 'silent'}"
+    )
 
 
 def main() -> None:
     parser = new_parser(__doc__, "0-4")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--clusters", type=int, nargs="*", default=[1, 2, 3, 4, 5])
+    parser.add_argument("--no_plain", action="store_true", help="Leave out the plain fits.")
     options = parser.parse_args()
 
     def rows() -> Iterator[list[object]]:
@@ -135,12 +142,11 @@ def main() -> None:
                 true = settings_for(CASES[name].config, seed).model.n_clusters
                 bics = {m: result(None if m == true else m)["bic"] for m in options.clusters}
                 chosen = min(bics, key=bics.__getitem__, default="")
-                yield [name, seed, *_row(result(None), result(None, False)), chosen]
+                plain = "" if options.no_plain else _beside(result(None), result(None, False))
+                yield [name, seed, *_row(result(None)), plain, chosen]
 
-    header = (
-        "Case, Seed, ARI (plain), Worst spread, Worst noise, Spreads covered, Least correlation"
-    )
-    header += ", Own values covered, BIC - plain's, CPU s (plain), Converged, Plain warns, M chosen"
+    header = "Case, Seed, ARI, Worst spread, Worst noise, Spreads covered, Least correlation"
+    header += ", Own values covered, CPU s, Converged, The plain fit, M chosen"
     print_table(header.split(", "), rows())
 
 
