@@ -10,6 +10,7 @@ from typing import Any
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.families.registry import Family
+from lit_mssm.native import library
 from lit_mssm.report.page import save_fit
 from lit_mssm.results.fit import Fit, Trained, conclude
 from lit_mssm.results.folder import claimed, decisive_settings, fingerprint
@@ -81,6 +82,7 @@ def fit_mixture(
             return decisive_settings(settings) | {
                 "the family": type(source.family).__qualname__,
                 "the data's digest": fingerprint(origin, source.series),
+                "a C compiler": library.is_available(),  # it changes the random numbers
                 "the output": folder and str(folder.resolve()),
             }
 

@@ -21,12 +21,20 @@ Quantile = Callable[[Tensor], Tensor]
 
 
 def normal_noise(shape: Sequence[int], like: Tensor) -> Tensor:
+    if shape[-1] == 1:  # copying gains nothing, and a trace can follow this
+        return torch.randn(tuple(shape), dtype=like.dtype, device=like.device)
     return _stretches(torch.special.ndtri, shape, like)
 
 
 def gumbel_noise(shape: Sequence[int], like: Tensor) -> Tensor:
     """Added to log weights, it puts each one on top with a chance in proportion to its weight."""
     return _stretches(_gumbel_quantile, shape, like)
+
+
+def noise_tables() -> tuple[Tensor, Tensor]:
+    """The normal and the Gumbel table, for compiled code."""
+    like = torch.float32, torch.device("cpu")
+    return _table(torch.special.ndtri, *like), _table(_gumbel_quantile, *like)
 
 
 def _gumbel_quantile(level: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from benchmarks.zoo.reference import log_likelihood
 from lit_mssm import linalg
 from lit_mssm.families.synthetic import simulate, true_mixture
 from lit_mssm.inference.smc.backend import PROPOSALS, ParticleBackend
-from lit_mssm.inference.smc.particle_filter import FilterState, _observations, filter_step
+from lit_mssm.inference.smc.step import FilterState, filter_step, observations
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.validation import checked_batch
 
@@ -34,7 +34,7 @@ def reference(case, mixture, batch):
 
 
 @pytest.mark.parametrize("name", ["Jumps", "Growth", "Biomass", "Outliers"])
-def test_the_defensive_likelihood_is_unbiased(name):
+def test_the_defensive_likelihood_is_unbiased(name, either_loop):
     """With heavy tails, two modes, a positive state, outliers; and unequal lengths."""
     mixture, batch, own = problem(name, 3, 5, min_length=2)
     case = CASES[name]._replace(n_particles=200_000)
@@ -46,14 +46,14 @@ def test_the_defensive_likelihood_is_unbiased(name):
     assert ratios.std(0).max() < 1.5
 
 
-def test_twelve_chaotic_states_are_tracked():
+def test_twelve_chaotic_states_are_tracked(either_loop):
     mixture, batch, own = problem("Ring", 3, 60)
     found = ParticleBackend(48, "defensive").joint(mixture, batch, own, 0)[:, 0]
     # The reference is itself approximate; a lost series is hundreds of nats off.
     torch.testing.assert_close(found, reference(CASES["Ring"], mixture, batch), atol=3, rtol=0)
 
 
-def test_scores_of_heavy_tailed_states_are_the_gradient():
+def test_scores_of_heavy_tailed_states_are_the_gradient(either_loop):
     mixture, batch, own = problem("Jumps", 6, 20)
     case, point = CASES["Jumps"]._replace(grid=(-15, 15, 600)), mixture.vector().detach()
 
@@ -90,7 +90,7 @@ def test_the_audit_measures_what_a_poor_filter_misses():
 def test_a_step_is_a_pure_function(name):
     mixture, batch = toy_problem(toy_series([3], 4))
     model = mixture.requires_grad_(False).models(torch.zeros(3, 1, dtype=torch.long))
-    proposal, seen = PROPOSALS[name].prepare(model, batch, 8), _observations(batch, None)[1]
+    proposal, seen = PROPOSALS[name].prepare(model, batch, 8), observations(batch, None)[1]
     weights, follower = torch.randn(3, 8).double(), torch.zeros(3, 1, dtype=torch.long)
     before = FilterState(weights[None] / 2, follower, weights, torch.zeros(3).double(), follower)
     kept, results = [part.clone() for part in before], []

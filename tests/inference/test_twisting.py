@@ -4,7 +4,7 @@ from torch.distributions import MultivariateNormal
 
 from lit_mssm.families.synthetic import simulate, true_mixture
 from lit_mssm.inference.smc.proposals.information_filter import Links, information_ahead
-from lit_mssm.inference.smc.proposals.look_ahead import LookAhead, tilts_of
+from lit_mssm.inference.smc.proposals.look_ahead import LookAhead, tilted
 from lit_mssm.models import Gaussian
 from lit_mssm.models.validation import checked_batch
 from lit_mssm.settings import Settings, find_config
@@ -48,12 +48,11 @@ def test_proposal_is_the_law_times_psi_over_its_mass():
     truth = true_mixture(settings)
     batch = checked_batch(truth.family, simulate(settings)[0])
     model = truth.models(torch.arange(3)[:, None])
-    twist = LookAhead.prepare(model, batch, 32).twist
-    psi = twist.at(2)
+    ahead = LookAhead.prepare(model, batch, 32)
+    psi, entries = ahead.twist.at(2), [table[2] for table in ahead.tables]
     before, state = (psi.center + 0.05 * torch.randn(2, 2, 3, 7)).unbind(0)
     law = Gaussian(before.movedim(0, -1), model.state_noise)
-    for tilt in (tilts_of(model, batch, twist)[2], psi.tilt):
-        mean, root, log_mass = tilt(law)
+    for mean, root, log_mass in (tilted(law, entries, is_first=False), psi.tilt(law)):
         root = root.permute(2, 3, 0, 1)
         proposal = MultivariateNormal(mean.movedim(0, -1), root @ root.mT)
         expected = law.log_prob(state.movedim(0, -1)) + psi.log_value(state) - log_mass

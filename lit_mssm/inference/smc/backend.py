@@ -12,16 +12,13 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.inference.chunks import chunks_to_filter
 from lit_mssm.inference.likelihood import Likelihood, poor_fits
 from lit_mssm.inference.protocol import Audit, Backend, FilterRun, Scores
-from lit_mssm.inference.smc.particle_filter import (
-    MAX_PARTICLES,
-    Proposal,
-    run_particles,
-)
+from lit_mssm.inference.smc.particle_filter import MAX_PARTICLES, run_particles
 from lit_mssm.inference.smc.proposals.bootstrap import Bootstrap
 from lit_mssm.inference.smc.proposals.defensive import Defensive
 from lit_mssm.inference.smc.proposals.look_ahead import LookAhead, pilot_particles
 from lit_mssm.inference.smc.scores import score_batch
 from lit_mssm.inference.smc.scoring import repeated_likelihood
+from lit_mssm.inference.smc.step import Proposal
 from lit_mssm.inference.smc.tuning import audited, best_filter
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.mixture import Mixture

@@ -19,6 +19,11 @@ def cumulative_weights(logs: Tensor) -> tuple[Tensor, Tensor]:
     return sums / total, top.add_(total.log()).sub_(math.log(logs.shape[1])).view(-1)
 
 
+def log_average(log_weights: Tensor, logs: Tensor) -> Tensor:
+    """The logarithm of the weighted mean of exp(`logs`): (series, 1)."""
+    return (cumulative_weights(log_weights + logs)[1] - cumulative_weights(log_weights)[1])[:, None]
+
+
 def systematic_draw(sums: Tensor, n_draws: int, shift: Tensor | None = None) -> Tensor:
     """Indices drawn in proportion to the weights, with one uniform number a series."""
     shift = sums.new_empty(sums.shape[0], 1).uniform_() if shift is None else shift

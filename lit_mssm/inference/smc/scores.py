@@ -14,9 +14,11 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.inference.smc.metropolis import moved_locally
 from lit_mssm.inference.smc.pair_models import PairModels
-from lit_mssm.inference.smc.particle_filter import Proposal, run_particles
+from lit_mssm.inference.smc.particle_filter import run_particles
 from lit_mssm.inference.smc.path_gradients import complete_information, path_gradients
+from lit_mssm.inference.smc.step import Proposal
 from lit_mssm.models.mixture import Mixture
 
 
@@ -76,7 +78,8 @@ def score_pairs(
     for sweep in range(effort.n_sweeps):
         # A pilot now and then settles on a wrong mode, and would keep the chain there.
         own = kind.prepare(model, batch, n_particles) if precise and not sweep else proposal
-        run = run_particles(model, batch, n_particles, own, retained=sweeps[-1][0])
+        retained = sweeps[-1][0] if controlled else moved_locally(model, batch, sweeps[-1][0])
+        run = run_particles(model, batch, n_particles, own, retained=retained)
         sweeps.append(run.paths(effort.n_draws, effort.n_candidates))
         end_likelihoods.append(run.log_likelihood)
         del run  # or two runs' particles would be held at once

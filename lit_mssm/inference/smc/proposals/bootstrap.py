@@ -1,5 +1,6 @@
 """Particles move by the transition itself (Gordon, Salmond and Smith 1993)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -7,18 +8,17 @@ from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.sampling import sample_particles
-from lit_mssm.inference.smc.particle_filter import Kernel
 from lit_mssm.inference.smc.resampling import select
+from lit_mssm.inference.smc.step import Average, Kernel
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.densities import of_series, state_law
+from lit_mssm.models.densities import state_law
 
 
 @dataclass(frozen=True)
 class Bootstrap:
-    model: StateSpaceModel
-
     default_particles: ClassVar[int] = 192
     reference: ClassVar[None] = None
+    tables: ClassVar[Sequence[Tensor]] = ()
 
     @classmethod
     def suits(cls, family: StateSpaceModel) -> bool:
@@ -26,15 +26,22 @@ class Bootstrap:
 
     @classmethod
     def prepare(cls, model: StateSpaceModel, batch: Batch, n_particles: int) -> Self:
-        return cls(model)
+        return cls()
 
     def take(self, rows: Tensor) -> Self:
-        return type(self)(of_series(self.model, rows))
+        return self
 
-    def kernel(self, time: int, step: Step, previous: Tensor | None, log_weights: Tensor) -> Kernel:
+    def kernel(
+        self,
+        model: StateSpaceModel,
+        entries: Sequence[Tensor],
+        step: Step,
+        previous: Tensor | None,
+        average: Average,
+    ) -> Kernel:
         def draw(parents: Tensor) -> Tensor:
             before = None if previous is None else select(previous, parents).movedim(0, -1)
-            law = state_law(self.model, before, step)
+            law = state_law(model, before, step)
             return sample_particles(law, parents.shape, parents.device)
 
         return Kernel(draw)

@@ -9,6 +9,7 @@ the bootstrap filter's, as in Hesterberg's (1995) defensive mixtures.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import ClassVar, Self
@@ -20,15 +21,20 @@ from torch.distributions import Distribution
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import as_gaussian, unvalidated
 from lit_mssm.distributions.sampling import sample_particles
-from lit_mssm.inference.smc.particle_filter import Kernel
 from lit_mssm.inference.smc.proposals.ensemble import ensemble_path
-from lit_mssm.inference.smc.proposals.look_ahead import Tilt, draw_gaussian, pilot_filter, tilts_of
+from lit_mssm.inference.smc.proposals.look_ahead import (
+    draw_gaussian,
+    pilot_filter,
+    tilt_tables,
+    tilted,
+)
 from lit_mssm.inference.smc.proposals.mode import settled_path
 from lit_mssm.inference.smc.proposals.surrogate import Surrogate
 from lit_mssm.inference.smc.proposals.twisting import Twist, build_twist
 from lit_mssm.inference.smc.resampling import select
+from lit_mssm.inference.smc.step import Average, Kernel
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.densities import state_law, steps_of
+from lit_mssm.models.densities import state_law
 
 
 @dataclass(frozen=True)
@@ -68,37 +74,46 @@ class Defensive:
 
     @cached_property
     @unvalidated()
-    def _steps(self) -> list[tuple[Step, Tilt, Tensor]]:
-        tilts, running = tilts_of(self.surrogate, self.batch, self.twist), self.batch.valid
-        return list(zip(steps_of(self.batch).split(), tilts, running.split(1, 1), strict=True))
+    def tables(self) -> Sequence[Tensor]:
+        running, inputs = (
+            part.movedim(0, -1)[..., None] for part in (self.batch.valid, self.batch.inputs)
+        )
+        return running, inputs, *tilt_tables(self.surrogate, self.batch, self.twist)
 
-    def kernel(self, time: int, step: Step, previous: Tensor | None, log_weights: Tensor) -> Kernel:
-        surrogate, (widened, tilt, running) = self.surrogate, self._steps[time]
+    def kernel(
+        self,
+        model: StateSpaceModel,
+        entries: Sequence[Tensor],
+        step: Step,
+        previous: Tensor | None,
+        average: Average,
+    ) -> Kernel:
+        surrogate, (running, inputs, *tilts) = self.surrogate, entries
+        widened = step._replace(inputs=inputs.movedim(0, -1))
 
         before = None if previous is None else previous.movedim(0, -1)
-        gaussian = surrogate.approximation(state_law(surrogate.model, before, step), widened)
-        mean, root, log_mass = tilt(gaussian)
-        log_mass = log_mass.nan_to_num(-1e30, -1e30, -1e30).expand_as(log_weights)
-        normalised = log_weights.nan_to_num(-1e30, -1e30, -1e30).log_softmax(1)
+        gaussian = surrogate.approximation(state_law(model, before, step), widened)
+        mean, root, log_mass = tilted(gaussian, tilts, is_first=previous is None)
+        log_mass = log_mass.nan_to_num(-1e30, -1e30, -1e30)
         # Shifts log psi so that the two components' masses are as 1 - share to share.
-        shift = math.log(1 / self.share - 1) - (normalised + log_mass).logsumexp(1, keepdim=True)
+        shift = math.log(1 / self.share - 1) - average(log_mass)
         odds = log_mass + shift
 
         @cache
         def law_after(parents: Tensor) -> Distribution:
             chosen = None if previous is None else select(previous, parents).movedim(0, -1)
-            return state_law(surrogate.model, chosen, step)
+            return state_law(model, chosen, step)
 
         def draw(parents: Tensor) -> Tensor:
             steered = surrogate.bijection(draw_gaussian(mean, root, parents).movedim(0, -1))
             plain = sample_particles(law_after(parents), parents.shape, parents.device)
-            is_steered = torch.rand_like(odds) < odds.gather(1, parents).sigmoid()
+            is_steered = torch.rand_like(plain[0]) < select(odds, parents).sigmoid()
             return torch.where(is_steered, steered.movedim(-1, 0), plain)
 
         def log_ratio(states: Tensor, parents: Tensor) -> Tensor:
             law, natural = law_after(parents), states.movedim(0, -1)
             free = surrogate.bijection.inv(natural)
-            logs = self.twist.at(time).log_value(free.movedim(-1, 0)) + shift
+            logs = Twist(*tilts[:3]).log_value(free.movedim(-1, 0)) + shift
             if as_gaussian(law) is None:
                 stretch = surrogate.bijection.log_abs_det_jacobian(free, natural)
                 stand_in = surrogate.approximation(law, widened).log_prob(free) - stretch

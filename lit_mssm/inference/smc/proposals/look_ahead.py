@@ -5,7 +5,7 @@
 with a Gaussian psi from `twisting`, as in Guarniero, Johansen and Lee's (2017) twisted filter.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import ClassVar, NamedTuple, Self
@@ -17,15 +17,14 @@ from lit_mssm import linalg
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import Gaussian, as_gaussian
 from lit_mssm.distributions.noise import normal_noise
-from lit_mssm.inference.smc.particle_filter import Kernel, ParticleRun, run_particles
+from lit_mssm.inference.smc.particle_filter import ParticleRun, run_particles
 from lit_mssm.inference.smc.proposals.bootstrap import Bootstrap
 from lit_mssm.inference.smc.proposals.information_filter import blur
 from lit_mssm.inference.smc.proposals.twisting import Twist, build_twist, has_gaussian_states
 from lit_mssm.inference.smc.resampling import select
+from lit_mssm.inference.smc.step import Average, Kernel
 from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.densities import of_series, state_law, steps_of
-
-Tilt = Callable[[Gaussian], tuple[Tensor, Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -59,16 +58,23 @@ class LookAhead:
         return type(self)(of_series(self.model, rows), self.batch[rows], self.twist.of_series(rows))
 
     @cached_property
-    def _tilts(self) -> list[Tilt]:
-        return tilts_of(self.model, self.batch, self.twist)
+    def tables(self) -> Sequence[Tensor]:
+        return tilt_tables(self.model, self.batch, self.twist)
 
-    def kernel(self, time: int, step: Step, previous: Tensor | None, log_weights: Tensor) -> Kernel:
+    def kernel(
+        self,
+        model: StateSpaceModel,
+        entries: Sequence[Tensor],
+        step: Step,
+        previous: Tensor | None,
+        average: Average,
+    ) -> Kernel:
         before = None if previous is None else previous.movedim(0, -1)
-        law = as_gaussian(state_law(self.model, before, step))
+        law = as_gaussian(state_law(model, before, step))
         assert law is not None
-        mean, root, log_mass = self._tilts[time](law)
+        mean, root, log_mass = tilted(law, entries, is_first=previous is None)
         draw = partial(draw_gaussian, mean, root)
-        return Kernel(draw, log_mass, lambda state, _: -self.twist.at(time).log_value(state))
+        return Kernel(draw, log_mass, lambda state, _: -Twist(*entries[:3]).log_value(state))
 
 
 def draw_gaussian(mean: Tensor, root: Tensor, parents: Tensor) -> Tensor:
@@ -88,7 +94,7 @@ def pilot_filter(model: StateSpaceModel, batch: Batch, n_particles: int) -> Part
     """It heeds the current observation alone, and so is not tied to one mode."""
     guess = model.guess_states(batch) if has_gaussian_states(model) else None
     if guess is None:
-        return run_particles(model, batch, 2 * n_particles, Bootstrap(model))
+        return run_particles(model, batch, 2 * n_particles, Bootstrap())
     proposal = LookAhead(model, batch, build_twist(model, batch, guess, False))
     return run_particles(model, batch, n_particles, proposal)
 
@@ -108,14 +114,21 @@ class _Prepared(NamedTuple):
         return mean, self.root, linalg.dot(factor, gap) + self.log_mass
 
 
-def tilts_of(model: StateSpaceModel, batch: Batch, twist: Twist) -> list[Tilt]:
-    """One per step. If the noise does not depend on the state, all are prepared at once."""
+def tilted(law: Gaussian, entries: Sequence[Tensor], is_first: bool) -> tuple[Tensor, ...]:
+    """`Twist.tilt`, from one step of the `tilt_tables`."""
+    if is_first or not entries[3:]:
+        return Twist(*entries[:3]).tilt(law)
+    return _Prepared(entries[0], *entries[3:]).tilt(law)
+
+
+def tilt_tables(model: StateSpaceModel, batch: Batch, twist: Twist) -> Sequence[Tensor]:
+    """The twist; and if the noise does not depend on the state, the rest of `_Prepared`."""
     twice = torch.stack([twist.path] * 2)
     law = as_gaussian(state_law(model, twice, steps_of(batch)))
     assert law is not None
     scale = linalg.leading(law.scale_tril, 2, 3)
     if scale.shape[2] > 1:
-        return [twist.at(time).tilt for time in range(batch.n_steps)]
+        return twist
 
     center, slope, curvature = (part.movedim(0, -3) for part in twist)
     mass = blur(slope, curvature, scale.transpose(2, 4))
@@ -127,5 +140,4 @@ def tilts_of(model: StateSpaceModel, batch: Batch, twist: Twist) -> list[Tilt]:
         mass.root,
         (mass.shift.square() / 2 - linalg.diagonal(mass.factor).log()).sum(0),
     )
-    steps = zip(*(part.unbind(-3)[1:] for part in prepared), strict=True)
-    return [twist.at(0).tilt, *(_Prepared(*step).tilt for step in steps)]
+    return *twist, *(part.movedim(-3, 0) for part in prepared[1:])

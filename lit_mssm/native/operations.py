@@ -1,0 +1,291 @@
+"""torch's operations, written on NumPy arrays of nodes.
+
+Each takes the arguments of the ATen operation of its name, with tensors as such arrays. One that is
+missing here, or is given an argument that it does not take, leaves the code to torch.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import torch
+
+from lit_mssm.native.graph import Node, Untraceable
+
+Rule = Callable[..., Any]
+
+
+def _entrywise(rule: Rule) -> Rule:
+    return lambda *parts: np.frompyfunc(rule, len(parts), 1)(*parts)
+
+
+def _primitive(name: str) -> Rule:
+    """One of the operations that `program` can write."""
+
+    def rule(*parts: Any) -> Node:
+        return next(p for p in parts if isinstance(p, Node)).graph.apply(name, *parts)
+
+    return _entrywise(rule)
+
+
+_AS_THEY_ARE = "abs sqrt exp log log1p expm1 sin cos tanh atan atan2 erf erfc lgamma floor round"
+_OWN = {name: _primitive(name) for name in _AS_THEY_ARE.split()}
+exp, log, log1p, sqrt, floor, size = map(
+    _primitive, ("exp", "log", "log1p", "sqrt", "floor", "abs")
+)
+lt, le, eq, where, most, least = map(_primitive, ("lt", "le", "eq", "where", "max", "min"))
+
+
+def cast(x: Any, source: torch.dtype, target: torch.dtype) -> Any:
+    if target.is_complex or source.is_complex:
+        raise Untraceable("complex numbers")
+    if target == torch.bool and source != torch.bool:
+        return 1 - eq(x, 0)
+    return _trunc(x) if source.is_floating_point and not target.is_floating_point else x
+
+
+def _trunc(x: Any) -> Any:
+    return where(lt(x, 0), -floor(-x), floor(x))
+
+
+@_entrywise
+def _power(base: Any, exponent: Any) -> Any:
+    graph = (base if isinstance(base, Node) else exponent).graph
+    base, exponent = graph.node(base), graph.node(exponent)
+    if exponent.operation == "constant" and abs(exponent.detail) in (0.5, 1, 2, 3, 4):
+        count = abs(exponent.detail)
+        raised = sqrt(base) if count == 0.5 else math.prod([base] * int(count))
+        return raised if exponent.detail > 0 else 1 / raised
+    if base.operation == "constant" and base.detail > 0:
+        return exp(exponent * math.log(base.detail))
+    return graph.apply("pow", base, exponent)
+
+
+def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> Any:
+    if rounding_mode is None:
+        return a / b
+    # `/` may multiply by the reciprocal, which can fall just short of a whole number.
+    return {"floor": floor, "trunc": _trunc}[rounding_mode](_primitive("div")(a, b))
+
+
+def _clamp(x: Any, min: Any = None, max: Any = None) -> Any:
+    x = x if min is None else most(x, min)
+    return x if max is None else least(x, max)
+
+
+def _softplus(x: Any, beta: float = 1, threshold: float = 20) -> Any:
+    return where(lt(threshold, x * beta), x, log1p(exp(least(x * beta, threshold))) / beta)
+
+
+def _log_sigmoid(x: Any) -> Any:
+    return least(x, 0) - log1p(exp(-size(x)))
+
+
+def _logit(x: Any, eps: float | None = None) -> Any:
+    x = x if eps is None else _clamp(x, eps, 1 - eps)
+    return log(x / (1 - x))
+
+
+def _cross_entropy(x: Any, y: Any, weight: None, pos_weight: None, reduction: int) -> Any:
+    if weight is not None or pos_weight is not None or reduction:
+        raise Untraceable("a weighted or summed cross-entropy")
+    return (1 - y) * x - _log_sigmoid(x)
+
+
+def _finite(x: Any, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Any:
+    largest = np.finfo(float).max
+    x = where(eq(x, math.inf), largest if posinf is None else posinf, x)
+    x = where(eq(x, -math.inf), -largest if neginf is None else neginf, x)
+    return where(eq(x, x), x, nan or 0.0)
+
+
+def _reduction(join: Rule) -> Rule:
+    def rule(x: np.ndarray, dim: Any = None, keepdim: bool = False, dtype: None = None) -> Any:
+        axes = None if dim is None or dim == [] else tuple(np.atleast_1d(dim))
+        joined = np.frompyfunc(join, 2, 1, identity=None)
+        return joined.reduce(x, axes, keepdims=keepdim) if x.ndim else x
+
+    return rule
+
+
+_sum, _amax = _reduction(Node.__add__), _reduction(most)
+
+
+def _mean(x: np.ndarray, dim: Any = None, keepdim: bool = False) -> Any:
+    total = _sum(x, dim, keepdim)
+    return total * (np.size(total) / x.size)
+
+
+def _logsumexp(x: np.ndarray, dim: Any, keepdim: bool = False) -> Any:
+    top = _finite(_amax(x, dim, True), 0.0, 0.0, 0.0)
+    return _sum(log(_sum(exp(x - top), dim, True)) + top, dim, keepdim)
+
+
+def _logaddexp(a: Any, b: Any) -> Any:
+    return most(a, b) + log1p(exp(where(eq(a, b), 0, -size(a - b))))
+
+
+def _norm(x: np.ndarray, ord: float = 2, dim: Any = None, keepdim: bool = False) -> Any:
+    if not 0 < ord < math.inf:
+        raise Untraceable("a norm that is no sum of powers")
+    return _power(_sum(_power(size(x), ord), dim, keepdim), 1 / ord)
+
+
+def _gather(x: np.ndarray, dim: int, index: np.ndarray) -> Any:
+    options = enumerate(np.split(x, x.shape[dim], dim))
+    return reduce(lambda found, o: where(eq(index, o[0]), o[1], found), options, x.take([0], dim))
+
+
+def _solve_triangular(a: np.ndarray, b: np.ndarray, *, upper: bool) -> Any:
+    if upper:
+        return _solve_triangular(a[..., ::-1, ::-1], b[..., ::-1, :], upper=False)[..., ::-1, :]
+    rows: list[np.ndarray] = []
+    for i in range(a.shape[-1]):
+        known = sum(a[..., i, j, None] * row for j, row in enumerate(rows))
+        rows.append((b[..., i, :] - known) / a[..., i, i, None])
+    return np.stack(rows, -2)
+
+
+def _cholesky(a: np.ndarray, check_errors: bool = False) -> tuple[Any, None]:
+    columns = []
+    for j in range(a.shape[-1]):
+        column = a[..., :, j] / sqrt(a[..., j, j, None])
+        column[..., :j] *= 0
+        columns.append(column)
+        a = a - column[..., :, None] * column[..., None, :]
+    return np.stack(columns, -1), None
+
+
+ARITHMETIC: dict[str, Rule] = _OWN | {
+    "add": lambda a, b, alpha=1: a + b * alpha,
+    "sub": lambda a, b, alpha=1: a - b * alpha,
+    "rsub": lambda a, b, alpha=1: b - a * alpha,
+    "mul": lambda a, b: a * b,
+    "div": _divide,
+    "floor_divide": partial(_divide, rounding_mode="floor"),
+    "remainder": lambda a, b: a - b * _divide(a, b, "floor"),
+    "fmod": lambda a, b: a - b * _divide(a, b, "trunc"),
+    "neg": lambda x: -x,
+    "reciprocal": lambda x: 1 / x,
+    "rsqrt": lambda x: 1 / sqrt(x),
+    "pow": _power,
+    "addcmul": lambda a, b, c, value=1: a + b * value * c,
+    "addcdiv": lambda a, b, c, value=1: a + b * value / c,
+    "lerp": lambda a, b, weight: a + (b - a) * weight,
+    "log2": lambda x: log(x) / math.log(2),
+    "log10": lambda x: log(x) / math.log(10),
+    "tan": lambda x: _OWN["sin"](x) / _OWN["cos"](x),
+    "asin": lambda x: _OWN["atan2"](x, sqrt(1 - x * x)),
+    "acos": lambda x: _OWN["atan2"](sqrt(1 - x * x), x),
+    "sinh": lambda x: (_OWN["expm1"](x) - _OWN["expm1"](-x)) / 2,
+    "cosh": lambda x: (exp(x) + exp(-x)) / 2,
+    "asinh": lambda x: where(lt(x, 0), -1, 1) * log1p(size(x) + x * x / (1 + sqrt(1 + x * x))),
+    "hypot": lambda a, b: sqrt(a * a + b * b),
+    "sigmoid": lambda x: 1 / (1 + exp(-x)),
+    "logit": _logit,
+    "softplus": _softplus,
+    "log_sigmoid_forward": lambda x: (_log_sigmoid(x), None),
+    "binary_cross_entropy_with_logits": _cross_entropy,
+    "xlogy": lambda a, b: where(eq(a, 0) * eq(b, b), 0, a * log(b)),
+    "logaddexp": _logaddexp,
+    "relu": lambda x: most(x, 0),
+    "sign": lambda x: lt(0, x) - lt(x, 0),
+    "ceil": lambda x: -floor(-x),
+    "trunc": _trunc,
+    "clamp": _clamp,
+    "clamp_min": most,
+    "clamp_max": least,
+    "maximum": most,
+    "minimum": least,
+    "nan_to_num": _finite,
+    "where": where,
+    "masked_fill": lambda x, mask, value: where(mask, value, x),
+    "fill": lambda x, value: x * 0 + value,
+    "zero": lambda x: x * 0,
+    "clone": lambda x, memory_format=None: x,
+    "gather": _gather,
+    "sum": _sum,
+    "prod": _reduction(Node.__mul__),
+    "amax": _amax,
+    "amin": _reduction(least),
+    "mean": _mean,
+    "cumsum": lambda x, dim: x.cumsum(dim),
+    "logsumexp": _logsumexp,
+    "_log_softmax": lambda x, dim, half_to_float: x - _logsumexp(x, dim, True),
+    "_softmax": lambda x, dim, half_to_float: exp(x - _logsumexp(x, dim, True)),
+    "linalg_vector_norm": _norm,
+    **dict.fromkeys(("mm", "bmm", "mv", "dot"), np.matmul),
+    "addmm": lambda total, a, b: total + a @ b,
+    "linalg_solve_triangular": _solve_triangular,
+    "linalg_cholesky_ex": _cholesky,
+}
+
+COMPARISONS: dict[str, Rule] = {
+    "lt": lt,
+    "le": le,
+    "gt": lambda a, b: lt(b, a),
+    "ge": lambda a, b: le(b, a),
+    "eq": eq,
+    "ne": lambda a, b: 1 - eq(a, b),
+    "isnan": lambda x: 1 - eq(x, x),
+    "isinf": lambda x: eq(size(x), math.inf),
+    "logical_not": lambda x: eq(x, 0),
+    "logical_and": lambda a, b: where(a, 1 - eq(b, 0), 0),
+    "logical_or": lambda a, b: where(a, 1, 1 - eq(b, 0)),
+}
+
+ON_TRUTHS: dict[str, Rule] = {
+    "bitwise_not": lambda x: 1 - x,
+    "bitwise_and": least,
+    "bitwise_or": most,
+    "all": _reduction(least),
+    "any": _amax,
+}
+
+# These only rearrange their first argument, and fill with zeros.
+REARRANGEMENTS = {
+    "cat",
+    "stack",
+    "roll",
+    "flip",
+    "repeat",
+    "index",
+    "index_select",
+    "diag_embed",
+    "tril",
+    "triu",
+}
+
+
+def _uniform(draw: Rule, _: Any, low: float = 0, high: float = 1) -> Any:
+    return low + (high - low) * draw("uniform")
+
+
+def _dirichlet(draw: Rule, shapes: np.ndarray) -> Any:
+    parts = most(draw("gamma", shapes), np.finfo(float).tiny)
+    return least(parts / _sum(parts, -1, True), 1 - 2**-53)
+
+
+def _category(draw: Rule, weights: np.ndarray, count: int, replacement: bool = False) -> Any:
+    if count > 1:
+        raise Untraceable("several categories at once")
+    sums = weights.cumsum(-1)
+    return _sum(lt(sums, draw("uniform") * sums[..., -1:]), -1, True)
+
+
+# These take `draw` first, which gives an array of random nodes in the result's shape.
+DRAWS: dict[str, Rule] = {
+    **dict.fromkeys(("rand", "rand_like"), lambda draw, _, **layout: draw("uniform")),
+    **dict.fromkeys(("randn", "randn_like"), lambda draw, _, **layout: draw("normal")),
+    "uniform_": _uniform,
+    "normal_": lambda draw, _, mean=0, std=1: mean + std * draw("normal"),
+    "normal": lambda draw, mean, std=1, *shape, **layout: mean + std * draw("normal"),
+    "exponential_": lambda draw, _, rate=1: log(draw("uniform")) / -rate,
+    "cauchy_": lambda draw, _, median=0, sigma=1: median + sigma * draw("normal") / draw("normal"),
+    "bernoulli": lambda draw, chance: lt(draw("uniform"), chance),
+    "_standard_gamma": lambda draw, shapes: draw("gamma", shapes),
+    "_sample_dirichlet": _dirichlet,
+    "multinomial": _category,
+}
