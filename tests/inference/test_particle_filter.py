@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,14 +14,20 @@ from toy import (
     toy_series,
 )
 
+from lit_mssm.families.synthetic import simulate, true_mixture
 from lit_mssm.inference.chunks import chunks_to_filter
 from lit_mssm.inference.likelihood import Likelihood
 from lit_mssm.inference.prediction import forecast_bands, smoothed_bands
 from lit_mssm.inference.smc import backend
 from lit_mssm.inference.smc.backend import PROPOSALS, ParticleBackend
+from lit_mssm.inference.smc.metropolis import moved_locally
 from lit_mssm.inference.smc.pair_models import PairModels
 from lit_mssm.inference.smc.particle_filter import run_particles
 from lit_mssm.inference.smc.path_gradients import path_gradients
+from lit_mssm.models.densities import steps_of
+from lit_mssm.models.simulation import draw_paths
+from lit_mssm.models.validation import checked_batch
+from lit_mssm.settings import family_defaults
 
 
 def ahead(n_particles):
@@ -32,7 +39,7 @@ def bootstrap(n_particles):
 
 
 @pytest.fixture(autouse=True)
-def seed():
+def seed(either_loop):
     torch.manual_seed(0)
 
 
@@ -77,10 +84,37 @@ def test_particle_gibbs_is_exact_with_four_particles(series, name):
     np.testing.assert_allclose(path[..., 0].std(0), spread, rtol=0.06)
 
 
+def test_local_moves_alone_reach_the_smoothing_law(series):
+    mixture, batch = toy_problem(series)
+    rows = [int(series.lengths.argmax()), int(series.lengths.argmin())]
+    copies = batch[torch.tensor(rows).repeat(1000)]
+    start = torch.randn(2000, copies.n_steps, 1).double()
+    paths = moved_locally(bound(mixture, copies), copies, start, n_sweeps=150)[..., 0]
+    for first, row in enumerate(rows):
+        n = series.lengths[row]
+        mean, spread = exact_states(TRUTH, series.values[row, :n], series.inputs[row, :n])
+        found = paths[first::2, :n].numpy()
+        np.testing.assert_allclose((found.mean(0) - mean) / spread, 0, atol=0.12)
+        np.testing.assert_allclose(found.std(0), spread, rtol=0.08)
+
+
+def test_local_moves_keep_to_a_constrained_law():
+    """Without data, the first state keeps its Dirichlet."""
+    settings = family_defaults("sir").updated({"data.simulation": {"sizes": [2000], "length": 2}})
+    truth = true_mixture(settings)
+    batch = checked_batch(truth.family, simulate(settings)[0])
+    model, batch = bound(truth, batch), replace(batch, mask=batch.mask & False)
+    start = draw_paths(model, steps_of(batch))[0][:, 0]
+    moved = moved_locally(model, batch, start, n_sweeps=60)
+    assert (moved != start).any(2).double().mean() > 0.95
+    assert stats.kstest(moved[:, 0, 1].exp(), stats.beta(4, 96).cdf).pvalue > 1e-3
+    assert stats.kstest(moved[:, 0, 2].exp(), stats.beta(1, 99).cdf).pvalue > 1e-3
+
+
 def test_smoothed_bands_match_the_exact_ones(series):
     mixture, batch = toy_problem(series)
     shares = torch.ones(8, 1).double()
-    runs = [smoothed_bands(mixture, batch, shares, 0.9, ahead(128), seed=n) for n in range(10)]
+    runs = [smoothed_bands(mixture, batch, shares, 0.9, ahead(128), seed=n) for n in range(30)]
     for row, length in enumerate(series.lengths):
         mean, spread = exact_states(TRUTH, series.values[row, :length], series.inputs[row, :length])
         for name, quantile in (("lower", -1.645), ("mean", 0), ("upper", 1.645)):
