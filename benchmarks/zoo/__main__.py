@@ -26,11 +26,11 @@ def joint_of(name: str, mixture: Mixture, values: torch.Tensor) -> torch.Tensor:
     """log p(Y, z). Particles are spent only on clusters that a rougher run leaves in doubt."""
     case, columns = CASES[name], []
     bound = [mixture.models(torch.tensor(k)) for k in range(mixture.n_clusters)]
-    rough = case._replace(n_particles=case.n_particles // 24)
+    rough = case._replace(n_particles=case.n_particles // 24, n_paths=0)
     for model, log_weight in zip(bound, mixture.log_weights, strict=True):
         columns.append(log_likelihood(rough, model, values) + log_weight)
     joint = torch.stack(columns, 1)
-    if case.n_particles and not case.grid:
+    if not case.grid:
         near = joint > joint.amax(1, keepdim=True) - 40
         # A rough run may lose a series, which then looks like an outlier.
         near |= (joint.amax(1) < joint.amax(1).quantile(0.1))[:, None]

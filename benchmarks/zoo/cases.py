@@ -12,6 +12,7 @@ class Case(NamedTuple):
     grid: tuple[float, float, int] | None = None  # of a single state, for quadrature
     n_particles: int = 3000  # without a grid; 0 asks for the extended Kalman filter
     n_channels: int = 1
+    n_paths: int = 0  # to correct that filter by importance sampling
 
 
 CASES = {
@@ -46,7 +47,11 @@ CASES = {
         40, {"growth": [1.3, 2], "capacity": [5000, 3000], "shape": 50, "obs_noise": 0.1}
     ),
     "Ring": Case(
-        100, {"forcing": [8, 4], "noise": 0.1, "obs_noise": 0.5}, n_particles=0, n_channels=6
+        100,
+        {"forcing": [8, 4], "noise": 0.1, "obs_noise": 0.5},
+        n_particles=0,
+        n_channels=6,
+        n_paths=500,
     ),
     "Henon": Case(
         100,

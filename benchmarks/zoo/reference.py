@@ -17,7 +17,11 @@ def log_likelihood(case: Case, model: StateSpaceModel, values: Tensor) -> Tensor
     if case.grid:
         return on_grid(model, values, torch.linspace(*case.grid, dtype=torch.float64))
     if not case.n_particles:
-        return torch.stack([extended_kalman(model, own) for own in values])
+        rough, paths = extended_kalman(model, values)
+        if not case.n_paths:
+            return rough
+        pairs = zip(values, paths, strict=True)
+        return torch.stack([about_the_mode(model, *pair, case.n_paths) for pair in pairs])
     # Single precision is several times faster.
     model = model.bind({name: value.float() for name, value in model.bound_values.items()})
     parts = values.float().split(max(1, 30_000 // case.n_particles))
@@ -62,22 +66,66 @@ def bootstrap(model: StateSpaceModel, values: Tensor, n_particles: int) -> Tenso
     return total
 
 
-def extended_kalman(model: StateSpaceModel, values: Tensor) -> Tensor:
-    """Of one series. It is an approximation, good where the states are tracked closely."""
-    law, total = model.initial(_step(0)), torch.zeros((), dtype=values.dtype)
-    mean, covariance = law.mean, law.variance.diag()
+def extended_kalman(model: StateSpaceModel, values: Tensor) -> tuple[Tensor, Tensor]:
+    """An approximate likelihood, and the filtered means."""
+    law, total, means = model.initial(_step(0)), torch.zeros(len(values), dtype=values.dtype), []
+    mean, covariance = law.mean.expand(len(values), -1), law.variance.diag()
 
     def linearised(method: Callable, time: int) -> tuple[Tensor, Tensor, Tensor]:
-        nudges = 1e-6 * torch.eye(len(mean), dtype=mean.dtype)
-        law = method(torch.cat([mean[None], mean + nudges]), _step(time))
-        return law.mean[0], (law.mean[1:] - law.mean[0]).T / 1e-6, law.variance[0].diag()
+        nudges = 1e-6 * torch.eye(mean.shape[1] + 1, dtype=mean.dtype)[:, 1:]
+        law = method(mean[:, None] + nudges, _step(time))
+        slopes = (law.mean[:, 1:] - law.mean[:, :1]).mT / 1e-6
+        return law.mean[:, 0], slopes, law.variance[:, 0].diag_embed()
 
-    for time, seen in enumerate(values):
+    for time, seen in enumerate(values.unbind(1)):
         predicted, loading, noise = linearised(model.emission, time)
-        variance = loading @ covariance @ loading.T + noise
+        variance = loading @ covariance @ loading.mT + noise
         total += torch.distributions.MultivariateNormal(predicted, variance).log_prob(seen)
-        gain = covariance @ loading.T @ variance.inverse()
-        mean, covariance = mean + gain @ (seen - predicted), covariance - gain @ variance @ gain.T
+        gain = covariance @ loading.mT @ variance.inverse()
+        mean = mean + (gain @ (seen - predicted)[..., None])[..., 0]
+        covariance = covariance - gain @ variance @ gain.mT
+        means.append(mean)
         mean, dynamics, noise = linearised(model.transition, time + 1)
-        covariance = dynamics @ covariance @ dynamics.T + noise
-    return total
+        covariance = dynamics @ covariance @ dynamics.mT + noise
+    return total, torch.stack(means, 1)
+
+
+def about_the_mode(model: StateSpaceModel, values: Tensor, path: Tensor, n_draws: int) -> Tensor:
+    """Of one series, by importance sampling of whole paths from Laplace's approximation.
+
+    Newton's method finds the mode from `path`. The model must not depend on the time.
+    """
+    n_steps, size = path.shape
+
+    def log_joint(flat: Tensor) -> Tensor:
+        states, step = flat.unflatten(-1, (n_steps, size)), _step(0)
+        first = model.initial(step).log_prob(states[..., 0, :]).sum(-1)
+        moves = model.transition(states[..., :-1, :], step).log_prob(states[..., 1:, :])
+        seen = model.emission(states, step).log_prob(values)
+        return first + moves.sum((-2, -1)) + seen.sum((-2, -1))
+
+    # Only neighbouring steps meet, so every third one can share a product with the Hessian.
+    point, places = path.flatten(), torch.arange(path.numel())
+    colours, is_near = places % (3 * size), (places[:, None] // size - places // size).abs() <= 1
+    probes, eye = torch.nn.functional.one_hot(colours).T.to(path), torch.eye(len(point)).to(path)
+    for _ in range(40):
+        with torch.enable_grad():
+            copies = point.repeat(len(probes), 1).requires_grad_()
+            (slopes,) = torch.autograd.grad(log_joint(copies).sum(), copies, create_graph=True)
+            curvature = -torch.autograd.grad(slopes, copies, probes)[0][colours] * is_near
+        for damping in 0, 0.3, 1, 3, 10, 100, 1000:
+            factor, failed = torch.linalg.cholesky_ex(curvature + damping * eye)
+            if not failed:
+                break
+        step = slopes[0, :, None].detach().cholesky_solve(factor)[:, 0]
+        trials = point + step * point.new_tensor([0, 0.03, 0.1, 0.3, 1])[:, None]
+        heights = log_joint(trials)
+        point = trials[heights.argmax()]
+        if heights.max() - heights[0] < 1e-3:
+            break
+    noise = torch.randn(n_draws, len(point), dtype=point.dtype)
+    draws = point + torch.linalg.solve_triangular(factor, noise, upper=False, left=False)
+    log_density = (
+        factor.diagonal().log().sum() - (noise.square() + math.log(2 * math.pi)).sum(1) / 2
+    )
+    return (log_joint(draws) - log_density).logsumexp(0) - math.log(n_draws)

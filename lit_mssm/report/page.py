@@ -28,6 +28,7 @@ from lit_mssm.results.tables import (
     telling_rows,
 )
 from lit_mssm.runtime.files import write_bytes
+from lit_mssm.runtime.forks import in_forks, n_processes
 
 TEMPLATE = Path(__file__).with_name("report_template.html")
 SERIES_PARAMS = "series_params.csv"
@@ -142,14 +143,17 @@ def _drawings(fit: Fit, selection: dict[str, Any] | None) -> dict[str, Drawing]:
     }
     if selection:
         jobs["selection"] = lambda: Drawing([("", None, inline_svg(plot_selection(selection)))])
-    drawings = {}
+
+    def attempt(name: str) -> Drawing:
+        try:
+            return jobs[name]()
+        except Exception as error:  # a user's family can fail in any way
+            return Drawing(failure=f"{type(error).__name__}: {error}")
+
+    names, count = list(jobs), n_processes(len(jobs), fit.model.mixture.logits.device)
     with page_style(), np.errstate(all="ignore"):
-        for name, job in jobs.items():
-            try:
-                drawings[name] = job()
-            except Exception as error:  # a user's family can fail in any way
-                drawings[name] = Drawing(failure=f"{type(error).__name__}: {error}")
-    return drawings
+        shares = in_forks(lambda first: {n: attempt(n) for n in names[first::count]}, count)
+    return {name: shares[at % count][name] for at, name in enumerate(names)}
 
 
 def _estimates(fit: Fit, most: int = 25) -> list[list[tuple[str, list[Estimate]]]]:

@@ -35,6 +35,8 @@ def in_forks(work: Callable[[int], Result], count: int) -> list[Result]:
 
     What a copy fails to do is done here, so errors come as they would without forks.
     """
+    if count == 1:
+        return [work(0)]
     with ExitStack() as stack:
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(1)

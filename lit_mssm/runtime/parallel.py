@@ -122,7 +122,7 @@ def map_chunks(
         shares: list[Any] = [None] * count
         distributed.all_gather_object(shares, run_share(distributed.get_rank()))
     else:
-        shares = in_forks(run_share, count) if count > 1 else [run_share(0)]
+        shares = in_forks(run_share, count)
     results = {position: result for share in shares for position, result in share.items()}
     ordered = [results[position] for position in sorted(results)]
     _raise_together(ordered)
