@@ -87,9 +87,11 @@ class Auto(OwnCurves):
     def remedies(self) -> dict[str, str]:
         """What to try if the residuals show a misfit."""
         richer = "more --model.options.lags or --model.options.cosines"
-        return dict.fromkeys(("autocorrelation", "own_level"), richer) | dict.fromkeys(
-            ("shape", "skewness", "own_scale", "size_autocorrelation", "within_50", "within_99"),
-            "--data.transform log or difference, if the noise grows with the level",
+        noise = "a model of your own for the noise (docs/your-model.md), if you need those"
+        if min(self.data.lowest, default=0.0) > 0:
+            noise = "--data.transform log, if the noise grows with the level"
+        return dict.fromkeys(("autocorrelation", "own_level", "shape"), richer) | dict.fromkeys(
+            ("skewness", "own_scale", "size_autocorrelation", "within_50", "within_99"), noise
         )
 
 

@@ -55,7 +55,8 @@ class Node:
     def __truediv__(self, other: Any) -> "Node":
         if not isinstance(other := self.graph.node(other), Node):
             return NotImplemented
-        if other.pace < self.pace:  # one division then serves many
+        # One division then serves all particles. Times are divided exactly, for the sake of floor.
+        if other.pace < self.pace == Pace.PARTICLE:
             return self * (1 / other)
         return self if other.equals(1) else self.graph.apply("div", self, other)
 

@@ -31,7 +31,10 @@ _SHAPE_ALONE = frozenset(
         "_linalg_check_errors",
     ]
 )
-_READ_OUT = Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr
+_READ_OUT = (
+    *(Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr),
+    *(Tensor.item, Tensor.__float__, Tensor.__int__, Tensor.__index__, Tensor.__bool__),
+)
 
 
 class Source(NamedTuple):
