@@ -1,10 +1,11 @@
 """The bootstrap filter on the paper's 900 oscillators, beside the same filter in jitted JAX.
 
-Both have the true parameters, single precision and systematic resampling at every step. Run it on
+All have the true parameters and systematic resampling at every step. Run it on
 an idle machine, and on one core: `taskset -c 0 python -m benchmarks.versus_jax`.
 """
 
 import argparse
+import os
 import timeit
 from collections.abc import Callable
 from functools import partial
@@ -18,6 +19,7 @@ from benchmarks.harness import print_table, settings_for
 from lit_mssm.families.synthetic import simulate, true_mixture
 from lit_mssm.inference.backends import choose_backend
 from lit_mssm.models.validation import checked_batch
+from lit_mssm.native.library import SWITCH
 from lit_mssm.runtime.launch import keep_freed_memory
 
 
@@ -61,13 +63,11 @@ def main() -> None:
     theirs = jax.jit(jax.vmap(partial(jax_filter, n_particles)))
     backend = choose_backend(truth.family, n_particles, "bootstrap")
     mask, log_weights = torch.nn.functional.one_hot(clusters).bool(), truth.log_weights.detach()
-    print_table(
-        ["filter", "seconds, best of 3", "median log-likelihood"],
-        [
-            row("JAX", lambda: theirs(own, values, keys).block_until_ready()),
-            row("ours", lambda: (backend.joint(truth, data, mask, 0) - log_weights)[mask]),
-        ],
-    )
+    rows = [row("JAX", lambda: theirs(own, values, keys).block_until_ready())]
+    for name, switch in ("ours, compiled", "1"), ("ours, in torch", "0"):
+        os.environ[SWITCH] = switch
+        rows.append(row(name, lambda: (backend.joint(truth, data, mask, 0) - log_weights)[mask]))
+    print_table(["filter", "seconds, best of 3", "median log-likelihood"], rows)
 
 
 if __name__ == "__main__":

@@ -67,8 +67,8 @@ def bootstrap(model: StateSpaceModel, values: Tensor, n_particles: int) -> Tenso
 
 
 def extended_kalman(model: StateSpaceModel, values: Tensor) -> tuple[Tensor, Tensor]:
-    """An approximate likelihood, and the filtered means."""
-    law, total, means = model.initial(_step(0)), torch.zeros(len(values), dtype=values.dtype), []
+    """An approximate likelihood, and the means of Rauch, Tung and Striebel's smoother."""
+    law, total, steps = model.initial(_step(0)), torch.zeros(len(values), dtype=values.dtype), []
     mean, covariance = law.mean.expand(len(values), -1), law.variance.diag()
 
     def linearised(method: Callable, time: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -84,10 +84,13 @@ def extended_kalman(model: StateSpaceModel, values: Tensor) -> tuple[Tensor, Ten
         gain = covariance @ loading.mT @ variance.inverse()
         mean = mean + (gain @ (seen - predicted)[..., None])[..., 0]
         covariance = covariance - gain @ variance @ gain.mT
-        means.append(mean)
-        mean, dynamics, noise = linearised(model.transition, time + 1)
-        covariance = dynamics @ covariance @ dynamics.mT + noise
-    return total, torch.stack(means, 1)
+        filtered, (mean, dynamics, noise) = mean, linearised(model.transition, time + 1)
+        cross, covariance = covariance @ dynamics.mT, dynamics @ covariance @ dynamics.mT + noise
+        steps.append((filtered, cross @ covariance.inverse(), mean))
+    path = [mean]
+    for filtered, gain, predicted in reversed(steps):
+        path.append(filtered + (gain @ (path[-1] - predicted)[..., None])[..., 0])
+    return total, torch.stack(path[:0:-1], 1)
 
 
 def about_the_mode(model: StateSpaceModel, values: Tensor, path: Tensor, n_draws: int) -> Tensor:
