@@ -32,8 +32,9 @@ def heterogeneity_warnings(
         return []
     has_entries = any("[" in name for name in names)
     flag = f"'{json.dumps(names)}'" if has_entries else f'"[{",".join(names)}]"'
+    listed = " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
     return [
-        f"The series of a cluster differ in {' and '.join(names)} more than the model allows, so "
+        f"The series of a cluster differ in {listed} more than the model allows, so "
         f"clusters may be spent on that, and the errors are too small. Add --model.varying {flag}."
     ]
 

@@ -1,5 +1,6 @@
 """`auto` as its users meet it: what it chooses, and that its fit is an ordinary one."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -39,6 +40,13 @@ def by_shape():
     X[np.random.default_rng(1).random(X.shape) < 0.1] = np.nan
     X[::4, 65:] = np.nan
     return X, clone(StateSpaceMixture(family="auto")).fit(X)
+
+
+def test_a_logarithm_is_advised_only_for_positive_values(by_shape):
+    family = copy.copy(by_shape[1].result_.model.mixture.family)
+    assert not any("--data.transform" in text for text in family.remedies().values())
+    family.data = replace(family.data, lowest=[0.1])
+    assert "--data.transform log" in family.remedies()["size_autocorrelation"]
 
 
 def test_it_finds_shapes_and_their_number_through_gaps(by_shape):

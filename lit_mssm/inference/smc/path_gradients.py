@@ -21,7 +21,7 @@ def path_gradients(
     results = paths.new_zeros(2, len(batch), models.rows.shape[1], dtype=torch.float64)
     # The control variate takes many small operations, and so larger parts.
     size = paths.shape[-1]
-    cost = len(paths) * batch.n_steps * (1 if reference is None else max(size, size**2 / 3) / 6)
+    cost = len(paths) * batch.n_steps * (1 if reference is None else max(size, size**2 / 2) / 6)
     for part in _parts(len(batch), cost):
         rows, model = models[part].differentiable()
         own = batch[part]
