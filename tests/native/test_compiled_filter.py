@@ -101,7 +101,9 @@ FORMULAS = {
     "powers": lambda x, t: (
         x[..., 0] ** 3 + x[..., 1] ** -2 + 2 ** x[..., 2] + x[..., 0].abs() ** t.sin()
     ),
-    "time": lambda x, t: x[..., 0] * (t % 7 < 3) + t // 3 + torch.fmod(x[..., 1], 0.7) + (t * 7 / 49).floor(),
+    "time": lambda x, t: (
+        x[..., 0] * (t % 7 < 3) + t // 3 + torch.fmod(x[..., 1], 0.7) + (t * 7 / 49).floor()
+    ),
     "pairs": lambda x, t: sum(
         f(x[..., 0], x[..., 1])
         for f in (torch.atan2, torch.hypot, torch.logaddexp, torch.maximum, torch.minimum)
