@@ -13,12 +13,20 @@ from lit_mssm.optimize.objective import Objective
 from lit_mssm.optimize.state import RefinementState
 
 
-def has_spare_cluster(state: RefinementState, min_certainty: float = 0.8) -> bool:
-    """Whether some cluster is empty, or its members are on average less sure than this."""
+def has_spare_cluster(
+    state: RefinementState, min_certainty: float = 0.8, min_size: int = 3
+) -> bool:
+    """Whether some cluster is empty, or its members are on average less sure than this.
+
+    So is one of under `min_size` series, if all could have that many: a cluster that fits one odd
+    series is a common local maximum, and its member is quite sure.
+    """
     certainty, clusters = state.log_ratios.neg().softmax(1).max(1)
     means = torch.zeros_like(state.log_ratios[0])
     means.scatter_reduce_(0, clusters, certainty, "mean", include_self=False)
-    return bool(means.min() < min_certainty)
+    sizes = clusters.bincount(minlength=len(means))
+    is_tiny = sizes.min() < min_size <= len(clusters) / len(means)
+    return bool(means.min() < min_certainty or is_tiny)
 
 
 def begin_split(objective: Objective, state: RefinementState, seed: int) -> bool:
@@ -59,6 +67,8 @@ def end_split(objective: Objective, state: RefinementState, seed: int) -> None:
     else:
         mixture.set_vector(vector.to(mixture.logits))
         vars(state).update(before, n_steps=state.n_steps)
+        # Without guesses the approach can end so far off that a split follows the wrong scores.
+        state.split_tried = mixture.family.has_guesses or state.finished
 
 
 def gain_over(
