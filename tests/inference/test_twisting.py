@@ -49,7 +49,8 @@ def test_proposal_is_the_law_times_psi_over_its_mass():
     batch = checked_batch(truth.family, simulate(settings)[0])
     model = truth.models(torch.arange(3)[:, None])
     ahead = LookAhead.prepare(model, batch, 32)
-    psi, entries = ahead.twist.at(2), [table[2] for table in ahead.tables]
+    psi = ahead.twist._make(part[2] for part in ahead.twist)
+    entries = [table[2] for table in ahead.tables]
     before, state = (psi.center + 0.05 * torch.randn(2, 2, 3, 7)).unbind(0)
     law = Gaussian(before.movedim(0, -1), model.state_noise)
     for mean, root, log_mass in (tilted(law, entries, is_first=False), psi.tilt(law)):

@@ -34,9 +34,6 @@ class Twist(NamedTuple):
         """m, as (series, time, state)."""
         return self.center[..., 0].permute(2, 0, 1)
 
-    def at(self, time: int) -> "Twist":
-        return Twist(self.center[time], self.slope[time], self.curvature[time])
-
     def of_series(self, rows: Tensor) -> "Twist":
         return Twist(*(part.index_select(-2, rows) for part in self))
 
