@@ -1,15 +1,43 @@
-"""What the release saved, and what it said of it. See fixtures/make_released.py."""
+"""What the releases saved, and what they said of it. See fixtures/freezing.py."""
 
 import json
 import shutil
 from pathlib import Path
 from zipfile import ZipFile
 
-ARCHIVE = Path(__file__).parent / "fixtures" / "released.zip"
-with ZipFile(ARCHIVE) as _archive:
-    EXPECTED = json.loads(_archive.read("expected.json"))
+import numpy as np
+from fixtures.freezing import outputs
+
+ARCHIVES = {n: Path(__file__).parent / "fixtures" / f"format_{n}.zip" for n in (1, 2)}
 
 
-def unpacked(folder: Path) -> Path:
-    shutil.unpack_archive(ARCHIVE, folder)
+def expected(version: int) -> dict:
+    with ZipFile(ARCHIVES[version]) as archive:
+        return json.loads(archive.read("expected.json"))
+
+
+def unpacked(folder: Path, version: int = 1) -> Path:
+    shutil.unpack_archive(ARCHIVES[version], folder)
     return folder
+
+
+def rewrite_model(folder, change=lambda header: None, **more):
+    with np.load(folder / "model.npz") as archive:
+        arrays = dict(archive)
+    header = json.loads(arrays["header"].tobytes())
+    change(header)
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    np.savez(folder / "model.npz", **arrays | more)
+
+
+def assert_says_what_it_did(fit, expected, future_inputs=None):
+    """Within Monte Carlo noise, so that filters and random streams remain free to change."""
+    values = fit.model.mixture.values()
+    for number, cluster in enumerate(fit.summary["clusters"]):
+        assert cluster["params"].keys() == values.keys()
+        for name, saved in cluster["params"].items():
+            np.testing.assert_allclose(values[name][number], saved, rtol=1e-4, atol=1e-6)
+    for name, found in outputs(fit, 0, future_inputs).items():
+        assert found.shape == np.shape(expected[name]["mean"])
+        distance = np.square(found - expected[name]["mean"]).mean() ** 0.5
+        assert distance < 3 * expected[name]["noise"] + 1e-6, name

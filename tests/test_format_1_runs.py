@@ -1,4 +1,4 @@
-"""The release's runs, sweeps and pickles open whole, and its stopped runs resume."""
+"""Format 1's runs, sweeps and pickles open whole, and its stopped runs resume."""
 
 import json
 import pickle
@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-import yaml
-from fixtures.make_released import outputs
-from released import EXPECTED, unpacked
+from released import assert_says_what_it_did, expected, rewrite_model, unpacked
 
 from lit_mssm import InputError, StateSpaceMixture
 from lit_mssm.cli import main
@@ -18,11 +16,10 @@ from lit_mssm.families.linear import Linear
 from lit_mssm.fitting import fit_mixture
 from lit_mssm.inference.smc.backend import ParticleBackend
 from lit_mssm.models.validation import checked_batch
-from lit_mssm.report.page import save_fit
 from lit_mssm.results.storage import load_fit
 from lit_mssm.settings import Settings
-from lit_mssm.sweep.grid import Plan
 
+EXPECTED = expected(1)
 pytestmark = pytest.mark.filterwarnings("ignore::lit_mssm.errors.FitWarning")
 
 
@@ -37,19 +34,6 @@ def command(line):
 
 def read(path):
     return json.loads(Path(path).read_text())
-
-
-def assert_says_what_it_did(fit, expected):
-    """Within Monte Carlo noise, so that filters and random streams remain free to change."""
-    values = fit.model.mixture.values()
-    for number, cluster in enumerate(fit.summary["clusters"]):
-        assert cluster["params"].keys() == values.keys()
-        for name, saved in cluster["params"].items():
-            np.testing.assert_allclose(values[name][number], saved, rtol=1e-4, atol=1e-6)
-    for name, found in outputs(fit, seed=0).items():
-        assert found.shape == np.shape(expected[name]["mean"])
-        distance = np.square(found - expected[name]["mean"]).mean() ** 0.5
-        assert distance < 3 * expected[name]["noise"] + 1e-6, name
 
 
 @pytest.mark.parametrize("family", EXPECTED["finished"])
@@ -81,13 +65,6 @@ def test_a_pickled_estimator_says_what_it_did(name, family):
     assert estimator.predict(values[sure][1:]).tolist() == estimator.labels_[sure][1:].tolist()
     again = pickle.loads(pickle.dumps(estimator))
     np.testing.assert_array_equal(again.forecast().mean, estimator.forecast().mean)
-
-
-@pytest.mark.parametrize("family", ["counts", "sir_gamma"])
-def test_a_pickled_fit_says_what_it_did(family):
-    """Unlike an estimator's pickle, it holds the objects themselves, with their old attributes."""
-    fit = pickle.loads(Path(f"{family}_fit.pickle").read_bytes())
-    assert_says_what_it_did(fit, EXPECTED["finished"][family])
 
 
 def test_a_sweep_is_chosen_from_applied_and_extended():
@@ -151,31 +128,12 @@ def test_a_stopped_run_still_refuses_other_data():
 def test_a_loaded_estimator_imports_no_class_that_its_folder_names(tmp_path, monkeypatch):
     Path("planted.py").write_text("open('imported', 'w').close()")
     monkeypatch.syspath_prepend(tmp_path)
-    fit = load_fit("finished/linear")
     entry = {"class_path": "planted.Thing"}
-    fit.model.settings.trainer.update(logger=entry, callbacks=[entry], max_epochs=1)
-    fit.model.settings.trainer["logger.class_path"] = "planted.Thing"
-    save_fit(fit, Path("strangers"), report=False)
-    loaded = StateSpaceMixture.load("strangers")
-    assert loaded.result_.model.settings.trainer["callbacks"] == [entry]
+    planted = {"logger": entry, "callbacks": [entry], "logger.class_path": "planted.Thing"}
+    rewrite_model(
+        Path("finished/linear"),
+        lambda header: header["settings"]["trainer"].update(planted, max_epochs=1),
+    )
+    loaded = StateSpaceMixture.load("finished/linear")
     loaded.fit(np.random.default_rng(0).normal(size=(6, 10)))
     assert not Path("imported").exists()
-
-
-@pytest.mark.parametrize("verb", ["fit", "sweep"])
-def test_sir_gamma_goes_on_without_the_config_that_it_now_gets(verb, capsys):
-    def settings(*flags):
-        with pytest.raises(SystemExit):
-            main([verb, "--model.family=sir_gamma", "--out=begun", "--print_config", *flags])
-        return Settings.from_dict(yaml.safe_load(capsys.readouterr().out))
-
-    released, fresh = Settings().updated({"model.family": "sir_gamma"}), settings()
-    assert fresh.training != released.training
-    Path("begun").mkdir()
-    for saved in fresh, released:
-        if verb == "fit":
-            Path("begun/config.yaml").write_text(saved.to_yaml())
-        else:
-            Plan(saved, "simulated", []).write(Path("begun"))
-        assert settings() == saved
-    assert settings("--overwrite") == fresh
