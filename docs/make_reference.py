@@ -42,6 +42,7 @@ PUBLIC = {
         "estimator": ["Intervals"],
         "results.fit": ["Fit"],
         "results.storage": ["load_fit"],
+        "": ["accepting_changed_family"],
         "report.page": ["save_fit"],
     },
     "[Sweeps](choosing-clusters.md)": {
@@ -50,7 +51,9 @@ PUBLIC = {
         "sweep.choice": ["select_run"],
         "results.selection": ["choose"],
     },
-    "Errors and warnings": {"": ["LitMssmError", "InputError", "FitError", "FitWarning"]},
+    "Errors and warnings": {
+        "": ["LitMssmError", "InputError", "FitError", "FitWarning", "ReadingWarning"]
+    },
 }
 
 # For classes whose docstring opens with an equation or a detail.

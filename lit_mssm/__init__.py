@@ -6,8 +6,8 @@ The names below are imported when first used, because torch takes seconds to loa
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from lit_mssm.errors import FitError, FitWarning, InputError, LitMssmError
-from lit_mssm.moved import forward_moved_names
+from lit_mssm.errors import FitError, FitWarning, InputError, LitMssmError, ReadingWarning
+from lit_mssm.results.family_changes import accepting_changed_family
 
 if TYPE_CHECKING:
     from lit_mssm.estimator import StateSpaceMixture
@@ -19,8 +19,10 @@ __all__ = [
     "FitWarning",
     "InputError",
     "LitMssmError",
+    "ReadingWarning",
     "StateSpaceMixture",
     "StateSpaceModel",
+    "accepting_changed_family",
     "plots",
 ]
 
@@ -36,6 +38,3 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
-
-
-forward_moved_names()

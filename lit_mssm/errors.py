@@ -42,6 +42,15 @@ class FitWarning(UserWarning):
     """
 
 
+class ReadingWarning(FitWarning):
+    """The reader assumed something about the data, or changed them.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=ReadingWarning):
+    ...     warnings.warn("Assumed --data.id 'patient'.", ReadingWarning)
+    """
+
+
 class Interrupted(LitMssmError):
     """A signal stopped the run, after a checkpoint was saved."""
 

@@ -17,21 +17,22 @@ from sklearn.utils.validation import check_is_fitted
 
 from lit_mssm import estimator_settings as arguments
 from lit_mssm.data.series import SeriesSet, with_left_out
-from lit_mssm.errors import FitError, FitWarning, InputError
+from lit_mssm.errors import FitError, FitWarning, InputError, ReadingWarning
 from lit_mssm.families.reading import read_for
 from lit_mssm.families.registry import Family
 from lit_mssm.inference.prediction import Bands
 from lit_mssm.io.asked import asked_times, lengthened
-from lit_mssm.io.checks import left_out_note
-from lit_mssm.io.containers import as_inputs, as_series, as_series_like_fit
-from lit_mssm.io.describe import describe
+from lit_mssm.io.containers import as_inputs, as_series, as_series_like_fit, future_inputs_and_times
+from lit_mssm.io.describe import assumptions, describe
 from lit_mssm.io.options import ReadOptions
 from lit_mssm.io.transforms import forecast_starts, transformed
 from lit_mssm.report.page import save_fit, write_report
 from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.chosen import load_chosen
+from lit_mssm.results.family_changes import accepting_changed_family
 from lit_mssm.results.fit import Fit, bic, n_steps_seen
-from lit_mssm.results.folder import BEST, RUN_FILES, clear, locked
+from lit_mssm.results.migrations import current_estimator_state, offer_pickled_families
+from lit_mssm.results.outputs import check_report
 from lit_mssm.results.selection import Candidate, check_criterion, choose
 from lit_mssm.results.storage import load_fit
 from lit_mssm.results.tables import all_estimates, band_columns
@@ -39,6 +40,8 @@ from lit_mssm.runtime.launch import alone, asks_for_ranks
 from lit_mssm.settings import Settings
 
 Floats = NDArray[np.float64]
+
+offer_pickled_families()
 
 
 class Intervals(NamedTuple):
@@ -65,8 +68,8 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
     `inputs` are exogenous series shaped like `X`; a single DataFrame holds its own.
 
     Args:
-        n_clusters: M, or several values to choose among, such as range(1, 6). By default it is 2,
-            but the auto family chooses it, as it does for None.
+        n_clusters: M, or several values to choose among, such as range(1, 6). With None the auto
+            family chooses it, and any other has 2.
         family: A built-in's name, "file.py:Class", or a subclass of StateSpaceModel.
         random_state: A seed, a RandomState or Generator to draw one from, or None for a fresh one.
         n_init: Restarts for each M, with consecutive seeds.
@@ -107,8 +110,8 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
 
     def __init__(
         self,
-        n_clusters: int | Sequence[int] | None = arguments.DEFAULT_COUNT,
-        family: Family = arguments.DEFAULT_FAMILY,
+        n_clusters: int | Sequence[int] | None = None,
+        family: Family = "auto",
         random_state: int | np.random.RandomState | np.random.Generator | None = 0,
         *,
         n_init: int = 1,
@@ -152,13 +155,10 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         counts = arguments.cluster_counts(self.n_clusters, self.family)
         n_init = arguments.whole(self.n_init, "n_init")
         base = arguments.settings_of(self.get_params(deep=False))
-        first_fit = not hasattr(self, "result_")
-        if self.family is arguments.DEFAULT_FAMILY and self.config is None and first_fit:
-            warnings.warn(arguments.DEFAULT_FAMILY_NOTE, FitWarning, stacklevel=2)
         read = partial(as_series, X, inputs)
         series = read_for(base.model, read, _reading(base.data), self.family)
         series = transformed(series, base.data.transform)
-        _warn_of_left_out(series)
+        _warn_of_reading(series.notes)
         if counts[-1] > len(series):
             raise InputError(
                 f"cannot find {counts[-1]} clusters among {len(series)} series; lower n_clusters"
@@ -186,6 +186,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
             best = replace(best, summary=best.summary | {"selection": selection})
         # The auto family may have handed the series to another.
         self._adopt(best, best.summary["family"] if self.family == "auto" else self.family)
+        _warn_of_reading([text for text in assumptions(best.series) if text not in series.notes])
         for problem in [*best.summary["warnings"], *problems]:
             warnings.warn(problem, FitWarning, stacklevel=2)
         return self
@@ -198,7 +199,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
     def predict_proba(self, X: Any, *, inputs: Any = None) -> Floats:
         """Memberships, (series, cluster)."""
         found = self._assign(self._series(X, inputs))
-        return with_left_out(found.memberships, found.left_out)
+        return with_left_out(found.reported_memberships, found.left_out)
 
     def score_samples(self, X: Any, *, inputs: Any = None) -> Floats:
         """The log-likelihood of each series, in nats."""
@@ -272,7 +273,8 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         """The `horizon` steps after each series' last observation, with central intervals.
 
         The arrays are (series, horizon, channel); `as_frame` gives a long table instead. Inputs
-        come from `future_inputs`, (series, horizon, input), or from rows that have no values.
+        come from `future_inputs`, (series, horizon, input) or a long table with ids and times, or
+        from rows that have no values.
         `times` takes the place of `horizon`: one list for all series, or a row for each.
         Default: the fitted series.
         """
@@ -280,10 +282,16 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         series = self._series(X, inputs, optional=True)
         future = None
         if future_inputs is not None:
-            future = as_inputs(
-                future_inputs, "the future inputs", series.input_names, series.all_ids
+            future, stated = future_inputs_and_times(
+                future_inputs, series, self.result_.model.layout
             )
-            future = future[series.input_rows]
+            if stated is not None and times is None:
+                if n_steps not in (1, future.shape[1]):
+                    raise InputError(
+                        f"the horizon is {n_steps}, but the future inputs have "
+                        f"{future.shape[1]} rows a series"
+                    )
+                n_steps, times = None, stated
         memberships = self._assign(series).memberships
         bands = self.result_.model.forecast(series, n_steps, level, future, memberships, times)
         if as_frame:
@@ -317,7 +325,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         like = own.take(np.arange(n_series) % len(own)) if inputs is not None else own
         steps = int(own.lengths.max()) if length is None else arguments.whole(length, "length")
         if inputs is not None:
-            given = as_inputs(inputs, "the inputs", own.input_names)
+            given = as_inputs(inputs, "the inputs", own)
             steps = given.shape[1] if length is None else steps
             shape = (n_series, steps, len(own.input_names))
             if given.shape != shape or not np.isfinite(given).all():
@@ -334,28 +342,25 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
     def report(self, path: str | Path) -> None:
         """Write the HTML report."""
         check_is_fitted(self)
+        check_report(Path(path).expanduser())
         write_report(self.result_, Path(path).expanduser(), self.selection_)
 
     def save(self, folder: str | Path, *, overwrite: bool = False, report: bool = True) -> None:
         """Write a run folder, as the command line does. It includes the fitted series."""
         check_is_fitted(self)
-        folder = Path(folder).expanduser()
-        if (folder / BEST).is_dir():
-            raise InputError(f"{folder} holds a sweep; choose another folder")
-        with locked(folder):
-            taken = [path.name for pattern in RUN_FILES for path in folder.glob(pattern)]
-            if taken and not overwrite:
-                raise InputError(
-                    f"{folder} already has {taken[0]} in it; choose another folder, or pass "
-                    "overwrite=True"
-                )
-            clear(folder)
-            save_fit(self.result_, folder, report)
+        save_fit(self.result_, Path(folder).expanduser(), report, overwrite)
 
     @classmethod
-    def load(cls, folder: str | Path, family: Family | None = None) -> Self:
+    def load(
+        cls,
+        folder: str | Path,
+        family: Family | None = None,
+        *,
+        accept_changed_family: bool = False,
+    ) -> Self:
         """Open a run or a sweep. A custom family must be named: a folder never imports code."""
-        fit, selection = load_chosen(Path(folder).expanduser(), family)
+        with accepting_changed_family(accept_changed_family):
+            fit, selection = load_chosen(Path(folder).expanduser(), family)
         if selection:
             fit = replace(fit, summary=fit.summary | {"selection": selection})
         estimator = cls(**arguments.arguments_of(fit.model.settings))
@@ -415,9 +420,15 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
             return self.result_.series
         model = self.result_.model
         given = _reading(Settings().updated({"data": arguments.plain(self.columns or {})}).data)
-        options = replace(given, label=None, missing=given.missing or model.settings.data.missing)
+        fitted = model.settings.data
+        options = replace(
+            given,
+            label=None,
+            missing=given.missing or fitted.missing,
+            incomplete=given.incomplete or fitted.incomplete,
+        )
         series = model.prepared(as_series_like_fit(X, inputs, options, model.layout))
-        _warn_of_left_out(series)
+        _warn_of_reading(series.notes, stacklevel=4)
         return series
 
     def _assign(self, series: SeriesSet, precise: bool = False) -> Assignment:
@@ -433,12 +444,12 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         if "result_" in state:
             with TemporaryDirectory() as folder:
                 save_fit(self.result_, Path(folder), report=False)
-                files = [path for path in Path(folder).iterdir() if path.suffix != ".csv"]
+                files = [path for path in Path(folder).iterdir() if path.suffix not in (".csv", "")]
                 state["result_"] = {path.name: path.read_bytes() for path in files}
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(dict.fromkeys(arguments.FREEDOMS) | state)  # an older pickle has none
+        super().__setstate__(current_estimator_state(state))
         if "result_" in state:
             with TemporaryDirectory() as folder:
                 for name, content in state["result_"].items():
@@ -455,9 +466,9 @@ def _reading(data: ReadOptions) -> ReadOptions:
     return ReadOptions(**{name: getattr(data, name) for name in vars(ReadOptions())})
 
 
-def _warn_of_left_out(series: SeriesSet) -> None:
-    if series.left_out:
-        warnings.warn(left_out_note(series), FitWarning, stacklevel=3)
+def _warn_of_reading(sentences: Sequence[str], stacklevel: int = 3) -> None:
+    for sentence in sentences:
+        warnings.warn(sentence, ReadingWarning, stacklevel=stacklevel)
 
 
 def _same_numbers(first: SeriesSet, second: SeriesSet) -> bool:

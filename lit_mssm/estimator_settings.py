@@ -11,23 +11,14 @@ import numpy as np
 from lit_mssm.errors import InputError
 from lit_mssm.families.registry import BUILT_IN, Family, family_name, find_family
 from lit_mssm.settings import (
+    ModelSettings,
     Settings,
     SimulationSettings,
     family_defaults,
+    family_in,
     find_config,
     read_config,
 )
-
-# Built at run time, so that `is` tells the default from the same name typed by a user. A marker of
-# another type would change get_params, repr and pickles.
-DEFAULT_FAMILY = "_".join(["stuart", "landau"])
-DEFAULT_FAMILY_NOTE = (
-    f"No family was named, so {DEFAULT_FAMILY!r} is used, which models noisy oscillators. Choose "
-    f"with family=: 'auto' needs no model in mind, and the built-in ones are {', '.join(BUILT_IN)}."
-)
-
-# Likewise, of a type that no user passes and that `clone` keeps: with auto, the default chooses M.
-DEFAULT_COUNT: Any = np.uint16(2)
 
 FREEDOMS = ("varying", "covariance", "shared_spreads", "shifted", "membership")
 _OWN_ARGUMENT = {
@@ -42,7 +33,8 @@ def settings_of(params: Mapping[str, Any]) -> Settings:
     """The config, then the named arguments, then the overrides. The seed and M are set per fit."""
     find_family(params["family"])
     name = family_name(params["family"])
-    settings = Settings().updated(_config(params["config"], name))
+    base = family_defaults(name) if name == "auto" else Settings()
+    settings = base.updated(_config(params["config"], name))
     named = {
         "model.options": params["options"],
         "model.fixed": params["fixed"],
@@ -68,11 +60,7 @@ def settings_of(params: Mapping[str, Any]) -> Settings:
 
 def arguments_of(settings: Settings) -> dict[str, Any]:
     """The estimator's arguments that repeat a saved fit."""
-    config, transform = asdict(settings), settings.data.transform
-    # These name classes to import, and a folder that was merely opened must not choose any.
-    for name in settings.trainer:
-        if name.partition(".")[0] in ("logger", "callbacks"):
-            del config["trainer"][name]
+    config, transform = asdict(settings.shareable()), settings.data.transform
     return {
         "n_clusters": config["model"].pop("n_clusters"),
         "family": config["model"].pop("family"),
@@ -91,17 +79,12 @@ def _config(config: Any, family: str) -> dict[str, Any]:
     content = (
         plain(config) if isinstance(config, Mapping) else read_config(find_config(str(config)))
     )
-    meant = _family_in(content) or family
+    meant = family_in(content) or family
     if {meant, family} <= set(BUILT_IN) and not issubclass(find_family(family), find_family(meant)):
         raise InputError(
             f"the config is for the {meant} family, not {family}; pass family={meant!r}"
         )
     return content
-
-
-def _family_in(content: Mapping[str, Any]) -> str | None:
-    model = content.get("model")
-    return model.get("family") if isinstance(model, Mapping) else content.get("model.family")
 
 
 def plain(value: Any) -> Any:
@@ -121,10 +104,10 @@ def whole(value: Any, name: str, lowest: int = 1) -> int:
     return int(value)
 
 
-def cluster_counts(n_clusters: Any, family: Family = "linear") -> list[int]:
-    """[0] leaves the number to the auto family."""
-    if family_name(family) == "auto" and (n_clusters is None or type(n_clusters) is np.uint16):
-        return [0]
+def cluster_counts(n_clusters: Any, family: Family) -> list[int]:
+    """Return the numbers of clusters to try. [0] leaves the number to the auto family."""
+    if n_clusters is None:
+        return [0 if family_name(family) == "auto" else ModelSettings().n_clusters]
     several = isinstance(n_clusters, Iterable) and not isinstance(n_clusters, str)
     counts = {whole(count, "n_clusters") for count in (n_clusters if several else [n_clusters])}
     if not counts:

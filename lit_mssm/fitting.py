@@ -9,11 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from lit_mssm.data.series import SeriesSet
+from lit_mssm.families.code import code_digests
 from lit_mssm.families.registry import Family
 from lit_mssm.native import library
-from lit_mssm.report.page import save_fit
+from lit_mssm.report.page import write_results
+from lit_mssm.results.fingerprints import decisive_settings, fingerprint
 from lit_mssm.results.fit import Fit, Trained, conclude
-from lit_mssm.results.folder import claimed, decisive_settings, fingerprint
+from lit_mssm.results.folder import as_begun, check_room, claimed, run_manifest
+from lit_mssm.results.manifest import CONFIG, Manifest
+from lit_mssm.runtime.files import write_text
 from lit_mssm.runtime.launch import alone, declines_ranks
 from lit_mssm.runtime.parallel import across_ranks, check_same_job, on_first_rank
 from lit_mssm.settings import Settings
@@ -57,10 +61,13 @@ def fit_mixture(
     with quiet_libraries(), ExitStack() as stack:
         if declines_ranks(settings.trainer):
             stack.enter_context(alone())
+        if folder is not None:
+            check_room(folder, settings)
+            settings = settings if overwrite else as_begun(settings, folder)
         source = SeriesDataModule(settings, series, family)
         if on_data is not None:
             on_data(source.series)
-        sentence = source.choice.sentence
+        sentence, is_counted = source.choice.sentence, not settings.model.n_clusters
         if source.choice.count_is_open:
             count = _count_by_bic(source, on_progress)
             sentence = f"{sentence} BIC chose {count} cluster{'s' * (count > 1)}."
@@ -71,11 +78,14 @@ def fit_mixture(
         module.monitor.on_progress = on_progress
         trainer = build_trainer(settings.trainer, source.schedule.n_epochs, [], folder)
 
-        def open_folder() -> Path | None:
+        def open_folder() -> tuple[Manifest | None, Path | None]:
             if folder is None:
-                return None
-            stack.enter_context(claimed(folder, settings, source.series, overwrite))
-            return latest_checkpoint(folder)
+                return None, None
+            code = code_digests(type(source.family))
+            wanted = run_manifest(folder, settings, source.series, code)
+            manifest = stack.enter_context(claimed(folder, wanted, overwrite))
+            write_text(folder / CONFIG, settings.shareable().to_yaml())
+            return manifest, latest_checkpoint(folder, manifest.run_id)
 
         def job() -> dict[str, Any]:
             origin = settings if series is None else Settings()  # given series are not simulated
@@ -89,30 +99,55 @@ def fit_mixture(
         join_ranks(trainer)
         with across_ranks(trainer.world_size > 1):
             check_same_job(job)
-            checkpoint = on_first_rank(open_folder)
-        train(trainer, module, source, checkpoint)
+            manifest, checkpoint = on_first_rank(open_folder)
+        train(trainer, module, source, checkpoint, manifest.run_id if manifest else None)
 
         if on_progress is not None:
             on_progress("scoring", 1.0, "")
         fit = to_fit(module.to(trainer.strategy.root_device))
+        if is_counted and (count := _n_occupied(fit)) < settings.model.n_clusters:
+            fit, sentence = _without_empty(source, count, on_progress)
         if sentence:
             fit.summary["model_choice"] = sentence
-        if folder is not None and trainer.is_global_zero:
-            save_fit(fit, folder, report)
+        if folder is not None and manifest is not None and trainer.is_global_zero:
+            write_results(fit, folder, manifest, report)
         return fit
 
 
 def _count_by_bic(source: SeriesDataModule, on_progress: OnProgress | None, most: int = 8) -> int:
     """Add clusters for as long as the BIC falls. These fits write nothing."""
-    hardware = {name: value for name, value in source.settings.trainer.items() if name in _HARDWARE}
-    trial, best = replace(source.settings, trainer=hardware), math.inf
+    best = math.inf
     for count in range(1, min(most, len(source.series)) + 1):
-        settings = trial.updated({"model.n_clusters": count})
-        summary = fit_mixture(settings, source.series, on_progress=on_progress).summary
+        summary = _refit(source, count, on_progress).summary
         if not summary["bic"] + 2 * summary["bic_error"] < best:
             return max(count - 1, 1)
         best = summary["bic"]
     return count
+
+
+def _without_empty(
+    source: SeriesDataModule, count: int, on_progress: OnProgress | None
+) -> tuple[Fit, str]:
+    """Return a fit of at most `count` clusters, none of them empty, and what to say of it."""
+    fit = _refit(source, count, on_progress)
+    if _n_occupied(fit) < count:
+        return _without_empty(source, _n_occupied(fit), on_progress)
+    sentence = f"The series fall into {count} cluster{'s' * (count > 1)}; any more stayed empty."
+    return fit, f"{sentence} {fit.summary.get('model_choice', '')}".rstrip()
+
+
+def _n_occupied(fit: Fit) -> int:
+    return sum(cluster["size"] > 0 for cluster in fit.summary["clusters"])
+
+
+def _refit(source: SeriesDataModule, count: int, on_progress: OnProgress | None) -> Fit:
+    """Fit the chosen model with `count` clusters, and write nothing."""
+    hardware = {name: value for name, value in source.settings.trainer.items() if name in _HARDWARE}
+    changes = {"model.n_clusters": count, "model.options": source.choice.options}
+    settings = replace(source.settings, trainer=hardware).updated(changes)
+    return fit_mixture(
+        settings, source.series, family=source.choice.family, on_progress=on_progress
+    )
 
 
 def to_fit(module: MixtureModule) -> Fit:
@@ -132,7 +167,7 @@ def to_fit(module: MixtureModule) -> Fit:
         module.guard.n_skipped,
     )
     with across_ranks(module.distributed):
-        fit = conclude(module.settings.recorded(), module.series, module.data, trained)
+        fit = conclude(module.settings.shareable(), module.series, module.data, trained)
     if not module.finished:
         # The advice on refinement's settings would be beside the point.
         others = [text for text in fit.summary["warnings"] if not text.startswith("Refinement")]

@@ -22,7 +22,7 @@ run_and_requeue() {
     [[ -z ${SLURM_ARRAY_JOB_ID-} ]] || job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID
     # A job that was cancelled, or that SLURM is requeueing by itself, is no longer RUNNING.
     [[ $(squeue --noheader --jobs="$job" --format=%T) == RUNNING ]] || return "$status"
-    if ((${SLURM_RESTART_COUNT:-0} >= ${LIT_MSSM_MAX_REQUEUES:-${LIT_MSSM_MOST_REQUEUES:-20}})); then
+    if ((${SLURM_RESTART_COUNT:-0} >= ${LIT_MSSM_MAX_REQUEUES:-20})); then
         echo "error: job $job has reached its limit of requeues; submit it with more --time" >&2
     else
         echo "Requeueing job $job"

@@ -139,13 +139,13 @@ def test_a_cancelled_job_stays_cancelled(cluster, place):
     assert "Requeueing" not in log(place, "fit-*.log")
 
 
-def submitted(place, tmp_path, cells, *words):
+def submitted(place, tmp_path, cells, *words, verb="sweep"):
     """The words of each call of a stand-in for sbatch, on a cluster with arrays of 1000."""
     script(place / "python", rf"printf '{cells}\nbic_paper\nmy model.py:Mine\n'")
     note = """printf '%s\\n' "first=${LIT_MSSM_FIRST_CELL-}" "$@" '' >>"$0.calls\""""
     script(tmp_path / "sbatch", f'{note}; echo "$(grep -c ^first= "$0.calls");cluster"')
     script(tmp_path / "scontrol", "echo 'MaxArraySize            = 1000'")
-    submit(place, outside_slurm() | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}, *words, "sweep")
+    submit(place, outside_slurm() | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}, *words, verb)
     calls = (tmp_path / "sbatch.calls").read_text().strip().split("\n\n")
     return [set(call.splitlines()) for call in calls]
 
@@ -158,6 +158,20 @@ def test_submit_passes_its_options_on(place, tmp_path):
     assert select >= {*shared, "--dependency=afterany:1", "--criterion=bic_paper"}
     assert select >= {"--family=my model.py:Mine", str(place / "out")}
     assert "--gres=gpu:a100_1g.5gb:1" in select and "--time=2:00:00" not in select
+
+
+@pytest.mark.parametrize(
+    "gpus",
+    ["--gpus=4", "--gpus-per-node=4", "--gpus-per-node=a100:4", "--gres=tmp:9,gpu:a100:3,gpu"],
+)
+def test_a_fit_has_a_rank_for_each_gpu(place, tmp_path, gpus):
+    (job,) = submitted(place, tmp_path, "", gpus, verb="fit")
+    assert "--ntasks-per-node=4" in job
+
+
+def test_every_job_goes_to_the_named_cluster(place, tmp_path):
+    array, select = submitted(place, tmp_path, "0", "--clusters=west", "--gres=gpu:1")
+    assert "--clusters=west" in array & select
 
 
 def test_the_selection_can_go_to_a_partition_without_gpus(place, tmp_path):
@@ -178,6 +192,10 @@ def test_a_grid_beyond_the_largest_array_takes_several(place, tmp_path):
     ("words", "message"),
     [
         (["sweep"], "give --out DIR"),
+        (["--gres=gpu:4", "sweep", "--out=a"], "one GPU at most"),
+        (["--gpus-per-node=2", "sweep", "--out=a"], "one GPU at most"),
+        (["--gpus-per-task=2", "fit"], "must be 1"),
+        (["--ntasks=4", "fit"], "give --tasks"),
         (["--cpus", "two", "fit"], "--cpus must be a whole number"),
         (["--partition", "sweep"], "--partition needs a value"),
         (["fit", "--out=a", "--overwrite"], "would start over"),

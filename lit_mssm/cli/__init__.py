@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Sequence
 
 from lit_mssm.errors import Interrupted, LitMssmError
+from lit_mssm.results.family_changes import accepting_changed_family
 from lit_mssm.runtime.launch import (
     alone,
     declines_ranks,
@@ -94,13 +95,17 @@ def _run(verb: str, argv: list[str]) -> int:
     parser = new_parser(verb, VERBS[verb])
     command.add_arguments(parser)
     arguments = parse(parser, argv)
-    if verb not in _FITTING:
-        return command.run(arguments) or 0
-    settings = settings_from(arguments)
-    if verb in _DISTRIBUTED:
-        set_alone(declines_ranks(settings.trainer))
-    with file_read_early(settings):
-        return command.run(arguments) or 0
+    with accepting_changed_family(arguments.accept_changed_family):
+        if verb not in _FITTING:
+            from lit_mssm.cli.display import clear_of
+
+            with clear_of(arguments.get("out")):
+                return command.run(arguments) or 0
+        settings = settings_from(arguments)
+        if verb in _DISTRIBUTED:
+            set_alone(declines_ranks(settings.trainer))
+        with file_read_early(settings):
+            return command.run(arguments) or 0
 
 
 def _complain(kind: str, message: object, on_every_rank: bool = True) -> None:

@@ -67,13 +67,13 @@ def open_job(arguments: Namespace) -> Iterator[Job]:
     """The series of --data.path, or else the run's own, on every rank that --trainer asks for."""
     set_alone(declines_ranks(arguments.trainer))
     options, out = reading_from(arguments), Path(arguments.out).expanduser()
-    if options.path and out.resolve() == Path(options.path).expanduser().resolve():
-        raise InputError(f"--out would overwrite the data, {options.path}")
     with prepare_process():
         from lit_mssm.io.layout import read_like_fit
-        from lit_mssm.results.archives import read_model
+        from lit_mssm.results.opening import read_model
+        from lit_mssm.results.outputs import check_output
 
         # Before torch is loaded, so that a bad file is refused at once.
+        check_output(out, [options.path, arguments.family], Path(arguments.run))
         layout = read_model(arguments.run)[0]["layout"]
         series = read_like_fit(options, layout) if options.path else None
 
@@ -110,7 +110,7 @@ def open_job(arguments: Namespace) -> Iterator[Job]:
 
 def _facts(arguments: Namespace, job: Job, out: Path) -> dict[str, Any]:
     """What the ranks must agree on. Files may lie in other places on other machines."""
-    from lit_mssm.results.folder import fingerprint
+    from lit_mssm.results.fingerprints import fingerprint
     from lit_mssm.settings import Settings
 
     places = ("data", "family", "out", "run", "trainer")

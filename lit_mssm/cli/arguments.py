@@ -14,15 +14,17 @@ from lit_mssm.settings import (
     Settings,
     build,
     family_defaults,
+    family_in,
     find_config,
     read_config,
     shipped_configs,
 )
 from lit_mssm.settings.checks import is_plain
-from lit_mssm.sweep.grid import PLAN, Plan
 
 _NAME_LISTS = {"--model.shared", "--model.varying", "--model.membership", "--times"} | {
-    f"--data.{name}" for name, hint in get_type_hints(ReadOptions).items() if hint == list[str]
+    f"--data.{name}"
+    for name, hint in get_type_hints(ReadOptions).items()
+    if hint in (list[str], list[str] | None)
 }
 
 
@@ -33,7 +35,13 @@ class _Parser(ArgumentParser):
 
 def new_parser(verb: str, description: str) -> ArgumentParser:
     prog = f"lit-mssm {verb}"
-    return _Parser(prog=prog, description=description, allow_abbrev=False, print_config=None)
+    parser = _Parser(prog=prog, description=description, allow_abbrev=False, print_config=None)
+    parser.add_argument(
+        "--accept_changed_family",
+        action="store_true",
+        help="Use a saved run although its family's code has changed since the fit.",
+    )
+    return parser
 
 
 def parse(parser: ArgumentParser, argv: list[str]) -> Namespace:
@@ -106,15 +114,18 @@ def add_settings(parser: ArgumentParser) -> None:
 
 def settings_from(arguments: Namespace) -> Settings:
     """Prints them and exits if that was asked for."""
-    settings, given = Settings(), arguments.given[0]
-    # Without a config, a built-in family brings its own, less the simulation.
-    family = given.get("model", {}).get("family", settings.model.family)
-    if not arguments.config:
-        settings = family_defaults(family)
+    given, contents = arguments.given[0], []
     for name in arguments.config or []:
         path = find_config(name)
-        content = read_config(path)
-        _anchor_family(content, path.parent)
+        contents.append((name, read_config(path)))
+        _anchor_family(contents[-1][1], path.parent)
+    # Without a config, a built-in family brings its own, less the simulation. So does auto with
+    # configs that name no family.
+    family = given.get("model", {}).get("family", Settings().model.family)
+    is_named = any(family_in(content) for _, content in contents)
+    is_bare = is_named or (contents and family != "auto")
+    settings = Settings() if is_bare else family_defaults(family)
+    for name, content in contents:
         try:
             settings = settings.updated(content)
         except InputError as error:
@@ -122,27 +133,15 @@ def settings_from(arguments: Namespace) -> Settings:
     groups = asdict(settings)
     flags = {name: value for name, value in given.items() if name in groups}
     settings = settings.updated(flags)
-    # An earlier release had no config for this family, and its runs go on as they began.
-    if family == "sir_gamma" and not arguments.config and _began_with(flags, given):
-        settings = Settings().updated(flags)
+    # Each task of a job array gets the --overwrite that was meant for its --plan.
+    if given.get("out") and (not given.get("overwrite") or given.get("cell") is not None):
+        from lit_mssm.results.folder import as_begun  # NumPy takes a while to load
+
+        settings = as_begun(settings, Path(given["out"]).expanduser())
     if arguments.print_config:
         print(settings.to_yaml(), end="")
         raise SystemExit(0)
     return settings
-
-
-def _began_with(flags: dict[str, Any], given: dict[str, Any]) -> bool:
-    """Whether the run or sweep in --out has the recipe that the flags give without any config."""
-    if not given.get("out") or given.get("overwrite"):
-        return False
-    folder, bare = Path(given["out"]).expanduser(), Settings().updated(flags)
-    if (folder / PLAN).is_file():
-        saved = Plan.read(folder).settings
-    elif (folder / "config.yaml").is_file():
-        saved = Settings.from_file(folder / "config.yaml")
-    else:
-        return False
-    return (saved.training, saved.model) == (bare.training, bare.model)
 
 
 def _anchor_family(content: dict[str, Any], folder: Path) -> None:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -9,6 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from lit_mssm.runtime.files import is_standard_output
 from lit_mssm.runtime.launch import is_first_rank
 
 if TYPE_CHECKING:
@@ -18,10 +21,22 @@ CLUSTERS_A_TABLE = 3
 MAX_ROWS = 30
 
 _bars_on_screen: list[Progress] = []
+_results_on_stdout: ContextVar[bool] = ContextVar("results_on_stdout", default=False)
+
+
+@contextmanager
+def clear_of(out: str | None) -> Iterator[None]:
+    """Say everything on the error stream in this block, if results go to the standard output."""
+    token = _results_on_stdout.set(bool(out) and is_standard_output(Path(str(out))))
+    try:
+        yield
+    finally:
+        _results_on_stdout.reset(token)
 
 
 def console(stderr: bool = False) -> Console:
     """Prints users' text as it is, and only on the first rank."""
+    stderr = stderr or _results_on_stdout.get()
     return Console(
         stderr=stderr, markup=False, emoji=False, highlight=False, quiet=not is_first_rank()
     )

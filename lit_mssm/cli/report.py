@@ -26,7 +26,9 @@ def run(arguments: Namespace) -> None:
         from lit_mssm.cli.display import say
         from lit_mssm.report.page import write_report
         from lit_mssm.results.chosen import load_chosen
+        from lit_mssm.results.outputs import check_report
 
     fit, selection = load_chosen(folder, arguments.family)
+    check_report(out, [arguments.family], folder)
     write_report(fit, out, selection)
     say(f"Wrote {out}")

@@ -35,7 +35,8 @@ def run(arguments: Namespace) -> None:
 def choose_and_show(folder: Path, criterion: str, family: str | None) -> dict[str, Any]:
     with prepare_process():
         from lit_mssm.cli.display import say, show_selection
-        from lit_mssm.sweep.choice import BEST, select_run
+        from lit_mssm.results.manifest import BEST
+        from lit_mssm.sweep.choice import select_run
 
     selection = select_run(folder, criterion, family)
     show_selection(selection)

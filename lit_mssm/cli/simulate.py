@@ -34,8 +34,16 @@ def run(arguments: Namespace) -> None:
         from lit_mssm.families.synthetic import simulate
         from lit_mssm.io.describe import describe
         from lit_mssm.io.write import write_series
+        from lit_mssm.results.outputs import check_output
         from lit_mssm.results.storage import load_fit
 
+    inputs = [
+        *(arguments.config or ()),
+        settings.data.path,
+        settings.model.family,
+        arguments.family,
+    ]
+    check_output(Path(arguments.out).expanduser(), inputs, arguments.run and Path(arguments.run))
     if arguments.run:
         fit = load_fit(arguments.run, arguments.family)
         own = fit.series

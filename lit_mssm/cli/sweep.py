@@ -98,11 +98,11 @@ def _plan(settings: Settings, cells: list[Cell], folder: Path, arguments: Namesp
         from lit_mssm.runtime.locks import locked
         from lit_mssm.sweep.running import enrol, load_job
 
-    settings, series = load_job(settings, cells)
+    job = load_job(settings, cells)
     with locked(folder):
-        missing = set(enrol(settings, cells, series, folder, arguments.overwrite))
+        missing = set(enrol(job, cells, folder, arguments.overwrite))
     numbers = ",".join(str(number) for number, cell in enumerate(cells) if cell in missing)
-    print(numbers, arguments.criterion, settings.model.family, sep="\n")
+    print(numbers, arguments.criterion, job.settings.model.family, sep="\n")
 
 
 def _fit_one(settings: Settings, cells: list[Cell], folder: Path, number: int) -> None:
@@ -114,11 +114,11 @@ def _fit_one(settings: Settings, cells: list[Cell], folder: Path, number: int) -
         from lit_mssm.sweep.running import enrol, fit_cell, load_job, record_failure
 
     set_alone(not asks_for_ranks(settings.trainer))
-    cell, (settings, series) = cells[number], load_job(settings, cells)
-    enrol(settings, cells, series, folder)
+    cell, job = cells[number], load_job(settings, cells)
+    enrol(job, cells, folder)
     try:
         with progress_bar(settings.trainer.get("enable_progress_bar", True)) as update:
-            fit_cell(settings, cell, series, folder, update)
+            fit_cell(job.settings, cell, job.series, folder, update)
     except Exception as error:
         if not isinstance(error, Interrupted):
             record_failure(folder / cell.name, str(error))

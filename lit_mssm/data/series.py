@@ -88,9 +88,7 @@ class SeriesSet:
     covariate_names: tuple[str, ...] = ()  # an indicator is named column=level
     covariate_levels: dict[str, list[str]] = field(default_factory=dict)  # the reference first
     clock: Clock | None = None  # of `times`; None where they only count the steps
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"covariate_levels": {}} | state)  # an older pickle has none
+    input_levels: dict[str, list[str]] = field(default_factory=dict)  # as `covariate_levels`
 
     def __len__(self) -> int:
         return len(self.ids)

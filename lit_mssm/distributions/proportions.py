@@ -99,13 +99,15 @@ class CensoredBeta(Distribution):
     """A Beta variable, by its log mean and concentration, that is not resolved below `limit`.
 
     A value under the limit, such as an exact 0, scores the probability of lying under it. A value
-    above 1 - limit scores the density at 1 - limit.
+    above 1 - 1e-5 scores the density there.
 
     With a = concentration mean, b = concentration - a and y = limit, the probability is
 
         y^a (1 - y)^b / (a B(a, b)) (1 + (a + b) y / (a + 1) + ...)
 
-    the hypergeometric series of the incomplete beta function.
+    the hypergeometric series of the incomplete beta function. Its first terms do while
+    concentration times limit is under 3. With `sharp`, Wilson and Hilferty's (1931) cube root
+    serves beyond that.
 
     Example:
         >>> uniform = CensoredBeta(torch.tensor(0.5).log(), torch.tensor(2.0), limit=0.01)
@@ -116,7 +118,10 @@ class CensoredBeta(Distribution):
     arg_constraints: dict[str, Any] = {}
     support = constraints.unit_interval
 
-    def __init__(self, log_mean: Tensor, concentration: Tensor, limit: float) -> None:
+    def __init__(
+        self, log_mean: Tensor, concentration: Tensor, limit: float, sharp: bool = False
+    ) -> None:
+        self.sharp = sharp
         self.log_a = log_mean + concentration.log()
         self.a = self.log_a.exp()
         self.b = (concentration - self.a).clamp(min=1e-6)
@@ -131,16 +136,24 @@ class CensoredBeta(Distribution):
     def log_prob(self, value: Tensor) -> Tensor:
         # The margin keeps values clipped at the limit in single precision on the density's side.
         censored = value < self.limit * (1 - 1e-6)
-        y = value.clamp(self.limit, 1 - self.limit)
+        y = value.clamp(self.limit, 1 - 1e-5)
         kernel = self.a * y.log() + self.b * (-y).log1p() + self.concentration.lgamma()
         kernel = kernel - (self.a + 1).lgamma() - self.b.lgamma()
         density = kernel + self.log_a - (y * (1 - y)).log()
-        # The incomplete beta function's power series, good while concentration * limit < 3.
-        reach = (self.concentration * self.limit).clamp(max=3.0)
+        whole = self.concentration * self.limit
+        bound = (self.a / 2).clamp(min=3.0) if self.sharp else torch.full_like(whole, 3.0)
+        reach = whole.minimum(bound)
         series = torch.ones_like(reach)
         for order in range(self._n_terms(censored), 0, -1):
             series = 1 + series * reach / (self.a + order)
-        return torch.where(censored, kernel + series.log(), density)
+        below = kernel + series.log()
+        if self.sharp:
+            a = self.a.clamp(min=0.05)
+            z = ((whole / (a * (1 - self.limit / 2))) ** (1 / 3) - 1 + 1 / (9 * a)) * 3 * a.sqrt()
+            below = below.where(
+                whole <= bound, (torch.erfc(-z.clamp(min=-30.0) / 2**0.5) / 2).log()
+            )
+        return torch.where(censored, below, density)
 
     def _n_terms(self, censored: Tensor) -> int:
         if not censored.is_cpu:  # to look would cost a GPU more than all the terms do

@@ -6,10 +6,10 @@ import inspect
 import sys
 import traceback
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, Literal
 
 from lit_mssm.errors import InputError
 from lit_mssm.models.checker import check_family
@@ -69,10 +69,38 @@ def build_family(family: Family, options: Mapping[str, Any], data: DataProfile) 
         signature.bind(data, **options)
     except TypeError as error:
         known = ", ".join(list(signature.parameters)[1:]) or "none"
-        raise InputError(f"model.options: {error}; the family's options are: {known}") from error
+        foreign = [name for name in options if name not in signature.parameters]
+        raise InputError(
+            f"model.options: {error}; the options of {family_name(family)} are: {known}."
+            + owners_advice(foreign, "an option")
+        ) from error
     model = kind(data, **options)
     check_family(model)
     return model
+
+
+def owners_advice(names: Iterable[str], kind: Literal["an option", "a parameter"]) -> str:
+    """Return a sentence on which built-in families have the first of `names` that any has.
+
+    Example:
+        >>> owners_advice(["b2"], "a parameter").split(":")[0]
+        ' b2 is a parameter of stuart_landau'
+    """
+    known = {}
+    for name in BUILT_IN.keys() - {"auto"}:
+        family: Any = find_family(name)
+        known[name] = (
+            inspect.signature(family).parameters
+            if kind == "an option"
+            else family(DataProfile.standard()).declared_parameters()
+        )
+    for name in names:
+        if owners := [family for family in BUILT_IN if name in known.get(family, ())]:
+            return (
+                f" {name} is {kind} of {', '.join(owners)}: name the family with --model.family, "
+                "or family= in Python."
+            )
+    return ""
 
 
 def _import(source: str) -> ModuleType:

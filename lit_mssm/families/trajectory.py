@@ -16,7 +16,7 @@ from lit_mssm.families.trajectory_design import POWERS, Design
 from lit_mssm.families.trajectory_guesses import guess_spreads, own_places, pooled_curves
 from lit_mssm.families.trajectory_outcomes import outcome_named
 from lit_mssm.families.trajectory_serial import Serial
-from lit_mssm.models.closed_form import Quadratic
+from lit_mssm.models.closed_form import Predictive, Quadratic
 from lit_mssm.models.contract import DataProfile, StateSpaceModel, Step
 from lit_mssm.models.densities import emission_log_density, steps_of
 from lit_mssm.models.parameters import parameter
@@ -69,6 +69,7 @@ class Trajectory(StateSpaceModel):
         check_flag("cluster_effects", cluster_effects)
         check_flag("cluster_noise", cluster_noise)
         self.design = Design(data, degree, knots, origin)
+        self.time_zero_may_move = origin is None and isinstance(knots, int)
         self.outcome = outcome_named(outcome, data, levels)
         self.observation_support, self.is_gaussian = self.outcome.support, outcome == "gaussian"
         if serial and not self.is_gaussian:
@@ -132,6 +133,17 @@ class Trajectory(StateSpaceModel):
             return curve.expand(n_draws, *curve.shape)
         serial = self._serial(batch, slice(None)).paths(batch.values - curve, batch.mask, n_draws)
         return torch.cat([curve + serial, serial], -1)
+
+    def exact_forecast(self, batch: Batch, future: Step) -> Predictive:
+        """Return the law of future Gaussian outcomes. A serial process decays from its last."""
+        mean, variance = self.curve(future), self.obs_noise.square()
+        if self.has_serial:
+            errors = batch.values - self.curve(steps_of(batch))
+            last, spread = self._serial(batch, slice(None)).last(errors, batch.mask, batch.lengths)
+            decay = self._decay(future.dt.cumsum(1))
+            mean = mean + decay * last
+            variance = variance + self.serial_scale.square().lerp(spread, decay.square())
+        return Predictive.gaussian(mean, variance)
 
     def derived(self) -> Mapping[str, Tensor]:
         """The curve at the data's first and last time, where the inputs are at their mean."""

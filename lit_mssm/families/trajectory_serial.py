@@ -33,6 +33,14 @@ class Serial(NamedTuple):
         innovations, variances, _, _ = zip(*self._filter(errors, mask), strict=True)
         return torch.stack(innovations, 1), torch.stack(variances, 1).sqrt()
 
+    def last(self, errors: Tensor, mask: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean and variance of s at each series' last step, as (series, 1, column)."""
+        _, _, means, variances = zip(*self._filter(errors, mask), strict=True)
+        ends = (lengths - 1)[:, None, None]
+        return torch.stack(means, 1).take_along_dim(ends, 1), torch.stack(
+            variances, 1
+        ).take_along_dim(ends, 1)
+
     def paths(self, errors: Tensor, mask: Tensor, n_draws: int) -> Tensor:
         """Draws of s given e, backwards in time: (draw, series, time, column)."""
         steps, stationary = list(self._filter(errors, mask)), self.scale[:, 0].square()

@@ -11,8 +11,11 @@ from numpy.typing import NDArray
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.io.checks import check_size, counted, observed_lengths, validated
+from lit_mssm.io.incomplete import completed
+from lit_mssm.io.options import Incomplete
 
 INPUT_PREFIX = "input_"
+COVARIATE_PREFIX = "covariate_"  # marks one in a file that `write_series` wrote
 
 
 class _NotNumbers(InputError, TypeError):
@@ -23,6 +26,7 @@ def from_blocks(
     values: NDArray[np.float64],
     inputs: NDArray[np.float64] | None = None,
     lengths: NDArray[np.int64] | None = None,
+    incomplete: Incomplete | None = None,
     **fields: Any,
 ) -> SeriesSet:
     """Checked series from (series, time, column) blocks, with default names where none is given."""
@@ -50,7 +54,9 @@ def from_blocks(
     }
     given = {name: value for name, value in fields.items() if value is not None}
     lengths = observed_lengths(values) if lengths is None else lengths
-    return validated(SeriesSet(values, lengths, inputs, **(defaults | given)))
+    return completed(
+        validated(SeriesSet(values, lengths, inputs, **(defaults | given))), incomplete
+    )
 
 
 def numbered(name: str, count: int) -> list[str]:

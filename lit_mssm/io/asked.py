@@ -105,6 +105,13 @@ def lengthened(series: SeriesSet, lengths: Steps) -> SeriesSet:
     return _gathered(series, sources, valid & (sources == steps), lengths, times)
 
 
+def with_repeated_inputs(series: SeriesSet, length: int) -> SeriesSet:
+    """Cut or continue each series to `length` steps, for a simulation. Its inputs start again."""
+    steps = np.arange(length) % series.lengths[:, None]
+    inputs = np.take_along_axis(series.inputs, steps[..., None], 1)
+    return replace(lengthened(series, np.full(len(series), length)), inputs=inputs)
+
+
 def _gathered(
     series: SeriesSet, sources: Steps, is_own: NDArray[np.bool_], lengths: Steps, times: Any
 ) -> SeriesSet:

@@ -75,6 +75,10 @@ def _unarmoured(text: str) -> str:
     return text
 
 
+def tidy_name(name: str) -> str:
+    return " ".join(plain(name).split())
+
+
 def name_key(name: str) -> str:
     """What spellings of one name share: 'Series ID' and 'series_id' give the same key."""
     return re.sub(r"[\s_-]+", "_", plain(name).casefold())
@@ -100,6 +104,9 @@ class Table:
     level_names: tuple[str, str] = ("", "")
     clock: dict[str, Any] = field(default_factory=dict)  # the times' zone, as fields of a TimeGrid
     blank_rows: list[int] = field(default_factory=list)  # dropped, but maybe series without values
+    # By their type in a data frame or file that holds its numbers as numbers.
+    declared_categories: frozenset[str] = frozenset()
+    declared_texts: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, names: Sequence[str], columns: Sequence[Any], rows: Any, **fields: Any) -> "Table":
@@ -114,7 +121,7 @@ class Table:
             used |= filled
             # Without names, an empty column between others is a step that is missing throughout.
             if plain(name) or filled.any() or not fields.get("headed", True):
-                kept.append((" ".join(plain(name).split()) or position_name(position), column))
+                kept.append((tidy_name(name) or position_name(position), column))
         if not used.any():
             raise InputError("there are no rows of data")
         if len(dict(kept)) < len(kept):

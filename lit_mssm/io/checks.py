@@ -15,7 +15,7 @@ from lit_mssm.errors import InputError
 MAX_STEPS = 1_000_000
 MAX_CELLS = 100_000_000
 MAX_FILE_BYTES = 2 * 1024**3
-_LEFT_OUT = "Left out the series that have no values"
+_LEFT_OUT = "Left out the series that have no"
 
 
 class NameNotFound(InputError):
@@ -103,7 +103,7 @@ def observed_lengths(values: NDArray[np.float64]) -> NDArray[np.int64]:
 
 
 def validated(series: SeriesSet) -> SeriesSet:
-    """Refuse what no model can use, drop empty series and needless padding, and fill the inputs."""
+    """Refuse what no model can use, and drop empty series and needless padding."""
     if 0 in series.values.shape:
         raise InputError("there are no values")
     if len(set(series.ids)) < len(series):
@@ -124,22 +124,7 @@ def validated(series: SeriesSet) -> SeriesSet:
     seen: Any = ~np.isnan(series.values).all(1)
     if unseen := [series.channels[column] for column in np.flatnonzero(~seen.any(0))]:
         raise InputError(f"every value of {listing(unseen, 5)} is missing")
-    series = without_empty(series)
-    _check_covariates(series)
-    return _with_inputs_filled(series)
-
-
-def _check_covariates(series: SeriesSet) -> None:
-    if series.covariates is None or not (wrong := ~np.isfinite(series.covariates)).any():
-        return
-    row, column = np.argwhere(wrong)[0]
-    name = series.covariate_names[column]
-    name = next((text for text in series.covariate_levels if name.startswith(f"{text}=")), name)
-    raise InputError(
-        f"series {series.ids[row]!r} has no finite value of the covariate {name!r} "
-        f"({int(wrong[:, column].sum()):,} such series in all). Fill it in, leave out those "
-        "series, or take it out of --data.covariates."
-    )
+    return without_empty(series)
 
 
 def without_empty(series: SeriesSet) -> SeriesSet:
@@ -162,22 +147,6 @@ def placed_among(kept: SeriesSet, ids: Sequence[str]) -> SeriesSet:
 def left_out_note(series: SeriesSet) -> str:
     names = listing([name for _, name in series.left_out], 5)
     after = f" after --data.transform {','.join(series.transform)}" if series.transform else ""
-    return f"{_LEFT_OUT}{after}: {names}. Results show them with cluster -1."
-
-
-def _with_inputs_filled(series: SeriesSet) -> SeriesSet:
-    """An input keeps its last known value through a gap; its first one reaches back."""
-    known = ~np.isnan(series.inputs)
-    if known.all():
-        return series
-    if not known.any(1).all():
-        row, column = np.argwhere(~known.any(1))[0]
-        raise InputError(
-            f"series {series.ids[row]!r} has no value for the input {series.input_names[column]!r}"
-        )
-    steps = np.arange(known.shape[1])[:, None]
-    latest = np.maximum.accumulate(np.where(known, steps, known.argmax(1)[:, None]), axis=1)
-    notes = list(series.notes)
-    if gaps := int((~known & (steps < series.lengths[:, None, None])).sum()):
-        notes.append(f"Filled {counted(gaps, 'missing input value')} with the last known one.")
-    return replace(series, inputs=np.take_along_axis(series.inputs, latest, 1), notes=notes)
+    dropping = getattr(series.source, "incomplete", None) == "drop"
+    lacking = "complete row" if dropping else "values"
+    return f"{_LEFT_OUT} {lacking}{after}: {names}. Results show them with cluster -1."

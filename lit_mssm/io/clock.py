@@ -119,8 +119,8 @@ def times_at(grid: TimeGrid, rows: Any, steps: Any) -> NDArray[Any]:
     day, whole = origin.astype("M8[D]"), np.rint(amount).astype(np.int64)
     if grid.unit == "business day":
         return np.busday_offset(day, whole, roll="forward") + (origin - day)
-    months = day.astype("M8[M]") + whole
-    last = (months + 1).astype("M8[D]") - 1
+    months = day.astype("M8[M]") + whole.astype("m8[M]")
+    last = (months + np.timedelta64(1, "M")).astype("M8[D]") - np.timedelta64(1, "D")
     same_day = months.astype("M8[D]") + (day - day.astype("M8[M]"))
     return (last if is_month_end(day) else np.minimum(same_day, last)) + (origin - day)
 

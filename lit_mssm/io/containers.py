@@ -1,7 +1,7 @@
 """Series from objects in memory: arrays, data frames, and lists or dicts of either."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -62,7 +62,7 @@ def as_series(data: Any, inputs: Any = None, options: ReadOptions | None = None)
         )
     values = as_block(items, "the data", options.missing)
     block = None if given is None else as_block(given, "the inputs", options.missing)
-    return from_blocks(values, block, ids=ids)
+    return from_blocks(values, block, incomplete=options.incomplete, ids=ids)
 
 
 def as_series_like_fit(
@@ -84,15 +84,37 @@ def as_series_like_fit(
 
 
 def as_inputs(
-    inputs: Any, what: str, names: Sequence[str], ids: list[str] | None = None
+    inputs: Any, what: str, like: SeriesSet, ids: list[str] | None = None
 ) -> NDArray[np.float64]:
-    """Inputs without values, (series, time, input), in the order of `ids` and `names`."""
+    """Return inputs without values, (series, time, input), in the order of `ids`, as in `like`."""
     items = _split(inputs, what)[1] if ids is None else _matched(inputs, what, ids, len(ids))
     if _any_pandas(items):
         from lit_mssm.io.frames import in_order
 
-        items = [in_order(item, names, what) if _is_pandas(item) else item for item in items]
+        items = [
+            in_order(item, like.input_names, like.input_levels, what) if _is_pandas(item) else item
+            for item in items
+        ]
     return as_block(items, what)
+
+
+def future_inputs_and_times(
+    given: Any, series: SeriesSet, layout: dict[str, Any]
+) -> tuple[NDArray[np.float64], list[list[Any]] | None]:
+    """Return the inputs of each of `series`, and their times if `given` is a long table."""
+    times = None
+    if _is_pandas(given):
+        from lit_mssm.io.frames import by_id_and_time
+
+        given, times = by_id_and_time(given, layout.get("reading"))
+    if times is None:
+        return as_inputs(given, "the future inputs", series, series.all_ids)[
+            series.input_rows
+        ], None
+    inputs = as_inputs(given, "the future inputs", series, series.ids)
+    if len({len(times[name]) for name in series.ids}) > 1:
+        raise InputError("the future inputs must have as many rows for each series")
+    return inputs, [times[name] for name in series.ids]
 
 
 def _split(

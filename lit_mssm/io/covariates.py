@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
+from lit_mssm.io.arrays import COVARIATE_PREFIX
 from lit_mssm.io.checks import NameNotFound, listing
-from lit_mssm.io.indicators import Levels, coded, indicator_names
+from lit_mssm.io.indicators import Levels, coded, holds_levels, indicator_names
 from lit_mssm.io.options import ReadOptions
 
 if TYPE_CHECKING:  # pandas takes a while to load, and arrays do without it
     from lit_mssm.io.cells import Table
 
-COVARIATE_PREFIX = "covariate_"  # marks one in a file that `write_series` wrote
 Columns = Mapping[str, NDArray[Any]]  # (series,) each: numbers with NaN, or text with None
 
 
@@ -49,7 +49,7 @@ def covariates_in_table(
         kind, levels = table.kind(name, options.missing), None
         if kind == "date":
             raise InputError(f"the covariate {name!r} holds dates; give a number, such as an age")
-        if kind != "number":  # a column of None looks empty
+        if kind == "empty" or holds_levels(table, name, options):  # a column of None looks empty
             codes, texts = table.categories([name])
             positions, levels = coded(texts, name, "covariate", options.missing)
             cells = positions[codes]

@@ -307,12 +307,12 @@ def _week_starts(
     """ISO and US epidemiological weeks give 53 weeks to different years; the data tell which."""
 
     def first_day(years: NDArray[np.int64], weekday: str) -> Times:
-        fourth_of_january = (years - 1970).astype("M8[Y]").astype("M8[D]") + 3
+        fourth_of_january = (years - 1970).astype("M8[Y]").astype("M8[D]") + np.timedelta64(3, "D")
         return np.busday_offset(fourth_of_january, 0, roll="backward", weekmask=weekday)
 
     readings = []
     for weekday in "Mon", "Sun":
-        dates = first_day(year, weekday) + 7 * (week - 1)
+        dates = first_day(year, weekday) + (7 * (week - 1)).astype("m8[D]")
         readings.append(((week < 1) | (dates >= first_day(year + 1, weekday)), dates))
     (iso_wrong, iso), (us_wrong, us) = readings
     use_us = (us_wrong.sum(), np.ptp(us)) < (iso_wrong.sum(), np.ptp(iso))

@@ -32,9 +32,16 @@ def describe(series: SeriesSet) -> str:
     parts.append(f"{missing} missing")
     if series.labels is not None:
         parts.append(counted(len(set(series.labels)), "distinct label"))
+    lines = [", ".join(parts) + ".", *assumptions(series)]
+    if steps := ", ".join(series.transform):
+        lines.append(f"The model and the charts see the values after {steps} (--data.transform).")
+    return "\n".join(dict.fromkeys(lines))  # an older run has that line among its notes
+
+
+def assumptions(series: SeriesSet) -> list[str]:
+    """Return a sentence for each thing that the reader assumed or changed."""
     references = [
         f"The reference level of {name!r} is {levels[0]!r}."
         for name, levels in series.covariate_levels.items()
     ]
-    lines = [", ".join(parts) + ".", *describe_clock(series.clock), *references, *series.notes]
-    return "\n".join(lines)
+    return [*describe_clock(series.clock), *references, *series.notes]

@@ -18,6 +18,7 @@ from lit_mssm.io.arrays import INPUT_PREFIX, as_block, numbered
 from lit_mssm.io.cells import is_date, is_number, name_key
 from lit_mssm.io.checks import NameNotFound, listing, naming, placed_among
 from lit_mssm.io.dates import read_times
+from lit_mssm.io.indicators import Levels, coded, indicator_names
 from lit_mssm.io.names import VISIT_NAMES, is_called, is_known_name, is_time_name
 from lit_mssm.io.options import ReadOptions
 from lit_mssm.io.roles.times import time_headers
@@ -98,6 +99,9 @@ def from_pieces(ids: list[str], items: Any, inputs: Any, options: ReadOptions) -
         pieces = {name: _joined(name, piece, given.get(name)) for name, piece in pieces.items()}
         reading = replace(reading, inputs=list(next(iter(given.values())).columns))
     table = pd.concat(pieces.values(), ignore_index=True)
+    # Categories that differ between the pieces lose their type when they are joined.
+    categories = {name for piece in pieces.values() for name in piece.select_dtypes("category")}
+    table = table.astype(dict.fromkeys(categories, "category"))
     table[_ID] = np.repeat(list(pieces), [len(p) for p in pieces.values()])
     reading = replace(reading, id=[_ID], layout="long", ignore=[*options.ignore, *options.id])
     has_time = options.time and {*map(name_key, options.time)} <= {*map(name_key, table.columns)}
@@ -120,12 +124,63 @@ def from_pieces(ids: list[str], items: Any, inputs: Any, options: ReadOptions) -
     return placed_among(replace(series, ids=kept, named=named, source=source), ids)
 
 
-def in_order(item: pd.DataFrame | pd.Series, names: Sequence[str], what: str) -> Any:
-    """One series' inputs, oldest first, with their columns in the order of `names`."""
+def by_id_and_time(
+    table: Any, reading: dict[str, Any] | None
+) -> tuple[Any, dict[str, list[Any]] | None]:
+    """Split a long table that has the fit's id columns. Returns its pieces and their times, by id.
+
+    Any other object comes back as it is.
+    """
+    if not isinstance(table, pd.DataFrame) or not reading or table.index.nlevels > 1:
+        return table, None
+    own = frame_table(table.reset_index(drop=table.index.name is None))
+    if not (reading["id"] or reading["time"]) or not all(
+        map(own.matching, reading["id"] or reading["time"])
+    ):
+        return table, None
+    if len(own) < len(table):
+        raise InputError("the future inputs have an empty row")
+    ids = [own.find(name, "id") for name in reading["id"]]
+    codes, names = own.categories(ids) if ids else (np.zeros(len(own), np.int64), ["0"])
+    table = table.reset_index(drop=True)
+    times: dict[str, list[Any]] | None = None
+    if reading["time"] and all(map(own.matching, reading["time"])):
+        options = ReadOptions(date_order=reading["date_order"], decimal=reading["decimal"])
+        moments = read_times(own, [own.find(name, "time") for name in reading["time"]], options)
+        if own.clock:  # with a zone, the cells themselves say more
+            moments = np.array(
+                own.columns[own.find(reading["time"][0], "time")].to_pylist(), object
+            )
+        table, times = table.iloc[np.argsort(moments, kind="stable")], {}
+    pieces = {}
+    for code, piece in table.groupby(codes[table.index], sort=False):
+        pieces[names[code]] = piece.reset_index(drop=True)
+        if times is not None:
+            times[names[code]] = list(map(str, moments[piece.index]))
+    return pieces, times
+
+
+def in_order(
+    item: pd.DataFrame | pd.Series, names: Sequence[str], levels: Levels, what: str
+) -> Any:
+    """Return one series' inputs, oldest first, with their columns in the order of `names`.
+
+    Text is coded by the fit's `levels`.
+    """
     if _is_dated(item.index) or item.index.name is not None:
         item = item.sort_index()
     if not _has_names(item) or list(names) == _numbered(INPUT_PREFIX, len(names)):
         return item
+    for name in item.columns:
+        for column in (column for column in levels if name_key(column) == name_key(str(name))):
+            codes, texts = frame_table(
+                pd.DataFrame({"text": item[name].array, "kept": 0})
+            ).categories(["text"])
+            positions = coded(texts, column, "input", (), levels[column])[0][codes]
+            for level, indicator in enumerate(indicator_names(column, levels[column]), 1):
+                item = item.assign(
+                    **{indicator: np.where(np.isnan(positions), np.nan, positions == level)}
+                )
     own = {name_key(str(name)): name for name in item.columns}
     if absent := [name for name in names if name_key(name) not in own]:
         raise NameNotFound(f"{what} lack {listing(absent)}; they have {listing(list(item))}")

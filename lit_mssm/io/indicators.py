@@ -1,7 +1,7 @@
 """Inputs that hold text, as one indicator for each level but the reference."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
-from lit_mssm.io.arrays import INPUT_PREFIX
+from lit_mssm.io.arrays import COVARIATE_PREFIX, INPUT_PREFIX
 from lit_mssm.io.checks import listing
 from lit_mssm.io.options import ReadOptions
 
@@ -17,13 +17,29 @@ if TYPE_CHECKING:  # pandas takes a while to load, and arrays do without it
     from lit_mssm.io.cells import Table
 
 Levels = dict[str, list[str]]  # for each text input, the reference and then the other levels
+MAX_LEVELS = 50
 
 
-@dataclass
-class ReadWithLevels(ReadOptions):
-    """How a table with text inputs was read."""
+def holds_levels(table: "Table", name: str, options: ReadOptions) -> bool:
+    """Return whether an input or a covariate names groups, and does not measure anything."""
+    kind = table.kind(name, options.missing)
+    if kind == "number" and options.categorical is not None:
+        return _key(name) in map(_key, options.categorical)
+    if kind == "number" and name in table.declared_texts - table.declared_categories:
+        # Fractions, marks such as ? and very many values show numbers that were left unconverted.
+        texts = [text for text in table.categories([name])[1] if text]
+        return len(texts) <= MAX_LEVELS and all(text.isdecimal() for text in texts)
+    return kind == "text" or (kind == "number" and name in table.declared_categories)
 
-    levels: Levels = field(default_factory=dict)
+
+def check_categorical(series: SeriesSet, options: ReadOptions) -> None:
+    """Raise if `--data.categorical` names what has not become indicators."""
+    coded = [*series.input_levels, *series.covariate_levels]
+    if others := [n for n in options.categorical or () if _key(n) not in map(_key, coded)]:
+        raise InputError(
+            f"--data.categorical names {listing(others)}, which is neither a covariate nor one "
+            "of a table's --data.inputs"
+        )
 
 
 def indicator_names(name: str, levels: Sequence[str]) -> list[str]:
@@ -36,7 +52,6 @@ def coded(
     role: str,
     missing: Sequence[str] = (),
     fitted: Sequence[str] | None = None,
-    max_levels: int = 50,
 ) -> tuple[NDArray[np.float64], list[str]]:
     """Each text's position among the levels, NaN if missing; and those: `fitted`, or sorted."""
     from lit_mssm.io.cells import BLANKS
@@ -44,11 +59,12 @@ def coded(
     # As a treatment or a test's result, None and - are levels like any other.
     marks = (BLANKS - {"none", "-"}).union(mark.casefold() for mark in missing)
     spellings = {text.casefold(): text for text in reversed(texts) if text.casefold() not in marks}
-    levels = [spellings[key] for key in sorted(spellings)] if fitted is None else list(fitted)
-    if len(levels) > max_levels:
+    order = sorted(spellings, key=int if all(map(str.isdecimal, spellings)) else str)
+    levels = [spellings[key] for key in order] if fitted is None else list(fitted)
+    if len(levels) > MAX_LEVELS:
         raise InputError(
             f"the {role} {name!r} holds {len(levels):,} different texts, and the limit is "
-            f"{max_levels}. Merge some, or leave it out of --data.{role}s."
+            f"{MAX_LEVELS}. Merge some, or leave it out of --data.{role}s."
         )
     positions = {level.casefold(): position for position, level in enumerate(levels)}
     if unseen := [text for key, text in spellings.items() if key not in positions]:
@@ -77,7 +93,7 @@ def read_indicators(
 
 def with_levels(series: SeriesSet, fitted: Levels) -> SeriesSet:
     """The series with their text inputs coded by a fit's levels, whichever of them they have."""
-    own: Levels = getattr(series.source, "levels", {})
+    own = series.input_levels
     if not own or own == fitted:
         return series
     columns = dict(zip(series.input_names, np.moveaxis(series.inputs, 2, 0), strict=True))
@@ -105,9 +121,9 @@ def with_levels(series: SeriesSet, fitted: Levels) -> SeriesSet:
         inputs=inputs,
         input_names=list(columns),
         notes=[note for note in series.notes if not note.startswith(stale)],
-        source=replace(series.source, levels=fitted),
+        input_levels=fitted,
     )
 
 
 def _key(name: str) -> str:
-    return name.casefold().removeprefix(INPUT_PREFIX)
+    return name.casefold().removeprefix(INPUT_PREFIX).removeprefix(COVARIATE_PREFIX)

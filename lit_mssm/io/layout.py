@@ -30,10 +30,13 @@ def layout_of(series: SeriesSet) -> dict[str, Any]:
     grid, source, reading = series.grid, series.source, None
     if source:
         reading = asdict(source)
+        reading.pop("simulation", None)
         reading["format"] = _format(reading.pop("path"))
     more: dict[str, Any] = {}
     if series.times is not None:
         more["clock"] = clock_settings(series.clock) if series.clock else {}
+    if series.input_levels:
+        more["input_levels"] = series.input_levels
     if series.covariates is not None:
         more["covariates"] = list(covariate_columns(series))
         more["covariate_levels"] = series.covariate_levels
@@ -50,6 +53,9 @@ def reading_defaults(options: ReadOptions, layout: dict[str, Any]) -> ReadOption
     """`options`, with what it leaves open taken from the fit. The fit's label is not required."""
     saved = layout.get("reading")
     options = replace(options, covariates=options.covariates or layout.get("covariates", []))
+    if options.categorical is None:
+        coded = [*layout.get("input_levels", ()), *layout.get("covariate_levels", ())]
+        options = replace(options, categorical=coded)
     step = RECORDED if "clock" in layout else None
     if not saved:
         return replace(options, step=options.step or step)
@@ -63,6 +69,7 @@ def reading_defaults(options: ReadOptions, layout: dict[str, Any]) -> ReadOption
     return replace(
         options,
         missing=options.missing or saved["missing"],
+        incomplete=options.incomplete or saved.get("incomplete"),
         ignore=[*options.ignore, *saved["ignore"], *label],
         **defaults,
     )
@@ -86,7 +93,7 @@ def read_like_fit(options: ReadOptions, layout: dict[str, Any]) -> SeriesSet:
 
 def conform(series: SeriesSet, layout: dict[str, Any]) -> SeriesSet:
     """Put channels and inputs in the fit's order, and the series on the fit's clock."""
-    series = with_levels(series, (layout.get("reading") or {}).get("levels", {}))
+    series = with_levels(series, layout.get("input_levels", {}))
     series = with_fitted_covariates(
         series, layout.get("covariates", []), layout.get("covariate_levels", {})
     )
@@ -141,7 +148,8 @@ def _rebased(series: SeriesSet, fitted: dict[str, Any] | None) -> TimeGrid | Non
     # Single observations show no step, and days within one working week fit either calendar.
     stepless = series.lengths.max() == 1 and (grid.unit == "number") == (unit == "number")
     weekdays = (unit, step, grid.unit, grid.step) == ("business day", 1, "second", DAY) and (
-        np.busday_count(days := starts.astype("M8[D]"), days + series.lengths) == series.lengths
+        np.busday_count(days := starts.astype("M8[D]"), days + series.lengths.astype("m8[D]"))
+        == series.lengths
     ).all()
     if not (same_step or stepless or weekdays):
         raise InputError(

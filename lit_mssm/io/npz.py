@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
-from lit_mssm.io.arrays import as_block, blank_marks, from_blocks, numbered
+from lit_mssm.io.arrays import COVARIATE_PREFIX, as_block, blank_marks, from_blocks, numbered
 from lit_mssm.io.checks import (
     MAX_CELLS,
     NameNotFound,
@@ -25,7 +25,7 @@ from lit_mssm.io.checks import (
     check_size,
     listing,
 )
-from lit_mssm.io.covariates import COVARIATE_PREFIX, covariate_fields, unused_covariates_note
+from lit_mssm.io.covariates import covariate_fields, unused_covariates_note
 from lit_mssm.io.options import RECORDED, ReadOptions
 from lit_mssm.io.recorded import fields_of_array
 
@@ -133,6 +133,7 @@ class NamedArrays:
             notes=notes,
             named=named,
             source=chosen,
+            incomplete=options.incomplete,
             **(fields_of_array(self.load(time[0]), values, lengths, options) if time else {}),
             **covariate_fields(columns),
         )
@@ -143,7 +144,10 @@ class NamedArrays:
         if column.dtype.kind not in "biufUS":
             raise InputError(f"the covariate {name!r} must hold numbers or text")
         is_text = column.dtype.kind in "US"
-        return column if is_text else blank_marks(column.astype(np.float64), options.missing)
+        if is_text:
+            return column
+        numbers = blank_marks(column.astype(np.float64), options.missing)
+        return numbers.astype(object) if name in (options.categorical or ()) else numbers
 
     def default(self, name: str, options: ReadOptions) -> list[str]:
         taken = [*options.values, *options.inputs, *options.ignore, options.label]

@@ -4,8 +4,10 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 Layout = Literal["long", "wide", "columns"]
+Incomplete = Literal["drop", "hold"]
 RECORDED = "recorded"  # as the step: no grid
 OWN_START = "first"  # as the origin: each series' first time
+COMMON = "common"  # as the origin: 0 for numbers, and the earliest of all dates or time stamps
 
 
 @dataclass
@@ -40,7 +42,13 @@ class ReadOptions:
         time_unit: What recorded dates are counted in: second, minute, hour, day, week, month or
             year. Default: day, or less if the gaps are short.
         time_origin: The number or date from which recorded times count; first: each series' own
-            first time. Default: 0 for numbers, and the earliest for dates and time stamps.
+            first time. common: 0 for numbers, and the earliest for dates and time stamps. Default:
+            common, or first if the series hardly overlap in time.
+        incomplete: What to do about a missing covariate, or a missing cell of an input that varies.
+            drop: leave out that series or row. hold: give the cell the input's last known value.
+            Default: stop.
+        categorical: Inputs and covariates whose numbers are codes of groups, and become indicators.
+            Default: those that a data frame or Parquet file holds as categories or as text.
 
     Example:
         >>> from lit_mssm.io.containers import as_series
@@ -68,6 +76,5 @@ class ReadOptions:
     covariates: list[str] = field(default_factory=list, kw_only=True)
     time_unit: str | None = field(default=None, kw_only=True)
     time_origin: str | float | None = field(default=None, kw_only=True)
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(vars(ReadOptions()) | state)  # an older pickle has fewer
+    incomplete: Incomplete | None = field(default=None, kw_only=True)
+    categorical: list[str] | None = field(default=None, kw_only=True)

@@ -19,7 +19,7 @@ from lit_mssm.io.clock import (
     times_at,
 )
 from lit_mssm.io.grid import Placement, SortedRows
-from lit_mssm.io.options import OWN_START, ReadOptions
+from lit_mssm.io.options import COMMON, OWN_START, ReadOptions
 
 
 def place_as_recorded(
@@ -96,7 +96,7 @@ def chosen_clock(moments: NDArray[Any], options: ReadOptions, zone: dict[str, An
             f"--data.time_unit takes {', '.join(TIME_UNITS)}; got {options.time_unit!r}"
         )
     given = options.time_origin
-    if given is not None and given != OWN_START:
+    if given not in (None, OWN_START, COMMON):
         earliest = np.array([parse_time(given, dated, "--data.time_origin", Clock(**zone))])
     elif not dated and not _are_stamps(moments):
         earliest = np.zeros(1)

@@ -8,6 +8,7 @@ import zipfile
 import zlib
 from dataclasses import replace
 from datetime import datetime, time
+from itertools import compress
 from pathlib import PurePath
 from typing import Any
 
@@ -16,7 +17,7 @@ import pandas as pd
 import pyarrow as pa
 
 from lit_mssm.errors import InputError
-from lit_mssm.io.cells import Table
+from lit_mssm.io.cells import Table, is_text, tidy_name
 from lit_mssm.io.checks import MAX_CELLS, MAX_FILE_BYTES, check_bytes, listing
 from lit_mssm.io.delimited import read_delimited
 from lit_mssm.io.encoding import decode
@@ -67,10 +68,16 @@ def frame_table(frame: pd.DataFrame) -> Table:
         named[:0] = [
             (_name(level.name), level.to_series()) for level in levels if level.name not in frame
         ]
+    columns = [_arrow_column(column) for _, column in named]
+    names = [tidy_name(name) for name, _ in named]
+    categories = [isinstance(column.dtype, pd.CategoricalDtype) for _, column in named]
+    has_numbers = any(dtype.kind in "iuf" for dtype in frame.dtypes)
     return Table.of(
         [name for name, _ in named],
-        [_arrow_column(column) for _, column in named],
+        columns,
         np.arange(len(frame)),
+        declared_categories=frozenset(compress(names, categories)),
+        declared_texts=frozenset(compress(names, map(is_text, columns)) if has_numbers else ()),
         **_levels(frame.columns),
     )
 

@@ -20,7 +20,7 @@ from lit_mssm.io.clock import step_name
 from lit_mssm.io.covariates import covariates_in_table
 from lit_mssm.io.dates import read_times
 from lit_mssm.io.grid import Placement, place
-from lit_mssm.io.indicators import Levels, ReadWithLevels, indicator_names, read_indicators
+from lit_mssm.io.indicators import Levels, holds_levels, indicator_names, read_indicators
 from lit_mssm.io.measures import Measures, timed_columns
 from lit_mssm.io.numerals import evident_marks, read_numbers
 from lit_mssm.io.options import RECORDED, ReadOptions
@@ -69,12 +69,12 @@ def _long(
     with needing_even_steps() if placement.divided else nullcontext():
         check_size(len(ids), int(placement.lengths.max()), numbers.shape[1])
     block = _scatter(numbers, series, placement, table)
-    source = _with_step(chosen, placement)
     width = len(chosen.values)
     found = from_blocks(
         np.ascontiguousarray(block[..., :width]),
         np.ascontiguousarray(block[..., width:]),
         placement.lengths,
+        chosen.incomplete,
         ids=ids,
         channels=chosen.values if table.headed else numbered("y", width),
         input_names=input_names,
@@ -82,7 +82,8 @@ def _long(
         grid=placement.grid,
         notes=table.notes,
         named=table.headed,
-        source=ReadWithLevels(**vars(source), levels=levels) if levels else source,
+        source=_with_step(chosen, placement),
+        input_levels=levels,
         **recorded_fields(placement, series, chosen, table.clock),
         **covariates_in_table(table, chosen, given, series, ids),
     )
@@ -93,14 +94,21 @@ def _values_and_inputs(
     table: Table, chosen: ReadOptions
 ) -> tuple[NDArray[np.float64], list[str], Levels]:
     """The (row, column) numbers, the names of the inputs among them, and text inputs' levels."""
-    texts = [name for name in chosen.inputs if table.kind(name, chosen.missing) == "text"]
-    names = [name for name in chosen.inputs if name not in texts]
-    blocks, levels = [read_numbers(table, chosen.values + names, chosen)], {}
-    for name in texts:
-        indicators, levels[name] = read_indicators(table, name, chosen.missing)
-        blocks.append(indicators)
-        names += indicator_names(name, levels[name])
-    return np.hstack(blocks) if texts else blocks[0], names, levels
+    texts = [name for name in chosen.inputs if holds_levels(table, name, chosen)]
+    numeric = chosen.values + [name for name in chosen.inputs if name not in texts]
+    numbers = read_numbers(table, numeric, chosen)
+    if not texts:
+        return numbers, list(chosen.inputs), {}
+    blocks, names, levels = [numbers[:, : len(chosen.values)]], [], {}
+    for name in chosen.inputs:
+        if name in texts:
+            indicators, levels[name] = read_indicators(table, name, chosen.missing)
+            blocks.append(indicators)
+            names += indicator_names(name, levels[name])
+        else:
+            blocks.append(numbers[:, [numeric.index(name)]])
+            names.append(name)
+    return np.hstack(blocks), names, levels
 
 
 def _with_step(chosen: ReadOptions, placement: Placement) -> ReadOptions:
@@ -193,6 +201,7 @@ def _on_one_clock(
         fields |= {"times": recorded["times"][first], "clock": recorded["clock"].take(first)}
     return from_blocks(
         np.ascontiguousarray(flat.reshape(-1, n_series, width).swapaxes(0, 1)),
+        incomplete=chosen.incomplete,
         grid=placement.grid and placement.grid.take(first),
         notes=table.notes,
         source=_with_step(chosen, placement),

@@ -55,17 +55,13 @@ def transformed(series: SeriesSet, names: Sequence[str]) -> SeriesSet:
             f"--data.transform {','.join(steps)} leaves no value of {listing(lost, 5)}: a "
             "difference needs values at neighbouring steps, and standardize values that vary"
         )
-    notes = [*series.notes, _note(steps)]
-    return without_empty(
-        replace(series, values=values, original=series.values, transform=steps, notes=notes)
-    )
+    return without_empty(replace(series, values=values, original=series.values, transform=steps))
 
 
 def untransformed(series: SeriesSet) -> SeriesSet:
     if series.original is None:
         return series
-    notes = [note for note in series.notes if note != _note(series.transform)]
-    return replace(series, values=series.original, original=None, transform=(), notes=notes)
+    return replace(series, values=series.original, original=None, transform=())
 
 
 def log_jacobian(series: SeriesSet) -> Values:
@@ -176,7 +172,3 @@ def _check_logarithm(series: SeriesSet, values: Values, step: str, earlier: Sequ
         f"{_LOWER_BOUNDS[step]:g} ({counted(int(wrong.sum()), 'such value')} in all). {way_out}, "
         "or treat them as gaps with --data.missing."
     )
-
-
-def _note(steps: Sequence[str]) -> str:
-    return f"The model and the charts see the values after {', '.join(steps)} (--data.transform)."

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
-from lit_mssm.io.arrays import INPUT_PREFIX
+from lit_mssm.io.arrays import COVARIATE_PREFIX, INPUT_PREFIX
 from lit_mssm.io.checks import observed_lengths
 from lit_mssm.io.clock import clock_times, time_labels
-from lit_mssm.io.covariates import COVARIATE_PREFIX, covariate_columns
+from lit_mssm.io.covariates import covariate_columns
 from lit_mssm.io.npz import TIMES
 from lit_mssm.runtime.files import atomic_writer
 

@@ -18,11 +18,27 @@ class Quadratic(NamedTuple):
     curvature: Tensor  # (series, own, own)
 
 
+class Predictive(NamedTuple):
+    """Future values: mean + sqrt(variance) t, where t has 1 / `heaviness` degrees of freedom.
+
+    Each is (series, step, channel). A heaviness of 0 makes them Gaussian.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    heaviness: Tensor
+
+    @classmethod
+    def gaussian(cls, mean: Tensor, variance: Tensor) -> "Predictive":
+        return cls(mean, variance.expand_as(mean), 0 * mean)
+
+
 class ClosedForm(Protocol):
     """Of a `StateSpaceModel` whose `closed_form` is true. Parameters are (series, 1, ...).
 
     It may have a `step_width`: the numbers that it holds for a step of a series, by which memory
-    and work are reckoned. The default is that of a Kalman filter.
+    and work are reckoned. The default is that of a Kalman filter. If its states are random, it may
+    give the `Predictive` of future steps as `exact_forecast(batch, future)`.
     """
 
     def exact_log_likelihood(self, batch: Batch) -> Tensor:

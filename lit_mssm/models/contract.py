@@ -57,6 +57,14 @@ class Step(_InputsAndTime):
         parts: dict[str, Any] = {"inputs": self.inputs, "time": self.time, "dt": self._dt}
         return type(self)(**parts | changes)
 
+    def take(self, rows: Tensor) -> "Step":
+        """Return the steps of some series."""
+        return Step(self.inputs[rows], self.time[rows], self.dt[rows])
+
+    def to(self, like: Tensor) -> "Step":
+        """Return the steps on the device of `like`, and in its type."""
+        return Step(self.inputs.to(like), self.time.to(like), self.dt.to(like))
+
     def split(self) -> list["Step"]:
         """From (series, time) to one of (series, 1) for each time."""
         return list(map(Step, *(part.split(1, 1) for part in (*self, self.dt))))
@@ -178,6 +186,9 @@ class StateSpaceModel(ABC):
 
     starts_anywhere: bool = False
     """Whether an empty step before a series' first leaves its law unchanged."""
+
+    time_zero_may_move: bool = False
+    """Whether time 0 is only a convention to it, so that series may count from their own starts."""
 
     closed_form: bool = False
     """Whether it meets `closed_form.ClosedForm`, and so needs no filter."""

@@ -17,6 +17,10 @@ from lit_mssm.models.parameters import parameter
 from lit_mssm.models.stateless import Point
 from lit_mssm.models.sub_steps import Passage, SubSteps
 
+# The solver's budget grows with a gap's length, up to this many typical ones.
+TRIAL_GAPS = 8.0  # in a fit, so that stiff trials end soon
+PATIENT_GAPS = 200.0  # at the estimates
+
 
 class Diffusion(StateSpaceModel):
     """A subclass defines `start`, `drift`, `diffusion` and `emission`. In Itô's sense,
@@ -47,7 +51,10 @@ class Diffusion(StateSpaceModel):
     uneven_times = True
 
     start_time: float | None = None
-    """Without noise: the time of `start`, such as that of a dose. None: each series' first row."""
+    """The time of `start`, such as that of a dose. None: each series' first row.
+
+    No value may come before it. With noise, each series must have a row there, if an empty one.
+    """
 
     substeps = parameter(2.0, constraints.positive, fixed=True)
     """In a typical gap. The fit doubles it until that changes nothing, and keeps it.
@@ -97,7 +104,7 @@ class Diffusion(StateSpaceModel):
     def transition(self, state: Tensor, step: Step) -> Distribution:
         if not self.closed_form:
             return Passage(SubSteps(self), state, step, self.fineness)
-        return Point(self._advanced(self._solver(state, step), step))
+        return Point(self._advanced(self._solver(state, step), step, PATIENT_GAPS))
 
     @unvalidated()
     def exact_log_likelihood(self, batch: Batch) -> Tensor:
@@ -110,20 +117,22 @@ class Diffusion(StateSpaceModel):
         return terms.masked_fill(lost, -torch.inf)
 
     def exact_paths(self, batch: Batch, n_draws: int) -> Tensor:
-        return self.solution(batch).expand(n_draws, -1, -1, -1)
+        return self.solution(batch, PATIENT_GAPS).expand(n_draws, -1, -1, -1)
 
-    def solution(self, batch: Batch) -> Tensor:
-        """Of the equation without noise: (series, time, state)."""
+    def solution(self, batch: Batch, longest: float = TRIAL_GAPS) -> Tensor:
+        """Return the solution of the equation without noise, as (series, time, state)."""
         first, *later = steps_of(batch)._replace(dt=batch.dt * batch.valid).split()
-        solver = self._begun(first)
-        return torch.cat([solver.state, *(self._advanced(solver, step) for step in later)], 1)
+        solver = self._begun(first, longest)
+        return torch.cat(
+            [solver.state, *(self._advanced(solver, step, longest) for step in later)], 1
+        )
 
-    def _begun(self, step: Step) -> Solver:
+    def _begun(self, step: Step, longest: float = PATIENT_GAPS) -> Solver:
         if self.start_time is None:
             return self._solver(self.start(step), step)
         opening = step._replace(time=torch.full_like(step.time, self.start_time))
         solver = self._solver(self.start(opening), step)
-        self._advanced(solver, step._replace(dt=(step.time - self.start_time).clamp(min=0.0)))
+        self._advanced(solver, step._replace(dt=step.time - self.start_time), longest)
         return solver
 
     def _solver(self, state: Any, step: Step, tolerance: float = 1e-5) -> Solver:
@@ -132,9 +141,13 @@ class Diffusion(StateSpaceModel):
         state = torch.broadcast_tensors(state.to(step.time), *(n[..., None] for n in numbers))[0]
         return Solver(state, max(tolerance * (2 / self.fineness) ** 5, 1e-13))
 
-    def _advanced(self, solver: Solver, step: Step, patience: float = 50.0) -> Tensor:
-        """The solver may take `patience` times the `substeps`, so that stiff trials end soon."""
-        budget = patience * self.substeps * (step.dt / self.data.typical_gap).clamp(1.0, 8.0)
+    def _advanced(
+        self, solver: Solver, step: Step, longest: float, patience: float = 50.0
+    ) -> Tensor:
+        """The solver may take `patience` times the `substeps` in each of `longest` typical gaps."""
+        if self.start_time is not None:  # a row without values may come before it
+            step = step._replace(dt=step.dt.minimum(step.time - self.start_time).clamp(min=0.0))
+        budget = patience * self.substeps * (step.dt / self.data.typical_gap).clamp(1.0, longest)
 
         def rate(state: Tensor, time: Tensor) -> Tensor:
             return self.drift(state, Step(step.inputs, time, step.dt))

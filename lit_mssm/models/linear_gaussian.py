@@ -123,6 +123,26 @@ class LinearGaussian(StateSpaceModel):
         mean = self._affine(system.loading, x, system.mean, system.obs_input, step)
         return Normal(mean, system.obs_noise * (1.0 if scale is None else scale[..., None]))
 
+    def moments_ahead(
+        self, mean: Tensor, covariance: Tensor, future: Step
+    ) -> tuple[Tensor, Tensor]:
+        """Return the means and variances of future values, as (series, step, channel), for s = 1.
+
+            m <- A m + drift + state_input u,    P <- A P A' + Q
+
+        `mean` is (series, 1, state) and `covariance` (series, 1, state, state), of the last state.
+        """
+        means, variances = [], []
+        constant = None if self.uneven_times else self.system_at(None)
+        for step in future.split():
+            system = constant or self.system_at(step)
+            links, noise, loading = system.dynamics, system.state_noise, system.loading
+            mean = self._affine(links, mean, system.drift, system.state_input, step)
+            covariance = links @ covariance @ links.mT + noise @ noise.mT
+            means.append(self._affine(loading, mean, system.mean, system.obs_input, step))
+            variances.append((loading @ covariance * loading).sum(-1) + system.obs_noise.square())
+        return torch.cat(means, 1), torch.cat(variances, 1)
+
     def system_at(self, step: Step | None) -> System:
         """Of the move to `step`. With None, only the first state and the observation matter."""
         return self.placed(self.system())

@@ -234,10 +234,6 @@ class Mixture(nn.Module):
                 part.data = part.new_empty(size)
         super()._load_from_state_dict(saved, prefix, *others)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._buffers.setdefault("units", torch.ones_like(self.held[0]))
-
     def flatten(self, named: Mapping[str, Tensor]) -> Tensor:
         return torch.cat([named[name].reshape(len(named[name]), -1) for name in self.declared], 1)
 

@@ -14,15 +14,19 @@ from lit_mssm import linalg
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import Gaussian
 from lit_mssm.distributions.supports import on_device, state_bijection
+from lit_mssm.errors import InputError
 from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.densities import state_law
 from lit_mssm.models.integrators import moment_step
 from lit_mssm.models.parameters import Parameter
 
+LONGEST_GAP = 32  # in typical ones: a filter gives a longer gap no more sub-steps than this
 
-def count_pieces(gaps: Tensor, typical_gap: float, substeps: float, longest: float = 32) -> Tensor:
-    """A gap of over `longest` typical ones gets no more sub-steps than that."""
-    return (substeps * (gaps / typical_gap).clamp(max=longest) - 0.01).ceil().clamp(min=1).long()
+
+def count_pieces(gaps: Tensor, typical_gap: float, substeps: float) -> Tensor:
+    return (
+        (substeps * (gaps / typical_gap).clamp(max=LONGEST_GAP) - 0.01).ceil().clamp(min=1).long()
+    )
 
 
 class SubSteps(StateSpaceModel):
@@ -183,11 +187,28 @@ class Passage(Distribution):
     @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         free, step = self.free.expand(*sample_shape, *self.free.shape), self.step
+        if (
+            n_legs := math.ceil(float(step.dt.max()) / self.steps.data.typical_gap / LONGEST_GAP)
+        ) > 1:
+            return self._sample_by_legs(self.steps.natural_states(free), n_legs)
         count = self._count_to_draw()
         for n_left in reversed(range(count)):
             piece = Step(step.inputs, step.time - n_left * step.dt / count, step.dt / count)
             free = self.steps.transition(free, piece).sample()
         return self.steps.natural_states(free)
+
+    def _sample_by_legs(self, state: Tensor, n_legs: int, most: int = 300) -> Tensor:
+        """Cross a long gap as several, whose sub-steps are then as short as any others."""
+        if n_legs > most:
+            raise InputError(
+                f"a gap is over {most * LONGEST_GAP:,} times the usual one, which is the limit "
+                "for an equation with noise"
+            )
+        step, length = self.step, self.step.dt / (n_legs + 1)
+        for n_left in reversed(range(n_legs + 1)):
+            leg = Step(step.inputs, step.time - n_left * length, length)
+            state = Passage(self.steps, state, leg, self.substeps).sample()
+        return state
 
     @property
     def _count(self) -> int:

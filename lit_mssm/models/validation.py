@@ -10,12 +10,14 @@ from lit_mssm.errors import InputError
 from lit_mssm.io.checks import UnevenTimes, listing
 from lit_mssm.io.clock import place_name
 from lit_mssm.models.contract import StateSpaceModel
+from lit_mssm.models.diffusion import Diffusion
 from lit_mssm.models.timing import takes_ties, takes_uneven_times
 
 
 def checked_batch(family: StateSpaceModel, series: SeriesSet) -> Batch:
     """The series as a batch, if every value is one that the family can produce."""
     _check_times(family, series)
+    _check_start(family, series)
     values, support = torch.from_numpy(series.values), family.observation_support
     largest = torch.finfo(family.dtype).max ** 0.4
     outside = ~values.isnan() & ~support.check(values.nan_to_num(0.0))
@@ -45,6 +47,28 @@ def _check_times(family: StateSpaceModel, series: SeriesSet) -> None:
             f"series {series.ids[row]!r} has the {place_name(series, row, step)} "
             f"twice, and {type(family).__name__}.transition has no density at step.dt = 0. Give "
             "its noise a floor, as in step.dt.clamp(min=0.001), or average the rows."
+        )
+
+
+def _check_start(family: StateSpaceModel, series: SeriesSet) -> None:
+    """A differential equation says nothing of the time before its `start_time`."""
+    start = getattr(family, "start_time", None)
+    if not isinstance(family, Diffusion) or start is None or series.times is None:
+        return
+    name = f"{type(family).__name__}.start_time = {start:g}"
+    if (early := (series.times < start) & ~np.isnan(series.values).all(2)).any():
+        row, step = np.argwhere(early)[0]
+        raise InputError(
+            f"series {series.ids[row]!r} has a value at {place_name(series, row, step)}, before "
+            f"{name}, where the model begins ({int(early.sum()):,} such rows in all). Leave those "
+            "rows out, or move them to start_time if the state was the same then."
+        )
+    if not family.closed_form and (late := series.times[:, 0] != start).any():
+        raise InputError(
+            f"series {series.ids[late.argmax()]!r} begins at "
+            f"{place_name(series, late.argmax(), 0)}, but an equation with noise starts at a "
+            f"series' first row, and {name}. Give each series a first row at that time; it needs "
+            "no value."
         )
 
 

@@ -30,7 +30,9 @@ def _primitive(name: str) -> Rule:
     return _entrywise(rule)
 
 
-_AS_THEY_ARE = "abs sqrt exp log log1p expm1 sin cos tanh atan atan2 erf erfc lgamma floor round"
+_AS_THEY_ARE = (
+    "abs sqrt exp log log1p expm1 sin cos tanh atan atan2 erf erfc lgamma floor round fmod"
+)
 _OWN = {name: _primitive(name) for name in _AS_THEY_ARE.split()}
 exp, log, log1p, sqrt, floor, size = map(
     _primitive, ("exp", "log", "log1p", "sqrt", "floor", "abs")
@@ -66,8 +68,16 @@ def _power(base: Any, exponent: Any) -> Any:
 def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> Any:
     if rounding_mode is None:
         return a / b
+    if rounding_mode == "floor":  # as in torch and Python, where 0.6 // 0.2 is 2
+        return _OWN["round"]((a - _remainder(a, b)) / b)
     # `/` may multiply by the reciprocal, which can fall just short of a whole number.
-    return {"floor": floor, "trunc": _trunc}[rounding_mode](_primitive("div")(a, b))
+    return _trunc(_primitive("div")(a, b))
+
+
+def _remainder(a: Any, b: Any) -> Any:
+    """With the sign of `b`. C's fmod is exact, where a - b floor(a / b) can be out by b."""
+    rest = _OWN["fmod"](a, b)
+    return where(lt(rest * b, 0), rest + b, rest)
 
 
 def _clamp(x: Any, min: Any = None, max: Any = None) -> Any:
@@ -165,8 +175,7 @@ ARITHMETIC: dict[str, Rule] = _OWN | {
     "mul": lambda a, b: a * b,
     "div": _divide,
     "floor_divide": partial(_divide, rounding_mode="floor"),
-    "remainder": lambda a, b: a - b * _divide(a, b, "floor"),
-    "fmod": lambda a, b: a - b * _divide(a, b, "trunc"),
+    "remainder": _remainder,
     "neg": lambda x: -x,
     "reciprocal": lambda x: 1 / x,
     "rsqrt": lambda x: 1 / sqrt(x),

@@ -35,6 +35,7 @@ _READ_OUT = (
     *(Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr),
     *(Tensor.item, Tensor.__float__, Tensor.__int__, Tensor.__index__, Tensor.__bool__),
 )
+_CONSTRUCTORS = (torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor, Tensor.new)
 
 
 class Source(NamedTuple):
@@ -60,6 +61,7 @@ class Trace:
 
     def __init__(self) -> None:
         self.graph = Graph()
+        self.refusal: Exception | None = None
         self._shadows: dict[int, np.ndarray] = {}
         self.held: list[Tensor] = []  # so that no address is used twice, and the sources stay
 
@@ -94,6 +96,8 @@ class Trace:
     def recording(self) -> Iterator[None]:
         with _NoLooking(self), _Recorder(self):
             yield
+        if self.refusal is not None:  # the traced code has caught it, and gone another way
+            raise self.refusal
 
     def varies(self, value: Any) -> bool:
         if isinstance(value, list | tuple):
@@ -154,8 +158,14 @@ class _NoLooking(TorchFunctionMode):
     ) -> Any:
         if getattr(function, "__self__", None) is Tensor.is_cpu:
             return False
-        if function in _READ_OUT and self.trace.varies(args[0]):
-            raise Untraceable("values are taken out of torch")
+        is_read = function in _READ_OUT and self.trace.varies(args[0])
+        # A constructor copies the numbers of a list of tensors, unseen by the dispatcher.
+        lists = [
+            part for part in (*args, *(kwargs or {}).values()) if isinstance(part, list | tuple)
+        ]
+        if is_read or (function in _CONSTRUCTORS and self.trace.varies(lists)):
+            self.trace.refusal = Untraceable("values are taken out of torch")
+            raise self.trace.refusal
         return function(*args, **(kwargs or {}))
 
 
@@ -167,7 +177,14 @@ class _Recorder(TorchDispatchMode):
     def __torch_dispatch__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        kwargs, name = kwargs or {}, function.overloadpacket.__name__
+        try:
+            return self._record(function, args, kwargs or {})
+        except Exception as error:
+            self.trace.refusal = error
+            raise
+
+    def _record(self, function: Any, args: Any, kwargs: Any) -> Any:
+        name = function.overloadpacket.__name__
         if function is torch.ops.aten.view.dtype or "out" in kwargs:
             raise Untraceable(str(function))
         is_random = torch.Tag.nondeterministic_seeded in function.tags

@@ -27,6 +27,8 @@ from lit_mssm.optimize.step_rule import filtered_step, remaining_slope, stiffene
 from lit_mssm.runtime.randomness import derive_seed
 from lit_mssm.settings import RefineSettings
 
+OVERFLOW = "the model's paths blow up on these series, which it may not suit"
+
 
 @dataclass(frozen=True)
 class StochasticNewton(StepRule):
@@ -127,7 +129,11 @@ class StochasticNewton(StepRule):
             state.replicates = []  # their spread would pass for noise, and hide the gradient
         remember(state, real, joint)
         reopen_outliers(state, real, data.lengths[real])
+        if not (likelihood.isfinite().any() and scores.halves.isfinite().all()):
+            return Outcome(value, failure=OVERFLOW)
         outcome, hidden = self._climb(objective, state, sample, scores, settings)
+        if outcome.failure:
+            return outcome._replace(log_likelihood=value)
         if scores.leap is not None and scores.leap.any() and state.n_steps < settings.max_epochs:
             _leap(mixture, state, scores.leap)
             return Outcome(value)
@@ -214,6 +220,8 @@ class StochasticNewton(StepRule):
             curvature = stiffened(curvature, state.step, slope)
         # Few series can have a curvature far from that of the simulated ones.
         error = 0.3 if copies == 1 else 0.6
+        if not (curvature.isfinite().all() and torch.linalg.cholesky_ex(curvature).info == 0):
+            return Outcome(math.nan, failure=OVERFLOW), False
         step, unexpected, decrement = filtered_step(curvature, noise, gradient, state, error)
 
         slow = final and unexpected and information.dispersion > self.misfit

@@ -9,13 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from lit_mssm.errors import FitWarning
+from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.io.describe import describe
 from lit_mssm.io.write import write_table
 from lit_mssm.report.colors import color_of
 from lit_mssm.results.estimates import Estimate, format_estimate
 from lit_mssm.results.fit import Fit
-from lit_mssm.results.folder import REPORT
+from lit_mssm.results.folder import check_room, claimed, finish, manifest_of, run_manifest
+from lit_mssm.results.manifest import (
+    ASSIGNMENTS,
+    CONFIG,
+    FORMAT_VERSION,
+    HISTORY,
+    MODEL,
+    REPORT,
+    SCORES,
+    SERIES,
+    SERIES_PARAMS,
+    SUMMARY,
+    Manifest,
+)
 from lit_mssm.results.membership import mean_memberships, odds_ratio_rows
 from lit_mssm.results.selection import describe_model
 from lit_mssm.results.storage import store_fit
@@ -27,11 +40,10 @@ from lit_mssm.results.tables import (
     short_names,
     telling_rows,
 )
-from lit_mssm.runtime.files import write_bytes
+from lit_mssm.runtime.files import write_bytes, write_text
 from lit_mssm.runtime.forks import in_forks, n_processes
 
 TEMPLATE = Path(__file__).with_name("report_template.html")
-SERIES_PARAMS = "series_params.csv"
 CHECK_NAMES = {
     "within_50": "Share within the 50% intervals",
     "within_99": "Share within the 99% intervals",
@@ -59,16 +71,31 @@ class Drawing:
     n_columns: int = 2
 
 
-def save_fit(fit: Fit, folder: Path, report: bool = True) -> None:
-    """Write a run folder, with its report unless told otherwise."""
+def save_fit(fit: Fit, folder: Path, report: bool = True, overwrite: bool = False) -> None:
+    """Write a run folder, by default with its report. It replaces a run only if asked."""
+    model, folder = fit.model, Path(folder)
+    check_room(folder, model.settings)
+    if manifest_of(folder) and not overwrite:
+        raise InputError(
+            f"{folder} already holds a run; choose another folder, or pass overwrite=True"
+        )
+    wanted = run_manifest(folder, model.settings, fit.series, model.family_code)
+    with claimed(folder, wanted, overwrite) as manifest:
+        write_results(fit, folder, manifest, report)
 
-    def write_others() -> None:
-        if fit.series_params.names:
-            write_table(folder / SERIES_PARAMS, fit.series_params.columns())
-        if report:
-            write_report(fit, folder / REPORT)
 
-    store_fit(fit, folder, write_others)
+def write_results(fit: Fit, folder: Path, manifest: Manifest, report: bool = True) -> None:
+    """Finish the run in a folder that has been `claimed` for it."""
+    written = [CONFIG, MODEL, SERIES, ASSIGNMENTS, SCORES, HISTORY]
+    written += [SERIES_PARAMS] * bool(fit.series_params.names) + [REPORT] * report
+    manifest.reserve(folder, [*written, SUMMARY])
+    write_text(folder / CONFIG, fit.model.settings.shareable().to_yaml())
+    store_fit(fit, folder)
+    if SERIES_PARAMS in written:
+        write_table(folder / SERIES_PARAMS, fit.series_params.columns())
+    if report:
+        write_report(fit, folder / REPORT)
+    finish(folder, manifest, written, fit.summary | {"format_version": FORMAT_VERSION})
 
 
 def write_report(fit: Fit, path: str | Path, selection: dict[str, Any] | None = None) -> None:
@@ -106,7 +133,7 @@ def write_report(fit: Fit, path: str | Path, selection: dict[str, Any] | None = 
         confusion=confusion(fit),
         selection=selection,
         drawings=drawings,
-        settings=fit.model.settings,
+        settings=fit.model.settings.shareable(),
     )
     write_bytes(path, page.encode(errors="backslashreplace"))  # file names may hold any bytes
     for name, drawing in drawings.items():

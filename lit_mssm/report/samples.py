@@ -32,7 +32,7 @@ def members_of(fit: Fit, most: int) -> dict[int, Rows]:
     if most < 1:
         raise InputError(f"n_series must be at least 1, got {most}")
     assignment, clusters, members = fit.assignment, fit.assignment.clusters, {}
-    for cluster in np.unique(clusters)[:MAX_CLUSTERS].tolist():
+    for cluster in np.unique(clusters[clusters >= 0])[:MAX_CLUSTERS].tolist():
         rows = np.random.default_rng(cluster).permutation(np.flatnonzero(clusters == cluster))
         lengths, shares = fit.series.lengths[rows], assignment.memberships[rows, cluster]
         oddness = np.nan_to_num(np.abs(assignment.fit_score[rows]), nan=np.inf)

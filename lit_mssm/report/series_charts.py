@@ -3,6 +3,8 @@
 Each draws a few chosen series, so its cost does not grow with the data.
 """
 
+import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -38,6 +40,7 @@ from lit_mssm.report.samples import (
     times_of,
 )
 from lit_mssm.results.fit import Fit
+from lit_mssm.results.fitted import KNOWN_PARAMETERS
 
 MAX_SMOOTHED_STEPS = 100
 MAX_SMOOTHED = 6
@@ -103,7 +106,10 @@ def states_chart(fit: Fit, ids: Sequence[str] | None = None, level: float = 0.9)
         rows = positions(fit.series.ids, ids, "series")
         chosen = fit.series.take(rows)
     memberships = fit.assignment.memberships[rows]
-    bands = fit.model.smooth(chosen, level, memberships)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", re.escape(KNOWN_PARAMETERS))
+        bands = fit.model.smooth(chosen, level, memberships)
+    notes += [KNOWN_PARAMETERS] * (fit.model.parameter_errors is None)
     stacked = np.stack([bands.lower.numpy(), bands.median.numpy(), bands.upper.numpy()], 1)
     names = fit.model.mixture.family.state_names
     if len(names) > MAX_STATES:

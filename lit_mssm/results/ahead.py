@@ -12,6 +12,8 @@ from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.inference.prediction import Bands
 from lit_mssm.io.asked import Steps, asked_times, lengthened, with_steps_at
+from lit_mssm.io.checks import listing
+from lit_mssm.io.incomplete import column_of, varying_inputs
 from lit_mssm.io.recorded import with_recorded_times
 from lit_mssm.io.transforms import forecast_starts
 from lit_mssm.models.contract import Step
@@ -52,11 +54,11 @@ def steps_ahead(
     if times is None:
         horizon = usual_horizon(series) if horizon is None else horizon
         longer, asked = lengthened(series, ends + horizon), ends[:, None] + np.arange(horizon)
-        short = ends + horizon > series.lengths
     elif horizon is not None:
         raise InputError("give either a horizon or times")
     else:
-        longer, asked, short = _with_asked_steps(series, times, ends)
+        longer, asked = _with_asked_steps(series, times, ends)
+    is_held = _past_the_end(series, longer)
     if inputs is not None:
         inputs, shape = (
             np.atleast_3d(np.asarray(inputs, float)),
@@ -66,14 +68,9 @@ def steps_ahead(
             raise InputError(
                 f"the future inputs must be finite and shaped {shape}, got {inputs.shape}"
             )
-        longer.inputs[np.nonzero(asked >= 0)[0], asked[asked >= 0]] = inputs[asked >= 0]
-    elif series.input_names and short.any():
-        warnings.warn(
-            f"the inputs of {name_some(series.ids, short)} end before the horizon, and are held at "
-            "their last value. To give them, add rows with inputs and without values.",
-            FitWarning,
-            stacklevel=3,
-        )
+        given = np.nonzero(asked >= 0)[0], asked[asked >= 0]
+        longer.inputs[given], is_held[given] = inputs[asked >= 0], False
+    _refuse_held_inputs(series, is_held)
     first = ends[:, None]
     count = int((asked - first).max()) + 1
     steps = first + np.arange(count)
@@ -98,7 +95,9 @@ def steps_within(series: SeriesSet, times: Any, starts_anywhere: bool) -> tuple[
     _refuse_differences(series)
     allowed = (asked.times >= own[:, :1]) | starts_anywhere
     _warn_of_blanks(series, allowed, "before the first time", "")
-    return with_steps_at(series, asked, allowed)
+    longer, steps = with_steps_at(series, asked, allowed)
+    _refuse_held_inputs(series, _past_the_end(series, longer))
+    return longer, steps
 
 
 def at_steps(bands: Bands, steps: Steps) -> Bands:
@@ -108,10 +107,7 @@ def at_steps(bands: Bands, steps: Steps) -> Bands:
     return Bands(*(part[rows, index].masked_fill(blank, torch.nan) for part in bands))
 
 
-def _with_asked_steps(
-    series: SeriesSet, times: Any, ends: Steps
-) -> tuple[SeriesSet, Steps, NDArray[np.bool_]]:
-    """With a mask of the series whose own rows end before the last of the times."""
+def _with_asked_steps(series: SeriesSet, times: Any, ends: Steps) -> tuple[SeriesSet, Steps]:
     asked, own = asked_times(series, times), with_recorded_times(series).times
     assert asked.times is not None and own is not None
     _refuse_differences(series)
@@ -119,9 +115,31 @@ def _with_asked_steps(
     allowed = asked.times > own[rows, ends - 1, None]
     advice = " smooth gives the states within a series."
     _warn_of_blanks(series, allowed, "at or before the last observation", advice)
-    return *with_steps_at(series, asked, allowed), asked.times.max(1) > own[
-        rows, series.lengths - 1
-    ]
+    return with_steps_at(series, asked, allowed)
+
+
+def _past_the_end(series: SeriesSet, longer: SeriesSet) -> NDArray[np.bool_]:
+    """Return the steps of `longer`, (series, step), that come after the series' own last row."""
+    steps = np.arange(longer.values.shape[1])
+    if series.times is None or longer.times is None:
+        return (series.lengths[:, None] <= steps) & (steps < longer.lengths[:, None])
+    return longer.times > np.nanmax(series.times, 1, keepdims=True)
+
+
+def _refuse_held_inputs(series: SeriesSet, is_held: NDArray[np.bool_]) -> None:
+    """Only an input that is constant in its series goes on by itself."""
+    unknown = varying_inputs(series) & is_held.any(1, keepdims=True)
+    if unknown.any():
+        names = [
+            column_of(series.input_names[n], series.input_levels)
+            for n in np.flatnonzero(unknown.any(0))
+        ]
+        raise InputError(
+            f"the inputs {listing(list(dict.fromkeys(names)), 5)} vary in "
+            f"{name_some(series.ids, np.asarray(unknown.any(1)))}, and are not known as far ahead "
+            "as was asked. Give them for every step: as rows with inputs and no values "
+            "(--data.path), or in Python as future_inputs=."
+        )
 
 
 def _refuse_differences(series: SeriesSet) -> None:

@@ -42,14 +42,20 @@ class Assignment:
 
     @property
     def clusters(self) -> NDArray[np.int64]:
-        return self.memberships.argmax(1)
+        """The likeliest cluster of each series, or -1 if no cluster can produce it."""
+        return clusters_of(self.memberships, self.log_likelihood)
+
+    @property
+    def reported_memberships(self) -> NDArray[np.float64]:
+        """With NaN for the series that no cluster can produce, in place of the bare weights."""
+        return np.where(self.clusters[:, None] < 0, np.nan, self.memberships)
 
     def problems(self, n_values: NDArray[np.int64] | None = None) -> list[str]:
         """With each series' number of values, a short one needs a lower score to be named."""
         limit = OUTLIER_BELOW if n_values is None else outlier_limits(n_values)
         impossible = ~np.isfinite(self.log_likelihood)
         findings = (
-            (impossible, "No cluster can produce {}: their memberships are only the weights."),
+            (impossible, "No cluster can produce {}: their cluster is -1."),
             (
                 self.degenerate & ~impossible,
                 "The particle filter degenerated on {}, so their likelihood is too low and "
@@ -69,7 +75,9 @@ class Assignment:
 
     def columns(self, memberships: bool = True, scores: bool = False) -> dict[str, Any]:
         """A row per series of the input. One that was left out has cluster -1, and NaN."""
-        numbers = {f"p_{k}": column for k, column in enumerate(self.memberships.T) if memberships}
+        numbers = {
+            f"p_{k}": column for k, column in enumerate(self.reported_memberships.T) if memberships
+        }
         if scores:
             numbers |= {"log_likelihood": self.log_likelihood, "fit_score": self.fit_score}
         ids, others = np.array(self.ids, dtype=object), [name for _, name in self.left_out]
@@ -81,6 +89,16 @@ class Assignment:
 
     def write(self, path: str | Path, memberships: bool = True, scores: bool = False) -> None:
         write_table(path, self.columns(memberships, scores))
+
+
+def clusters_of(
+    memberships: NDArray[np.float64], log_likelihood: NDArray[np.float64]
+) -> NDArray[np.int64]:
+    return np.where(np.isfinite(log_likelihood), memberships.argmax(1), -1)
+
+
+def cluster_sizes(clusters: NDArray[np.int64], n_clusters: int) -> list[int]:
+    return np.bincount(clusters[clusters >= 0], minlength=n_clusters).tolist()
 
 
 def outlier_limits(n_values: NDArray[np.int64], chance: float = 1e-5) -> NDArray[np.float64]:

@@ -6,7 +6,7 @@ from typing import Any
 from lit_mssm.errors import InputError
 from lit_mssm.families.registry import Family
 from lit_mssm.results.fit import Fit
-from lit_mssm.results.folder import BEST, SELECTION
+from lit_mssm.results.manifest import BEST, SELECTION
 from lit_mssm.results.storage import load_fit
 from lit_mssm.runtime.files import read_json
 

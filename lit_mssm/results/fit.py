@@ -16,23 +16,25 @@ from lit_mssm.agreement import adjusted_rand_index, contingency
 from lit_mssm.data.batch import Batch
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import FitError
+from lit_mssm.families.code import code_digests
 from lit_mssm.families.registry import family_name
 from lit_mssm.guides.guide import Guide
 from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.hierarchical.particles import HierarchicalParticles
 from lit_mssm.inference.likelihood import IMPOSSIBLE, Likelihood
+from lit_mssm.inference.parameter_errors import ParameterErrors
 from lit_mssm.inference.variational.elbo import Bounds
 from lit_mssm.io.layout import layout_of
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.optimize.refinement import likelihood_bias
 from lit_mssm.optimize.splitting import needless_clusters
 from lit_mssm.optimize.state import RefinementState
-from lit_mssm.results.archives import FORMAT_VERSION as FORMAT_VERSION
-from lit_mssm.results.assignment import Assignment, assignment_of, typical_fit
+from lit_mssm.results.assignment import Assignment, assignment_of, cluster_sizes, typical_fit
 from lit_mssm.results.derived import derived_summaries
 from lit_mssm.results.estimates import cluster_summaries, standard_errors
 from lit_mssm.results.fitted import FittedMixture
 from lit_mssm.results.heterogeneity import heterogeneity_warnings
+from lit_mssm.results.manifest import FORMAT_VERSION
 from lit_mssm.results.membership import (
     entropy,
     mean_memberships,
@@ -124,7 +126,7 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
         trained = replace(trained, bounds=bounds, variational_vector=mixture.vector())
     variational = copy.deepcopy(mixture)
     variational.set_vector(trained.variational_vector)
-    order = _canonical_order(mixture, likelihood.joint.argmax(1))
+    order = _canonical_order(mixture, likelihood.joint.argmax(1)[likelihood.per_series.isfinite()])
     covariance = _reordered(progress.covariance if progress else None, mixture, order)
     mixture.reorder(order)
     errors, weights = standard_errors(mixture, covariance), mixture.log_weights.double().exp()
@@ -148,6 +150,8 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
         backend.proposal,
         screens,
         cluster_errors(mixture, covariance, likelihood.joint.softmax(1).nansum(0)),
+        code_digests(type(mixture.family)),
+        ParameterErrors.of(mixture, covariance, int(data.mask.sum())),
     )
     assignment = assignment_of(likelihood, mixture, data, series.ids, typical)
     summary = _summary(model, series, assignment, likelihood, trained, bias)
@@ -234,11 +238,12 @@ def _summary(
     own_bic = bic(log_likelihood, n_parameters, n_series, n_steps_seen(series))
     starts = trained.progress and trained.progress.starts
     return {
-        "format_version": model.format_version,
+        "format_version": FORMAT_VERSION,
         "family": family_name(model.settings.model.family),
         "n_series": n_series,
         "n_clusters": mixture.n_clusters,
         "n_parameters": n_parameters,
+        "inputs": list(series.input_names),
         "elbo": elbo,
         "log_likelihood": log_likelihood,
         "log_likelihood_error": math.hypot(likelihood.error, max(bias[0], 0.0), bias[1]),
@@ -265,7 +270,7 @@ def _about_clusters(
     model: FittedMixture, assignment: Assignment, weights: Tensor, covariance: Tensor | None
 ) -> dict[str, Any]:
     mixture, memberships = model.mixture, assignment.memberships
-    sizes = np.bincount(assignment.clusters, minlength=mixture.n_clusters).tolist()
+    sizes = cluster_sizes(assignment.clusters, mixture.n_clusters)
     clusters = cluster_summaries(mixture, model.errors, sizes, weights.tolist())
     means, derived = mean_memberships(memberships), derived_summaries(mixture, covariance)
     for cluster, mean, own in zip(clusters, means, derived, strict=True):

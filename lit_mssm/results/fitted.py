@@ -16,12 +16,14 @@ from lit_mssm.families.synthetic import check_size, draw_like
 from lit_mssm.guides.guide import Guide
 from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.likelihood import Likelihood
-from lit_mssm.inference.prediction import Bands, forecast_bands, smoothed_bands
+from lit_mssm.inference.parameter_errors import ParameterErrors
+from lit_mssm.inference.prediction import Bands, Prediction
 from lit_mssm.inference.protocol import Backend
 from lit_mssm.inference.variational.elbo import bounds_of_all
 from lit_mssm.io import transforms
-from lit_mssm.io.asked import lengthened
+from lit_mssm.io.asked import with_repeated_inputs
 from lit_mssm.io.layout import conform
+from lit_mssm.models.diffusion import Diffusion
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.validation import checked_batch
 from lit_mssm.results.ahead import at_steps, steps_ahead, steps_within
@@ -30,6 +32,10 @@ from lit_mssm.runtime.randomness import derive_seed, seeded
 from lit_mssm.settings import Settings
 
 MAX_HORIZON = 10_000
+KNOWN_PARAMETERS = (
+    "This fit has no covariance of its estimates, since it was not refined or an older release "
+    "saved it. So its bands leave out their errors, and are too narrow if the data were few."
+)
 
 
 @dataclass
@@ -59,13 +65,8 @@ class FittedMixture:
     proposal: str | None = None  # of the particle filter; None takes the family's usual one
     guide_screens: bool = True  # its ELBO tells which clusters a series could belong to
     own_errors: Tensor | None = None  # see `own_errors.cluster_errors`
-
-    @property
-    def format_version(self) -> int:
-        """2 if it has what version 1 lacks: own values, covariates or recorded times."""
-        family = self.mixture.family
-        new = family.variation, family.data.covariate_names, family.data.learned
-        return 2 if any(new) or "clock" in self.layout else 1
+    family_code: dict[str, str] | None = None  # see `families.code`
+    parameter_errors: ParameterErrors | None = None
 
     def to(self, device: torch.device | str) -> "FittedMixture":
         for module in filter(None, (self.mixture, self.variational, self.guide)):
@@ -86,10 +87,14 @@ class FittedMixture:
         Args:
             series: New series, or the fit's own.
             precise: Spend about five times as long, for the likelihood with its error.
-            guide_only: Use the ELBO in place of the likelihood, which needs no filter.
+            guide_only: Use the ELBO in place of the likelihood, which needs no filter. A guide
+                that refinement has left behind is not used.
         """
         series = self.prepared(series)
-        data = self._batch(series)
+        data, guide_only = (
+            self._batch(series),
+            guide_only and (self.guide_screens or not self.guide),
+        )
         bounds = bounds_of_all(
             self.variational if self.guide else self.mixture, self.guide, data, self._seed("elbo")
         )
@@ -100,13 +105,6 @@ class FittedMixture:
             likelihood = self._backend().likelihood(self.mixture, data, screen, seed, precise)
         assignment = assignment_of(likelihood, self.mixture, data, series.ids, self.typical_fit)
         assignment = assignment.for_input(series)
-        if guide_only and not self.guide_screens:
-            warnings.warn(
-                "This fit's guide may not match its refined clusters, so guide_only can be far "
-                "off. Compare with the filter on some of the series.",
-                FitWarning,
-                stacklevel=2,
-            )
         if guide_only:
             memberships = bounds.log_memberships().exp().numpy()
             return replace(
@@ -131,17 +129,7 @@ class FittedMixture:
         series = self.prepared(series)
         anywhere = self.mixture.family.starts_anywhere
         longer, asked = (series, None) if times is None else steps_within(series, times, anywhere)
-        weights = torch.as_tensor(
-            self.assign(series).memberships if memberships is None else memberships
-        )
-        bands = smoothed_bands(
-            self.mixture,
-            self._batch(longer),
-            weights,
-            level,
-            self._backend(4),
-            self._seed("smooth"),
-        )
+        bands = self._prediction(series, self._batch(longer), memberships, level, "smooth").states()
         return bands if asked is None else at_steps(bands, asked)
 
     def forecast(
@@ -170,37 +158,28 @@ class FittedMixture:
         if (count := ahead.steps.time.shape[1]) > MAX_HORIZON:
             raise InputError(f"the times lie {count:,} steps ahead; the limit is {MAX_HORIZON:,}")
         check_size(len(series), count, self.mixture)
-        weights = torch.as_tensor(
-            self.assign(series).memberships if memberships is None else memberships
-        )
         data = replace(self._batch(series), lengths=torch.as_tensor(ends))
-        to_original, seed = transforms.forecast_inverse(series), self._seed("forecast")
+        to_original = transforms.forecast_inverse(series)
 
-        def undo(draws: Tensor, index: Tensor) -> Tensor:
-            if not series.transform:
-                return draws
-            values = to_original(draws.cpu().double().numpy(), index.cpu().numpy())
-            return torch.from_numpy(values).to(draws.device)
+        def undo(values: Tensor, index: Tensor) -> Tensor:
+            original = to_original(values.cpu().double().numpy(), index.cpu().numpy())
+            return torch.from_numpy(original).to(values.device)
 
-        bands = forecast_bands(
-            self.mixture,
-            data,
-            weights,
-            ahead.steps.inputs,
-            level,
-            self._backend(4),
-            seed,
-            undo,
-            clock=ahead.steps,
+        prediction = self._prediction(series, data, memberships, level, "forecast")
+        bands = prediction.values(
+            ahead.steps, undo if series.transform else None, "difference" in series.transform
         )
         bands = at_steps(bands, ahead.asked)
         if (blank := (bands.median.isnan().any(2).numpy() & (ahead.asked >= 0)).any(1)).any():
-            cause = (
-                f"undoing {', '.join(series.transform)} needs values that are missing at the "
-                "series' end"
-                if series.transform
-                else "the model's paths diverge before then"
-            )
+            cause = "the model's paths diverge before then"
+            if "difference" in series.transform:
+                steps = ", ".join(series.transform)
+                cause = f"undoing {steps} needs values that are missing at the series' end"
+            elif isinstance(self.mixture.family, Diffusion):
+                cause += (
+                    ", or the solver runs out of steps. Ask for times in between too, or fit with "
+                    "a larger --model.fixed.substeps"
+                )
             message = f"the forecast of {name_some(series.ids, blank)} has blanks: {cause}."
             warnings.warn(message, FitWarning, stacklevel=2)
         return bands
@@ -228,7 +207,7 @@ class FittedMixture:
             raise InputError(f"cannot simulate {n_series} series of {longest} steps")
         check_size(n_series, longest, self.mixture)
         design = design.take(np.arange(n_series) % len(design))
-        design = design if length is None else lengthened(design, np.full(n_series, length))
+        design = design if length is None else with_repeated_inputs(design, length)
         with seeded(seed, "sample"), torch.no_grad():
             series, states = draw_like(self.mixture, design, clusters)
         if original_units and (transform := self.settings.data.transform):
@@ -255,8 +234,24 @@ class FittedMixture:
     def _batch(self, series: SeriesSet) -> Batch:
         return checked_batch(self.mixture.family, self.prepared(series))
 
-    def _backend(self, boost: int = 1) -> Backend:
-        return choose_backend(self.mixture.family, boost * self.n_particles, self.proposal)
+    def _backend(self) -> Backend:
+        return choose_backend(self.mixture.family, self.n_particles, self.proposal)
+
+    def _prediction(
+        self,
+        series: SeriesSet,
+        data: Batch,
+        memberships: NDArray[np.float64] | None,
+        level: float,
+        purpose: str,
+    ) -> Prediction:
+        if self.parameter_errors is None:
+            warnings.warn(KNOWN_PARAMETERS, FitWarning, stacklevel=3)
+        weights = torch.as_tensor(
+            self.assign(series).memberships if memberships is None else memberships
+        )
+        errors, seed = self.parameter_errors, self._seed(purpose)
+        return Prediction(self.mixture, errors, self._backend(), data, weights, level, seed)
 
     def _seed(self, purpose: str) -> int:
         return derive_seed(self.settings.seed_everything, purpose)

@@ -9,6 +9,7 @@ import numpy as np
 
 from lit_mssm.agreement import adjusted_rand_index, contingency
 from lit_mssm.errors import InputError
+from lit_mssm.results.assignment import cluster_sizes
 
 CRITERIA = ("bic", "bic_paper")
 TIED_WITHIN = 2.0  # combined Monte Carlo errors
@@ -141,7 +142,7 @@ def _row(restarts: list[Candidate], criterion: str) -> Row:
         "options": dict(best.options),
         **{name: summary[name] for name in _COPIED},
         "bic_error": summary.get("bic_error") or 0.0,
-        "sizes": np.bincount(best.clusters, minlength=summary["n_clusters"]).tolist(),
+        "sizes": cluster_sizes(best.clusters, summary["n_clusters"]),
         "converged": bool(summary.get("converged", True)),
         **{name: summary.get(name) for name in _OPTIONAL},
         "n_restarts": len(restarts),

@@ -17,6 +17,7 @@ from lit_mssm.results.estimates import Estimate, list_estimates
 from lit_mssm.results.fit import Fit
 
 MAX_LABELS = 20
+_INPUT_EFFECTS = ("input_effect", "state_input", "obs_input")  # a column for each input
 
 
 class Confusion(NamedTuple):
@@ -33,7 +34,7 @@ class Confusion(NamedTuple):
 
     @property
     def shares(self) -> NDArray[np.float64]:
-        return self.counts / self.counts.sum(1, keepdims=True)
+        return self.counts / self.counts.sum(1, keepdims=True).clip(min=1)
 
 
 def confusion(fit: Fit) -> Confusion | None:
@@ -42,7 +43,7 @@ def confusion(fit: Fit) -> Confusion | None:
         return None
     names, rows = np.unique(fit.series.labels, return_inverse=True)
     counts = np.zeros((len(names), fit.summary["n_clusters"]), dtype=np.int64)
-    np.add.at(counts, (rows, fit.assignment.clusters), 1)
+    np.add.at(counts, (rows, fit.assignment.clusters), fit.assignment.clusters >= 0)
     labels = names.tolist()
     if len(labels) > MAX_LABELS:
         common, rare = np.split(np.argsort(-counts.sum(1), kind="stable"), [MAX_LABELS - 1])
@@ -109,13 +110,20 @@ def short_names(fit: Fit) -> dict[str, str]:
 
     A parameter's only entry has no index. A derived quantity with an entry for each channel has
     the channel's name, unless there are as many states, which it might count instead.
+    The effect of a named input has that name.
     """
     names, channels = list(estimates_by_name(fit)), fit.series.channels
     counts = Counter(name.partition("[")[0] for name in names)
     derived = fit.summary["clusters"][0].get("derived", {})
+    params, inputs = fit.summary["clusters"][0]["params"], fit.series.input_names
     by_channel = len(channels) not in (1, fit.model.mixture.family.state_dim)
 
     def shortened(entry: re.Match[str]) -> str:
+        if entry[1] in _INPUT_EFFECTS and fit.series.named and "," in entry[2]:
+            row, column = map(int, entry[2].split(","))
+            if column < len(inputs) and np.shape(params.get(entry[1]))[-1:] == (len(inputs),):
+                is_alone = np.shape(params[entry[1]])[0] == 1
+                return f"{entry[1]}{'' if is_alone else f'[{row}]'} of {inputs[column]}"
         if by_channel and np.shape(derived.get(entry[1])) == (len(channels),):
             return f"{entry[1]} of {channels[int(entry[2])]}"
         return entry[1] if counts[entry[1]] == 1 and not entry[2].strip("0,") else entry[0]

@@ -1,12 +1,10 @@
 """Atomic writes: a reader sees the old file or the new one, never part of either."""
 
-import ctypes
 import json
 import os
 import shutil
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,58 +13,56 @@ from lit_mssm.errors import InputError
 
 @contextmanager
 def atomic_writer(path: str | Path) -> Iterator[IO[bytes]]:
-    """Yield a binary file that replaces `path` once the block has ended without an error."""
-    path = Path(path)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    """Yield a binary file whose content `path` takes once the block has ended without an error.
+
+    A file that is replaced keeps its mode and its links. A pipe or a device is written to directly.
+    """
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with partial.open("wb") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        with _writer(Path(path)) as file:
+            yield file
+    except BrokenPipeError:
+        raise
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
 
 
 @contextmanager
-def atomic_folder(path: Path) -> Iterator[Path]:
-    """Yield an empty folder that replaces `path` at the end. One writer at a time."""
-    partial, old = (path.with_name(f".{path.name}.{suffix}") for suffix in ("partial", "old"))
+def _writer(path: Path) -> Iterator[IO[bytes]]:
+    if is_standard_output(path) or (path.exists() and not path.is_file()):
+        with path.open("ab") as file:
+            yield file
+        return
+    path = Path(os.path.realpath(path))
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    path.parent.mkdir(parents=True, exist_ok=True)
     try:
-        try:
-            remove(partial)
-            partial.mkdir()
-            yield partial
-            if not _exchange(partial, path):
-                # The folder is absent between these two renames, but never partial.
-                if os.path.lexists(path):
-                    remove(old)
-                    path.rename(old)
-                partial.rename(path)
-        finally:
-            remove(partial)
-        remove(old)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+        with partial.open("wb") as file:
+            if path.exists():
+                _take_permissions(partial, path)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists() and path.stat().st_nlink > 1:
+            shutil.copyfile(partial, path)  # a rename would part it from its other names
+        else:
+            partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
-def _exchange(first: Path, second: Path) -> bool:
-    """Swap two paths in one step, where the system and the file system can."""
-    rename = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
-    here, exchange = -100, 2  # AT_FDCWD, RENAME_EXCHANGE
-    return rename is not None and rename(here, bytes(first), here, bytes(second), exchange) == 0
+def _take_permissions(new: Path, old: Path) -> None:
+    old.open("ab").close()  # a rename would get round a file's write protection
+    with suppress(AttributeError, PermissionError):  # Windows has no owners, and few may set them
+        os.chown(new, old.stat().st_uid, old.stat().st_gid)
+    shutil.copymode(old, new)
 
 
-def remove(path: Path) -> None:
-    """A file, a link or a whole folder, if it is there."""
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
+def is_standard_output(path: Path) -> bool:
+    """Return whether `path` is where this process prints, as /dev/stdout is."""
+    try:
+        return os.path.samestat(path.stat(), os.fstat(1))
+    except OSError:
+        return False
 
 
 def write_bytes(path: str | Path, content: bytes) -> None:

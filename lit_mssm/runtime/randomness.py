@@ -31,5 +31,6 @@ def seeded(*keys: int | str, device: torch.device | None = None) -> Iterator[Non
     else:
         with torch.random.fork_rng(devices=[device], device_type=device.type):
             torch.default_generator.manual_seed(seed)
-            torch.get_device_module(device).manual_seed(seed)
+            with torch.accelerator.device_index(device.index):  # which may not be the current one
+                torch.get_device_module(device).manual_seed(seed)
             yield

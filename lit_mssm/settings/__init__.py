@@ -1,7 +1,7 @@
 """The settings of a fit. Light to import: nothing here loads torch."""
 
 from lit_mssm.settings.checks import build
-from lit_mssm.settings.configs import find_config, read_config, shipped_configs
+from lit_mssm.settings.configs import family_in, find_config, read_config, shipped_configs
 from lit_mssm.settings.groups import (
     AnnealingSettings,
     DataSettings,
@@ -25,6 +25,7 @@ __all__ = [
     "TrainingSettings",
     "build",
     "family_defaults",
+    "family_in",
     "find_config",
     "read_config",
     "shipped_configs",

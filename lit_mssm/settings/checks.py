@@ -29,8 +29,8 @@ def build(kind: type, content: Mapping[str, Any], where: str = "") -> Any:
         if name not in {item.name for item in fields(kind)}:
             raise InputError(f"unknown setting {where}{name}; known here: {', '.join(hints)}")
         hint: Any = hints[name]
-        if get_origin(hint) is Literal and value not in get_args(hint):
-            raise InputError(f"{where}{name} must be one of {get_args(hint)}, got {value!r}")
+        if (choices := _choices(hint)) and value not in choices:
+            raise InputError(f"{where}{name} must be one of {choices}, got {value!r}")
         if hint in (float, float | None) and isinstance(value, str):
             with suppress(ValueError):
                 value = float(value)  # YAML 1.1 reads 1e-3 as text
@@ -47,6 +47,16 @@ def build(kind: type, content: Mapping[str, Any], where: str = "") -> Any:
             value = [str(entry) for entry in value]
         values[name] = build(hint, value, f"{where}{name}.") if is_dataclass(hint) else value  # type: ignore[arg-type]
     return kind(**values)
+
+
+def _choices(hint: Any) -> tuple[Any, ...]:
+    """Return the values of a Literal, which may be optional; of any other type, none."""
+    if get_origin(hint) is Literal:
+        return get_args(hint)
+    own = [
+        value for part in get_args(hint) if get_origin(part) is Literal for value in get_args(part)
+    ]
+    return (*own, None) if own else ()
 
 
 def is_plain(value: Any) -> bool:

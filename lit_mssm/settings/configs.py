@@ -1,5 +1,6 @@
 """Find and read config files."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,13 @@ def read_config(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise InputError(f"the config {path} holds no settings")
     return content
+
+
+def family_in(content: Mapping[str, Any]) -> str | None:
+    """Return the family that a config names, if any."""
+    model = content.get("model")
+    nested = model.get("family") if isinstance(model, Mapping) else None
+    return content.get("model.family", nested)
 
 
 def shipped_configs() -> dict[str, Path]:

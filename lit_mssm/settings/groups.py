@@ -1,15 +1,19 @@
 """Every setting of a fit, in groups. The command line's help is built from these docstrings."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import yaml
 
 from lit_mssm.io.options import ReadOptions
 from lit_mssm.settings.checks import build, check_ranges, is_plain
 from lit_mssm.settings.configs import read_config, shipped_configs
+
+if TYPE_CHECKING:
+    from lit_mssm.data.series import SeriesSet
 
 
 @dataclass
@@ -34,7 +38,7 @@ class ModelSettings:
         3
     """
 
-    family: str = "linear"
+    family: str = "auto"
     n_clusters: int = 2
     options: dict[str, Any] = field(default_factory=dict)
     fixed: dict[str, Any] = field(default_factory=dict)
@@ -44,9 +48,6 @@ class ModelSettings:
     shared_spreads: bool = False
     shifted: dict[str, Any] = field(default_factory=dict)
     membership: list[str] | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(ModelSettings()) | state)  # an older pickle has fewer
 
 
 @dataclass
@@ -227,9 +228,6 @@ class SimulationSettings:
     membership: dict[str, Any] = field(default_factory=dict)
     effects: dict[str, Any] = field(default_factory=dict)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(SimulationSettings()) | state)  # an older pickle has fewer
-
 
 @dataclass
 class DataSettings(ReadOptions):
@@ -244,6 +242,14 @@ class DataSettings(ReadOptions):
     """
 
     simulation: SimulationSettings = field(default_factory=SimulationSettings)
+
+    def simulates(self, series: "SeriesSet") -> bool:
+        """Return whether `series` are these settings' simulation.
+
+        Others that are handed over beside such settings were read from somewhere, or lack labels.
+        """
+        described = bool(self.simulation.sizes) and not self.path
+        return described and series.source is None and series.labels is not None
 
 
 @dataclass
@@ -289,7 +295,7 @@ class Settings:
         return self.from_dict(_merged(content, changes))
 
     def recorded(self) -> Self:
-        """What a file can hold: a copy without the objects, such as loggers, in `trainer`."""
+        """Return what a file can hold: a copy without objects, such as loggers, in `trainer`."""
         trainer = {}
         for name, value in self.trainer.items():
             if is_plain(value):
@@ -297,6 +303,27 @@ class Settings:
             elif isinstance(value, list | tuple):
                 trainer[name] = list(filter(is_plain, value))
         return replace(self, trainer=trainer)
+
+    def shareable(self) -> Self:
+        """Return what a run's files hold: no logger or callback, whose arguments may be secrets.
+
+        Only an `EarlyStopping` is kept, since it changes the result.
+        """
+        trainer = self.recorded().trainer
+        given = trainer.get("callbacks", [])
+        stopping = [one for one in (given if isinstance(given, list) else [given]) if _stops(one)]
+        kept = {
+            name: value
+            for name, value in trainer.items()
+            if name.partition(".")[0] not in ("logger", "callbacks", "profiler")
+            or isinstance(value, bool)
+        }
+        return replace(self, trainer=kept | ({"callbacks": stopping} if stopping else {}))
+
+
+def _stops(callback: Any) -> bool:
+    path = callback.get("class_path", "") if isinstance(callback, dict) else ""
+    return bool(re.fullmatch(r"((pytorch_)?lightning\.[\w.]+\.)?EarlyStopping", str(path)))
 
 
 def family_defaults(family: str) -> Settings:

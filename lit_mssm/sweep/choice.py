@@ -1,7 +1,6 @@
 """Choose among the finished cells of a sweep's folder, and save the choice there."""
 
 import io
-import shutil
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,16 +10,29 @@ from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.families.registry import BUILT_IN, Family
 from lit_mssm.io.write import write_table
 from lit_mssm.report.page import write_report
-from lit_mssm.results.folder import BEST, REPORT, SELECTION, SUMMARY
+from lit_mssm.results.folder import copy_run, discard, manifest_of
+from lit_mssm.results.manifest import (
+    BEST,
+    CHOICE,
+    MANIFEST,
+    MODEL,
+    NEEDLESS,
+    REPORT,
+    SELECTION,
+    SELECTION_PLOT,
+    SELECTION_TABLE,
+    SERIES,
+    SUMMARY,
+    Manifest,
+)
+from lit_mssm.results.outputs import check_report
 from lit_mssm.results.selection import check_criterion, choose
 from lit_mssm.results.storage import load_fit
-from lit_mssm.runtime.files import atomic_folder, read_json, remove, write_bytes, write_json
+from lit_mssm.runtime.files import read_json, write_bytes, write_json
 from lit_mssm.runtime.locks import locked
 from lit_mssm.sweep.finished import NOT_FINISHED, gather
 from lit_mssm.sweep.grid import Plan
-from lit_mssm.sweep.stopping import NEEDLESS
 
-TABLE, PLOT = "selection.csv", "selection.png"
 EDITING = ".editing.lock"  # held for moments, so array tasks and `select` wait for it
 
 
@@ -34,7 +46,7 @@ def select_run(
     check_criterion(criterion)
     plan = Plan.read(folder)
     family = None if family == "auto" else family  # it may have chosen another
-    candidates, absent = gather(folder, plan.cells)
+    candidates, absent = gather(folder, plan)
     if not candidates:
         raise InputError(f"no fit in {folder} has finished. {' '.join(_absences(absent))}")
     selection = choose(candidates, criterion)
@@ -57,9 +69,12 @@ def select_run(
     return selection
 
 
-def clear_choice(folder: Path) -> None:
-    for name in (SELECTION, TABLE, PLOT, REPORT, BEST):
-        remove(folder / name)
+def clear_choice(folder: Path, manifest: Manifest) -> None:
+    for name in filter(manifest.lists, CHOICE):
+        if name == BEST:
+            discard(folder / BEST)
+        else:
+            (folder / name).unlink(missing_ok=True)
 
 
 def _absences(absent: dict[str, str]) -> Iterator[str]:
@@ -71,36 +86,44 @@ def _absences(absent: dict[str, str]) -> Iterator[str]:
 
 def _is_saved(folder: Path, selection: dict[str, Any], reported: bool) -> bool:
     try:
+        if (best := manifest_of(folder / BEST)) is None:
+            return False
+        best.verify(folder / BEST, [MODEL, SERIES, SUMMARY])
         return (
             read_json(folder / SELECTION) == selection
             and read_json(folder / BEST / SUMMARY)
             == read_json(folder / selection["best"] / SUMMARY)
-            and all((folder / name).is_file() for name in (TABLE, PLOT, *[REPORT] * reported))
+            and all(
+                (folder / name).is_file()
+                for name in (SELECTION_TABLE, SELECTION_PLOT, *[REPORT] * reported)
+            )
         )
     except InputError:
         return False
 
 
 def _save(folder: Path, selection: dict[str, Any], reported: bool, family: Family | None) -> None:
-    """selection.json goes first and comes back last, so it never describes other files."""
+    """selection.json is emptied first and filled last, so it never describes other files."""
     from lit_mssm.report.selection_plot import plot_selection  # a second to import
 
-    run = folder / selection["best"]
+    run, best, manifest = folder / selection["best"], folder / BEST, manifest_of(folder)
+    if manifest is None:
+        raise InputError(f"{folder} is not a whole sweep: it has no {MANIFEST}")
     fit = load_fit(run, family) if reported else None
-    with atomic_folder(folder / BEST) as best:
-        hidden = shutil.ignore_patterns(".*", REPORT)
-        shutil.copytree(run, best, symlinks=True, ignore=hidden, dirs_exist_ok=True)
-        if fit is not None:
-            write_report(fit, best / REPORT, selection)
-        remove(folder / SELECTION)
-    if (folder / BEST / REPORT).is_file():
-        write_bytes(folder / REPORT, (folder / BEST / REPORT).read_bytes())
-    else:
-        remove(folder / REPORT)
-    write_table(folder / TABLE, _columns(selection["rows"]))
+    manifest.reserve(folder, [name for name in CHOICE if name != REPORT or reported])
+    if (folder / SELECTION).exists():
+        write_bytes(folder / SELECTION, b"")
+    copy_run(run, best)
+    if fit is not None:
+        check_report(best / REPORT, run=best)
+        write_report(fit, best / REPORT, selection)
+        write_bytes(folder / REPORT, (best / REPORT).read_bytes())
+    elif manifest.lists(REPORT):
+        (folder / REPORT).unlink(missing_ok=True)
+    write_table(folder / SELECTION_TABLE, _columns(selection["rows"]))
     picture = io.BytesIO()
     plot_selection(selection).savefig(picture, format="png", dpi=150)
-    write_bytes(folder / PLOT, picture.getvalue())
+    write_bytes(folder / SELECTION_PLOT, picture.getvalue())
     write_json(folder / SELECTION, selection)
 
 

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, Self
 import yaml
 
 from lit_mssm.errors import InputError
+from lit_mssm.results.manifest import PLAN
 from lit_mssm.runtime.files import write_text
 from lit_mssm.settings import Settings, read_config
 
-PLAN = "sweep.yaml"
 HIGHEST = 100
 MAX_CELLS = 10_000
 

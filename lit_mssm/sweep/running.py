@@ -5,37 +5,40 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from threadpoolctl import threadpool_limits
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import AlreadyFinished, InputError, LitMssmError
+from lit_mssm.families.code import code_digests
 from lit_mssm.fitting import fit_mixture
+from lit_mssm.results.family_changes import check_same_family
+from lit_mssm.results.fingerprints import differences, fingerprint, same_data
 from lit_mssm.results.folder import (
-    BEST,
-    CONFIG,
-    FAILURE,
-    SELECTION,
-    clear,
-    differences,
-    fingerprint,
+    RUN_FILES,
+    as_begun,
+    check_room,
+    discard,
     is_finished,
-    same_data,
+    manifest_of,
+    refuse_to_replace,
 )
-from lit_mssm.runtime.files import remove, write_json, write_text
+from lit_mssm.results.manifest import BEST, CHOICE, FAILURE, NEEDLESS, PLAN, Manifest, source_record
+from lit_mssm.runtime.files import write_json, write_text
 from lit_mssm.runtime.launch import alone, asks_for_ranks
 from lit_mssm.runtime.locks import locked
 from lit_mssm.runtime.signals import OutOfTime
 from lit_mssm.settings import Settings
 from lit_mssm.sweep.choice import EDITING, clear_choice
 from lit_mssm.sweep.finished import gather
-from lit_mssm.sweep.grid import PLAN, Cell, Plan
+from lit_mssm.sweep.grid import Cell, Plan
 from lit_mssm.sweep.hardware import Slot, share_out
-from lit_mssm.sweep.stopping import NEEDLESS, is_settled
+from lit_mssm.sweep.stopping import is_settled
 from lit_mssm.sweep.workers import Event, run_jobs
 from lit_mssm.training.datamodule import SeriesDataModule
 from lit_mssm.training.monitoring import OnProgress
@@ -75,11 +78,14 @@ def run_sweep(
     fork = fork and sys.platform == "linux"
     # From the whole grid: a resumed cell must have the threads it had, to round as it did.
     slots = share_out(settings.trainer, n_workers, len(cells))
-    settings, series = _load_apart(settings, cells, on_event) if fork else load_job(settings, cells)
+    check_sweep_room(folder, settings)
+    settings = settings if overwrite else as_begun(settings, folder)
+    job = _load_apart(settings, cells, on_event) if fork else load_job(settings, cells)
+    settings, series, _ = job
     failures: dict[str, str] = {}
     out_of_time = False
     with locked(folder):
-        missing = enrol(settings, cells, series, folder, overwrite)
+        missing = enrol(job, cells, folder, overwrite)
         if on_start is not None:
             on_start(series, missing, slots)
         for module in _LATE_IMPORTS if fork and missing else ():
@@ -105,75 +111,109 @@ def run_sweep(
 
 def _rounds(missing: list[Cell], folder: Path, n_slots: int) -> Iterator[list[Cell]]:
     """The first fit of each model, and then the restarts unless those fits make them needless."""
-    planned, first = Plan.read(folder).cells, [cell for cell in missing if cell.restart == 0]
+    plan, first = Plan.read(folder), [cell for cell in missing if cell.restart == 0]
     if first and n_slots >= len(missing):  # the restarts run beside them at no cost in time
         yield missing
         return
     yield first
     restarts = [cell for cell in missing if cell.restart]
-    if restarts and is_settled(planned, gather(folder, planned)[0]):
+    if restarts and is_settled(plan.cells, gather(folder, plan)[0]):
+        manifest = manifest_of(folder)
+        assert manifest is not None
+        manifest.reserve(folder, [NEEDLESS])
         write_json(folder / NEEDLESS, [cell.name for cell in restarts])
     else:
         yield restarts
 
 
-def load_job(settings: Settings, cells: Sequence[Cell]) -> tuple[Settings, SeriesSet]:
-    """The series, once for all cells, whose options would change a simulation; and the settings.
+class Job(NamedTuple):
+    """What all cells of a sweep share.
 
-    In those, `auto` has made its choice, so that the cells differ in nothing but what is swept.
-    The family is checked on the series.
+    Attributes:
+        settings: In these `auto` has made its choice, so that cells differ only in what is swept.
+        series: Read or simulated once, since a cell's options would change a simulation.
+        family_code: See `families.code`.
     """
+
+    settings: Settings
+    series: SeriesSet
+    family_code: dict[str, str] | None = None
+
+
+def load_job(settings: Settings, cells: Sequence[Cell]) -> Job:
+    """Read the series, and check the family on them."""
     count = 1 if settings.model.n_clusters else 0
     source = SeriesDataModule(settings.updated({"model.n_clusters": count}))
     if source.choice.sentence:
         settings = source.settings.updated({"model.options": source.choice.options})
     SeriesDataModule(cells[-1].settings(settings), source.series)
-    return settings, source.series
+    return Job(settings, source.series, code_digests(type(source.family)))
 
 
-def load_series(settings: Settings, cells: Sequence[Cell]) -> SeriesSet:
-    """Those of `load_job`."""
-    return load_job(settings, cells)[1]
-
-
-def enrol(
-    settings: Settings,
-    cells: Sequence[Cell],
-    series: SeriesSet,
-    folder: Path,
-    overwrite: bool = False,
-) -> list[Cell]:
+def enrol(job: Job, cells: Sequence[Cell], folder: Path, overwrite: bool = False) -> list[Cell]:
     """Add the cells to the folder's plan, unless it is another sweep's. Returns the unfinished."""
-    plan = Plan(settings.recorded(), fingerprint(settings, series), list(cells))
+    plan = Plan(job.settings.shareable(), fingerprint(job.settings, job.series), list(cells))
+    check_sweep_room(folder, job.settings)
     with locked(folder, EDITING, wait=True):
-        earlier = Plan.read(folder) if (folder / PLAN).exists() else None
-        if earlier is None:
-            for name in (CONFIG, BEST, SELECTION):
-                if (folder / name).exists():
-                    raise InputError(
-                        f"{folder} is not a sweep's folder, but has {name} in it. "
-                        "Choose another --out."
-                    )
-        elif overwrite:
-            clear_choice(folder)
-            for cell in earlier.cells:
-                _discard(folder / cell.name)
-        elif conflict := _conflict(earlier, plan):
-            # A sweep that never began, as after a mistake in the settings, has nothing to lose.
-            if any((folder / cell.name / CONFIG).exists() for cell in earlier.cells):
-                raise InputError(
-                    f"{folder} holds a sweep {conflict}. Choose another --out, or add --overwrite."
-                )
-        else:
+        manifest, earlier = manifest_of(folder), _earlier_plan(folder)
+        for cell in set(cells) - set(earlier.cells if earlier else ()):
+            refuse_to_replace(folder / cell.name, None, (*RUN_FILES, FAILURE), job.settings)
+        # A sweep that never began, as after a mistake in the settings, has nothing to lose.
+        has_begun = earlier and any(manifest_of(folder / cell.name) for cell in earlier.cells)
+        if manifest and earlier and not overwrite and (has_begun or not _conflict(earlier, plan)):
+            way_out = "Choose another --out, or add --overwrite."
+            if conflict := _conflict(
+                replace(earlier, settings=as_begun(earlier.settings, folder)), plan
+            ):
+                raise InputError(f"{folder} holds a sweep {conflict}. {way_out}")
+            if has_begun:
+                check_same_family(manifest.family_code, job.family_code, folder, way_out)
             every = list(dict.fromkeys([*earlier.cells, *cells]))
             plan = replace(earlier, fingerprint=plan.fingerprint, cells=every)
+        else:
+            manifest = _begin_anew(job, folder, manifest, earlier)
         missing = [cell for cell in cells if not is_finished(folder / cell.name)]
-        if missing:
-            remove(folder / NEEDLESS)
+        if missing and manifest.lists(NEEDLESS):
+            (folder / NEEDLESS).unlink(missing_ok=True)
+        if manifest.family_code and manifest.family_code != job.family_code and missing:
+            replace(manifest, family_code=job.family_code).write(folder)
         # A finished sweep is left untouched, even if its fingerprint is of the older kind.
         if plan != earlier and (missing or earlier is None or plan.cells != earlier.cells):
             plan.write(folder)
     return missing
+
+
+def check_sweep_room(folder: Path, settings: Settings) -> None:
+    """Raise if a sweep in `folder` would replace its data, or any file that is not its own."""
+    found = manifest_of(folder)
+    if found and found.lit_mssm == "run":
+        raise InputError(f"{folder} holds a single run, not a sweep. Choose another --out.")
+    refuse_to_replace(folder, found, (PLAN, NEEDLESS, *CHOICE), settings)
+    earlier = _earlier_plan(folder) if found else None
+    for name in (BEST, *(cell.name for cell in (earlier.cells if earlier else ()))):
+        check_room(folder / name, settings)
+
+
+def _earlier_plan(folder: Path) -> Plan | None:
+    return Plan.read(folder) if (folder / PLAN).exists() else None
+
+
+def _begin_anew(job: Job, folder: Path, old: Manifest | None, plan: Plan | None) -> Manifest:
+    """Discard the sweep that `old` and its `plan` list, and write the manifest of `job`."""
+    if old is not None:
+        clear_choice(folder, old)
+    for cell in plan.cells if plan else ():
+        (folder / cell.name / FAILURE).unlink(missing_ok=True)
+        discard(folder / cell.name)
+    # best/ may be left, with files of the user's.
+    files = dict.fromkeys([PLAN, *(old.files.keys() & {BEST, NEEDLESS} if old else ())])
+    settings, source = (
+        asdict(job.settings.shareable()),
+        source_record(job.settings.data.path, folder),
+    )
+    manifest = Manifest("sweep", files, settings, family_code=job.family_code, source=source)
+    manifest.write(folder)
+    return manifest
 
 
 def fit_cell(
@@ -184,6 +224,7 @@ def fit_cell(
     on_progress: OnProgress | None = None,
 ) -> None:
     """In this process. `settings` and `folder` are the sweep's."""
+    (folder / cell.name / FAILURE).unlink(missing_ok=True)
     with suppress(AlreadyFinished), alone(not asks_for_ranks(settings.trainer)):
         fit_mixture(
             cell.settings(settings),
@@ -211,15 +252,9 @@ def _conflict(earlier: Plan, wanted: Plan) -> str:
     return ""
 
 
-def _discard(cell_folder: Path) -> None:
-    if cell_folder.is_dir() and not cell_folder.is_symlink():
-        with locked(cell_folder):
-            clear(cell_folder)
-
-
 def _load_apart(
     settings: Settings, cells: Sequence[Cell], on_event: Callable[[Event], None] | None
-) -> tuple[Settings, SeriesSet]:
+) -> Job:
     """In a worker, since computing with torch here would make it unsafe to fork the others."""
     events = list(run_jobs({"": lambda *_: load_job(settings, cells)}, 1, fork=True))
     for event in events:

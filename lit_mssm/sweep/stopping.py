@@ -6,7 +6,6 @@ from lit_mssm.agreement import contingency
 from lit_mssm.results.selection import Candidate, choose
 from lit_mssm.sweep.grid import Cell
 
-NEEDLESS = "needless.json"  # the names of the restarts that the last sweep left out
 # The default number of restarts; fewer fits are weak evidence against a local maximum.
 MIN_WITNESSES = 3
 # The filter's noise moves the odd series that lies between two clusters.
@@ -29,7 +28,7 @@ def is_settled(cells: Sequence[Cell], finished: Sequence[Candidate]) -> bool:
     count = best.summary["n_clusters"]
     if not (best.summary.get("converged") and best.summary.get("bic_error")):
         return False
-    if not 1 < count == len(set(best.clusters.tolist())):
+    if not 1 < count == len(set(best.clusters.tolist()) - {-1}):
         return False
     witnesses = sum(
         one.options == best.options

@@ -1,6 +1,7 @@
 """The user's own loggers and callbacks, given as objects or by `class_path`."""
 
 import math
+import re
 from typing import Any, TypeVar
 
 import torch
@@ -36,15 +37,27 @@ def _objects(given: Any, kind: type[Kind], name: str) -> list[Kind]:
 
 def _built(entry: Any, kind: type[Kind], name: str) -> Kind:
     """As LightningCLI builds it. Nothing else imports a `class_path`, so only a fit does."""
-    if not isinstance(entry, str) and not (isinstance(entry, dict) and "class_path" in entry):
+    path = entry.get("class_path") if isinstance(entry, dict) else entry
+    if not isinstance(path, str):
+        found = f"the keys {', '.join(map(str, entry))}" if isinstance(entry, dict) else repr(entry)
         raise InputError(
             f"trainer.{name} takes a Lightning {kind.__name__}, or its class_path and init_args; "
-            f"got {entry!r}"
+            f"got {found}"
         )
     parser = ArgumentParser(exit_on_error=False)
     parser.add_argument(f"--{name}", type=kind)
     try:
-        parsed = parser.parse_object({name: entry})
-        return getattr(parser, "instantiate", parser.instantiate_classes)(parsed)[name]
+        return parser.instantiate(parser.parse_object({name: entry}))[name]
     except Exception as error:  # the class's own code may raise anything
-        raise InputError(f"trainer.{name}: cannot build {entry!r}: {error}") from error
+        # A sweep keeps this message in its report, so it must not quote a key.
+        cause = str(error)
+        for text in sorted(_texts(entry) - {path}, key=len, reverse=True):
+            cause = re.sub(rf"(?<!\w){re.escape(text)}(?!\w)", "...", cause)
+        raise InputError(f"trainer.{name}: cannot build {path}: {cause}") from None
+
+
+def _texts(value: Any) -> set[str]:
+    """Return the texts among nested arguments."""
+    if isinstance(value, dict | list):
+        return set().union(*map(_texts, value.values() if isinstance(value, dict) else value))
+    return {value} if isinstance(value, str) and value else set()

@@ -15,7 +15,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 
-from lit_mssm.errors import FitWarning, Interrupted
+from lit_mssm.errors import FitWarning, InputError, Interrupted
 from lit_mssm.runtime.files import write_bytes
 from lit_mssm.runtime.signals import OutOfTime, StopRequest
 
@@ -54,20 +54,24 @@ def _serialized(content: Any) -> bytes:
 
 
 def _checkpoints(folder: Path) -> list[Path]:
-    return sorted(folder.glob("epoch-*.ckpt"), reverse=True)
+    return sorted(folder.glob("epoch-" + "[0-9]" * 6 + ".ckpt"), reverse=True)
 
 
-def latest_checkpoint(folder: Path) -> Path | None:
-    """The newest one that is whole."""
+def latest_checkpoint(folder: Path, run_id: str | None = None) -> Path | None:
+    """Return the newest checkpoint that is whole. It must be of the run with this id."""
     for path in _checkpoints(folder):
         try:
             with zipfile.ZipFile(path) as archive:
                 whole = archive.testzip() is None
-            if whole and "refinement" in WholeFileIO().load_checkpoint(path):
-                return path.resolve()
+            content = WholeFileIO().load_checkpoint(path) if whole else {}
         except Exception:  # a damaged archive or pickle fails in many ways
-            pass
-        warnings.warn(f"{path} is damaged and was passed over", FitWarning, stacklevel=2)
+            content = {}
+        if not isinstance(content, dict) or "refinement" not in content:
+            warnings.warn(f"{path} is damaged and was passed over", FitWarning, stacklevel=2)
+        elif content.get("run_id") != run_id:
+            raise InputError(f"{path} is another run's checkpoint. Move it out of the folder.")
+        else:
+            return path.resolve()
     return None
 
 
@@ -85,6 +89,7 @@ class SaveAndStop(Checkpoint):
         self.folder, self.max_seconds = folder, max_seconds
         self.began_at = self.saved_at = time.monotonic()
         self.stop = StopRequest()
+        self.run_id: str | None = None  # of the folder's manifest
         self.saving = False  # as opposed to a ModelCheckpoint of the user's
         self.ended = False  # so that a run which a callback has ended does not train on, resumed
 
@@ -128,6 +133,7 @@ class SaveAndStop(Checkpoint):
         self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         """One callback's state that is not data would make the whole checkpoint unreadable."""
+        checkpoint["run_id"] = self.run_id
         for name, state in list(checkpoint["callbacks"].items()) if self.saving else ():
             try:
                 torch.load(io.BytesIO(_serialized(state)), map_location="cpu", weights_only=True)

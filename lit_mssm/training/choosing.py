@@ -1,4 +1,4 @@
-"""What `auto` decides before the fit: the family, the structure and the number of clusters."""
+"""What is decided before the fit: by `auto` the family, structure and M, and by `sir` its options."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, replace
@@ -10,7 +10,9 @@ from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
 from lit_mssm.families.auto import Auto
 from lit_mssm.families.auto_routes import Route, route_for
-from lit_mssm.families.registry import Family, build_family, find_family
+from lit_mssm.families.registry import Family, build_family, find_family, owners_advice
+from lit_mssm.families.sir import SIR, GammaSIR
+from lit_mssm.families.sir_choices import choose_options
 from lit_mssm.initialize.structure import (
     MAX_CLUSTERS,
     Finding,
@@ -44,7 +46,14 @@ class Choice(NamedTuple):
 def choose_model(settings: Settings, series: SeriesSet, family: Family | None = None) -> Choice:
     """Any other family is left as it is. The same series and seed give the same choice."""
     model = settings.model
-    if not issubclass(find_family(family or model.family), Auto):
+    kind = find_family(family or model.family)
+    if kind in (SIR, GammaSIR) and not settings.data.simulates(series):
+        checked_batch(build_family(kind, model.options, DataProfile.of(series)), series)
+        options, sentence = choose_options(series, model.options)
+        return Choice(
+            settings.updated({"model.options": options}), family, {}, sentence or None, options
+        )
+    if not issubclass(kind, Auto):
         return Choice(settings, family, {}, None)
     profile = DataProfile.of(series)
     auto = cast(Auto, build_family(family or model.family, model.options, profile))
@@ -70,12 +79,13 @@ def choose_model(settings: Settings, series: SeriesSet, family: Family | None = 
 
 def _routed(settings: Settings, route: Route) -> Settings:
     """The other family's own config, with whatever the user changed in that of `auto`."""
-    usual, given = asdict(family_defaults("auto")), asdict(replace(settings, trainer={}))
+    usual = asdict(family_defaults("auto")), asdict(Settings())
+    given = asdict(replace(settings, trainer={}))
     changes = {
         f"{group}.{name}": value
         for group in ("model", "guide", "training", "refine")
         for name, value in given[group].items()
-        if value != usual[group][name] and name not in ("family", "options")
+        if all(value != own[group][name] for own in usual) and name not in ("family", "options")
     }
     changes |= {"model.options": route.options, "model.n_clusters": settings.model.n_clusters or 1}
     routed = family_defaults(route.family).updated(changes)
@@ -89,10 +99,11 @@ def _routed(settings: Settings, route: Route) -> Settings:
 
 def _check_settings(settings: Settings, series: SeriesSet) -> None:
     for name in "fixed", "shared", "varying", "shifted":
-        if getattr(settings.model, name):
+        if given := getattr(settings.model, name):
             raise InputError(
                 f"model.{name} does not apply to the auto family, in which every series has values "
-                "of its own already. Leave it out, or use --config linear."
+                "of its own already."
+                + (owners_advice(given, "a parameter") or " Leave it out, or use --config linear.")
             )
     if series.input_names:
         raise InputError(

@@ -15,8 +15,10 @@ from lit_mssm.families.registry import Family
 from lit_mssm.families.synthetic import simulate
 from lit_mssm.inference.autodiff.backend import AutodiffBackend
 from lit_mssm.inference.backends import choose_backend
+from lit_mssm.io.indicators import check_categorical
 from lit_mssm.io.read import read_series
 from lit_mssm.io.recorded import with_recorded_times
+from lit_mssm.io.staggered import aligned_if_staggered
 from lit_mssm.io.transforms import transformed
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.timing import takes_uneven_times
@@ -60,12 +62,16 @@ class SeriesDataModule(LightningDataModule):
                 "lower model.n_clusters"
             )
         check_covariates(series)
+        check_categorical(series, settings.data)
         self.choice = choose_model(settings, series, family)
         settings, family = self.choice.settings, self.choice.family
         profile = replace(DataProfile.of(series), learned=self.choice.learned)
         self.family = family_for(settings.model, profile, family)
         if series.times is None and takes_uneven_times(self.family):
             series = with_recorded_times(series, settings.data)
+        if settings.data.time_origin is None and not settings.data.simulates(series):
+            series = aligned_if_staggered(series, self.family.time_zero_may_move)
+        if series.times is not None:
             self.family = family_for(settings.model, DataProfile.of(series), family)
         self.settings, self.series = settings, series
         self.everything = checked_batch(self.family, series)

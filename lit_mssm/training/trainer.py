@@ -54,7 +54,9 @@ def build_trainer(
     callbacks = [*callbacks, *callbacks_from(options.get("callbacks", []))]
     loggers = loggers_from(options.get("logger", True))
     if folder is not None and options.get("logger") is not False:
-        loggers.append(TensorBoardLogger(str(folder), "tensorboard", "", default_hp_metric=False))
+        # The suffix tells our logs from any others there.
+        own: dict[str, Any] = {"default_hp_metric": False, "filename_suffix": ".lit_mssm"}
+        loggers.append(TensorBoardLogger(str(folder), "tensorboard", "", **own))
     if folder is not None and options.get("enable_checkpointing", True):
         # Lightning's own limit would end the run as if it were done, and stay used up on resuming.
         with _refusals():
@@ -86,10 +88,16 @@ def join_ranks(trainer: Trainer) -> None:
 
 
 def train(
-    trainer: Trainer, module: LightningModule, source: LightningDataModule, checkpoint: Path | None
+    trainer: Trainer,
+    module: LightningModule,
+    source: LightningDataModule,
+    checkpoint: Path | None,
+    run_id: str | None = None,
 ) -> None:
     """`Trainer.fit`. If there are checkpoints, a stop signal waits for the next one."""
     saver = next((c for c in trainer.checkpoint_callbacks if isinstance(c, SaveAndStop)), None)
+    if saver is not None:
+        saver.run_id = run_id
     on_ctrl_c = signal.getsignal(signal.SIGINT)
     # Lightning takes a lone task's number under srun for its rank, and would mute its loggers.
     muting: Any = rank_zero_only

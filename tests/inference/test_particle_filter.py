@@ -17,13 +17,14 @@ from toy import (
 from lit_mssm.families.synthetic import simulate, true_mixture
 from lit_mssm.inference.chunks import chunks_to_filter
 from lit_mssm.inference.likelihood import Likelihood
-from lit_mssm.inference.prediction import forecast_bands, smoothed_bands
+from lit_mssm.inference.prediction import Prediction
 from lit_mssm.inference.smc import backend
 from lit_mssm.inference.smc.backend import PROPOSALS, ParticleBackend
 from lit_mssm.inference.smc.metropolis import moved_locally
 from lit_mssm.inference.smc.pair_models import PairModels
 from lit_mssm.inference.smc.particle_filter import run_particles
 from lit_mssm.inference.smc.path_gradients import path_gradients
+from lit_mssm.models import Step
 from lit_mssm.models.densities import steps_of
 from lit_mssm.models.simulation import draw_paths
 from lit_mssm.models.validation import checked_batch
@@ -114,7 +115,7 @@ def test_local_moves_keep_to_a_constrained_law():
 def test_smoothed_bands_match_the_exact_ones(series):
     mixture, batch = toy_problem(series)
     shares = torch.ones(8, 1).double()
-    runs = [smoothed_bands(mixture, batch, shares, 0.9, ahead(128), seed=n) for n in range(30)]
+    runs = [Prediction(mixture, None, ahead(32), batch, shares, 0.9, n).states() for n in range(30)]
     for row, length in enumerate(series.lengths):
         mean, spread = exact_states(TRUTH, series.values[row, :length], series.inputs[row, :length])
         for name, quantile in (("lower", -1.645), ("mean", 0), ("upper", 1.645)):
@@ -128,7 +129,8 @@ def test_forecast_is_the_exact_mixture_over_memberships(series):
     mixture, batch = toy_problem(series, n_clusters=2)
     mixture.set_values({"decay": [0.6, -0.8]})
     future, memberships = torch.randn(8, 3, 1).double(), torch.tensor([[0.7, 0.3]] * 8).double()
-    bands = forecast_bands(mixture, batch, memberships, future, 0.8, ahead(512), seed=0)
+    steps = Step(future, batch.lengths[:, None] + torch.arange(3.0))
+    bands = Prediction(mixture, None, ahead(128), batch, memberships, 0.8, 0).values(steps)
     for row, length in enumerate(series.lengths):
         values = np.r_[series.values[row, :length], np.full((3, 2), np.nan)]
         inputs, below = np.r_[series.inputs[row, :length], future[row]], 0

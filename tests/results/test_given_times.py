@@ -24,8 +24,9 @@ from lit_mssm.io.write import write_series
 from lit_mssm.models import DataProfile, StateSpaceModel, parameter
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.results.ahead import steps_ahead
+from lit_mssm.results.fingerprints import fingerprint
 from lit_mssm.results.fitted import FittedMixture
-from lit_mssm.results.folder import fingerprint
+from lit_mssm.results.manifest import Manifest
 from lit_mssm.results.storage import load_fit
 from lit_mssm.settings import Settings
 
@@ -154,7 +155,7 @@ def test_the_run_and_its_pickle_keep_times_and_covariates(folder):
     options = ReadOptions(str(folder / "visits.csv"), step="recorded", covariates=["age", "arm"])
     read, model = read_series(options), StateSpaceMixture.load(folder / "run")
     copy = pickle.loads(pickle.dumps(model))
-    assert fingerprint(Settings(), copy.result_.series) == (folder / "run/data.sha256").read_text()
+    assert fingerprint(Settings(), copy.result_.series) == Manifest.read(folder / "run").data
     assert copy.result_.series.covariate_levels == {"arm": ["drug", "placebo"]}
     assert json.loads((folder / "run/summary.json").read_text())["format_version"] == 2
     again = copy.result_.model.assign(read).log_likelihood

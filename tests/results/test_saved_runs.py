@@ -1,12 +1,11 @@
 """A damaged run is named as such, and opening a run executes none of its author's code."""
 
-import json
 import os
 
 import numpy as np
 import pytest
 import torch
-from released import unpacked
+from released import rewrite_model, unpacked
 
 from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.results.storage import load_fit, load_model
@@ -16,15 +15,6 @@ from lit_mssm.training.checkpoints import latest_checkpoint
 @pytest.fixture
 def copied(tmp_path):
     return unpacked(tmp_path) / "finished" / "stuart_landau"
-
-
-def rewrite_model(folder, change=lambda header: None, **more):
-    with np.load(folder / "model.npz") as archive:
-        arrays = dict(archive)
-    header = json.loads(arrays["header"].tobytes())
-    change(header)
-    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
-    np.savez(folder / "model.npz", **arrays | more)
 
 
 def test_a_later_version_is_named(copied):

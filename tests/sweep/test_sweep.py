@@ -23,7 +23,6 @@ from processes import (
 )
 
 from lit_mssm.errors import InputError
-from lit_mssm.runtime import files
 from lit_mssm.settings import Settings
 from lit_mssm.sweep.grid import grid, parse_range
 
@@ -231,16 +230,3 @@ def test_ranges():
     for text in ("", "0-2", "5-2", "two", "1-", "1-1000"):
         with pytest.raises(InputError, match="--clusters takes numbers"):
             parse_range(text, "--clusters")
-
-
-@pytest.mark.parametrize("can_exchange", [True, False])
-def test_a_folder_is_replaced_whole_or_not_at_all(tmp_path, monkeypatch, can_exchange):
-    if not can_exchange:
-        monkeypatch.setattr(files, "_exchange", lambda *_: False)
-    for name in ("first", "second"):
-        with files.atomic_folder(tmp_path / "best") as folder:
-            (folder / name).touch()
-    with pytest.raises(InputError), files.atomic_folder(tmp_path / "best") as folder:
-        (folder / "third").touch()
-        raise OSError("full")
-    assert sorted(path.name for path in tmp_path.rglob("*")) == ["best", "second"]

@@ -12,10 +12,11 @@ from lit_mssm.errors import InputError
 from lit_mssm.io.containers import as_series
 from lit_mssm.io.options import ReadOptions
 from lit_mssm.io.transforms import transformed
-from lit_mssm.results.folder import FINGERPRINT, claimed
+from lit_mssm.results.folder import claimed, run_manifest
+from lit_mssm.results.manifest import Manifest
 from lit_mssm.settings import Settings
 from lit_mssm.sweep.grid import Plan, grid
-from lit_mssm.sweep.running import enrol
+from lit_mssm.sweep.running import Job, enrol
 
 TABLE = pd.DataFrame(
     {
@@ -33,8 +34,12 @@ def read(**changes):
 
 
 def claim(folder, series, settings=None):
-    with claimed(folder, settings or Settings(), series):
-        return (folder / FINGERPRINT).read_text()
+    with claimed(folder, run_manifest(folder, settings or Settings(), series, None)) as manifest:
+        return manifest.data
+
+
+def set_fingerprint(folder, text):
+    replace(Manifest.read(folder), data=text).write(folder)
 
 
 @pytest.mark.parametrize(
@@ -64,18 +69,18 @@ def test_the_older_fingerprint_is_accepted_and_brought_up_to_date(tmp_path):
     series, run, sweep = read(), tmp_path / "run", tmp_path / "sweep"
     content = series.values.tobytes() + series.inputs.tobytes() + repr(series.ids).encode()
     older, newer = hashlib.sha256(content).hexdigest(), claim(run, series)
-    (run / FINGERPRINT).write_text(older)
+    set_fingerprint(run, older)
     with pytest.raises(InputError, match="other data"):
         claim(run, read(y=TABLE["y"] + 1))
     assert claim(run, series) == newer
 
     cells = grid([1], 1)
-    enrol(Settings(), cells, series, sweep)
+    enrol(Job(Settings(), series), cells, sweep)
     claim(sweep / cells[0].name, series)
     replace(Plan.read(sweep), fingerprint=older).write(sweep)
-    assert enrol(Settings(), cells, series, sweep) == cells
+    assert enrol(Job(Settings(), series), cells, sweep) == cells
     with pytest.raises(InputError, match="other data"):
-        enrol(Settings(), cells, read(kind=[*"uuuuuu"]), sweep)
+        enrol(Job(Settings(), read(kind=[*"uuuuuu"])), cells, sweep)
 
 
 def test_the_places_of_empty_series_count_but_not_for_the_older_fingerprint(tmp_path):
@@ -85,7 +90,7 @@ def test_the_places_of_empty_series_count_but_not_for_the_older_fingerprint(tmp_
         with pytest.raises(InputError, match="other data"):
             claim(tmp_path, as_series(other))
     older = hashlib.sha256(np.array([first, second]).tobytes() + b"['0', '1']").hexdigest()
-    (tmp_path / FINGERPRINT).write_text(older)
+    set_fingerprint(tmp_path, older)
     assert claim(tmp_path, as_series([first, empty, second])).startswith(f"{older} ")
 
 

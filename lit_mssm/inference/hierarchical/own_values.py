@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.protocol import Backend
-from lit_mssm.models.contract import StateSpaceModel
+from lit_mssm.models.closed_form import Predictive
+from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.densities import of_series
 from lit_mssm.models.variation import Variation
 
@@ -190,6 +191,19 @@ class HierarchicalRun:
 
     def last_states(self, n_draws: int) -> Tensor:
         return self.continuation(n_draws)[1]
+
+    def forecast(self, model: StateSpaceModel, future: Step) -> Predictive:
+        """Return the law of each future value, whose mean must be linear in the own values."""
+        mean, root = self.posterior
+        points = torch.cat([mean[:, None], mean[:, None] + root.mT], 1)
+        copies, batch = self.prior.copies(points @ self.prior.root.mT)
+        rows = torch.arange(len(points), device=points.device).repeat_interleave(points.shape[1])
+        run: Any = self.inner.run(copies, batch, history=False)
+        means, variances, heaviness = (
+            part.unflatten(0, points.shape[:2]) for part in run.forecast(copies, future.take(rows))
+        )
+        of_own_values = (means[:, 1:] - means[:, :1]).square().sum(1)
+        return Predictive(means[:, 0], variances[:, 0] + of_own_values, heaviness[:, 0])
 
     def continuation(self, n_draws: int) -> tuple[StateSpaceModel, Tensor]:
         """A model of (series, draw, ...) own values, and the last state under each draw."""

@@ -161,7 +161,7 @@ def _from_start(systems: Systems, batch: Batch, series: Tensor, models: Tensor) 
             return _log_density(systems, batch, series, models, *lone_totals(*own))
     squares = log_det = systems.matrices.R.new_zeros(len(series))
     max_groups = max(1, RUN_BUDGET // (batch.n_steps * systems.size**2))
-    for groups in _groups(gappy, models):
+    for groups in shared_groups(gappy, models):
         for pairs in groups.split(max_groups):
             real = pairs >= 0
             observed = systems.observed(batch, series[pairs.where(real, pairs[:, :1])])
@@ -178,7 +178,7 @@ def _log_density(
     return log_density(squares, log_det, count, None if spread is None else spread[models])
 
 
-def _groups(gappy: Tensor, models: Tensor) -> Iterator[Tensor]:
+def shared_groups(gappy: Tensor, models: Tensor) -> Iterator[Tensor]:
     """Positions as (group, series), padded with -1. A series with gaps is a group by itself."""
     if gappy.any():
         yield gappy.nonzero()

@@ -1,6 +1,6 @@
 """The Kalman filter at recorded times: every series and step has matrices of its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -36,6 +36,9 @@ class ContinuousRun(KalmanRun):
         return rates._replace(
             A=dynamics.roll(-1, 0), B=gathering @ rates.B, Q=covariance.roll(-1, 0)
         )
+
+    def groups(self) -> Iterator[Tensor]:
+        yield torch.arange(len(self.batch), device=self.batch.lengths.device)[:, None]
 
     def state_noise(self, rows: Tensor) -> Tensor:
         return covariance_root(self.matrices(rows).Q.roll(1, 0))

@@ -8,10 +8,18 @@ from torch import Tensor
 from torch.distributions import Gamma
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.kalman.batches import RUN_BUDGET, Systems, log_likelihoods
+from lit_mssm.inference.kalman.batches import (
+    RUN_BUDGET,
+    Systems,
+    has_gaps,
+    log_likelihoods,
+    shared_groups,
+)
 from lit_mssm.inference.kalman.recursions import Matrices, Run, kalman_filter, smooth, totals
 from lit_mssm.inference.kalman.scans import scan_
-from lit_mssm.models.linear_gaussian import scale_shape
+from lit_mssm.models.closed_form import Predictive
+from lit_mssm.models.contract import StateSpaceModel, Step
+from lit_mssm.models.linear_gaussian import LinearGaussian, scale_shape
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,49 @@ class KalmanRun:
 
     def state_noise(self, rows: Tensor) -> Tensor:
         return self.systems.system.state_noise[rows]
+
+    def groups(self) -> Iterator[Tensor]:
+        """Yield rows as (group, series), padded with -1, that can share a covariance recursion."""
+        matrices = torch.cat([part.flatten(1) for part in self.systems.matrices], 1)
+        models = (matrices != matrices.roll(1, 0)).any(1).cumsum(0)
+        return shared_groups(has_gaps(self.batch), models)
+
+    @torch.no_grad()
+    def forecast(self, model: StateSpaceModel, future: Step) -> Predictive:
+        """Return the exact law of each future value. `model` holds the same parameters."""
+        assert isinstance(model, LinearGaussian)
+        systems, batch = self.systems, self.batch
+        mean, covariance = systems.matrices.m.clone(), systems.matrices.P.clone()
+        squares = torch.zeros_like(mean[:, 0])
+        size = max(1, RUN_BUDGET // (batch.n_steps * systems.size**2))
+        for padded in (part for groups in self.groups() for part in groups.split(size)):
+            rows = padded.where(padded >= 0, padded[:, :1])
+            run = kalman_filter(self.matrices(rows[:, 0]), systems.observed(batch, rows))
+            group, member = (torch.arange(count, device=rows.device) for count in rows.shape)
+            last = batch.lengths[rows] - 1, group[:, None]
+            before = run.gains.covariance[last]
+            cross = run.gains.loading[last] @ before
+            own = *last, slice(None), member
+            mean[rows] = run.means[own] + (cross.mT @ run.errors[own][..., None])[..., 0]
+            covariance[rows] = before - cross.mT @ cross
+            squares[rows] = run.errors.square().sum((0, 2))
+        means, variances = model.moments_ahead(mean[:, None], covariance[:, None], future)
+        if systems.system.scale_spread is None:
+            return Predictive.gaussian(means, variances)
+        shape = 2 * scale_shape(systems.system.scale_spread)
+        degrees = (shape + batch.mask.sum((1, 2)))[:, None, None].expand_as(means)
+        return Predictive(
+            means, variances * (shape + squares)[:, None, None] / degrees, 1 / degrees
+        )
+
+    @torch.no_grad()
+    def mean_paths(self) -> Tensor:
+        """Return the smoothed states without any scale, as (series, time, state)."""
+        paths = []
+        for _, run, _ in self._runs(1):
+            steps = torch.arange(self.batch.n_steps, device=run.means.device)
+            paths.append(smooth(run)[0][steps.clamp(max=len(run.means) - 1), ..., 0])
+        return torch.cat(paths, 1).transpose(0, 1)
 
     @torch.no_grad()
     def last_states(self, n_draws: int) -> Tensor:

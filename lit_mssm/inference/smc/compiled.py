@@ -13,7 +13,14 @@ from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.noise import LONGEST_ROW, noise_tables
-from lit_mssm.inference.smc.step import FilterState, Observation, Proposal, new_log_weights
+from lit_mssm.inference.smc.step import (
+    FilterState,
+    Observation,
+    Proposal,
+    filter_step,
+    new_log_weights,
+    observations,
+)
 from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.densities import state_law, steps_of
 from lit_mssm.native import library
@@ -27,6 +34,11 @@ History = tuple[Tensor, Tensor, Tensor]  # states, parents and log weights, as i
 def filter_program(
     model: StateSpaceModel, batch: Batch, n_particles: int, proposal: Proposal
 ) -> Program | None:
+    """Return the `traced_filter` if tracing it is worth the time."""
+    return traced_filter(model, batch, proposal) if repays(batch, n_particles) else None
+
+
+def traced_filter(model: StateSpaceModel, batch: Batch, proposal: Proposal) -> Program | None:
     """Ports: the old state, the new one, what is averaged, its average, log m and log w."""
     size = model.state_dim
     averaged, average, log_mass, log_weight = range(2 * size, 2 * size + 4)
@@ -56,15 +68,23 @@ def filter_program(
         *states, weight = trace.graph.of_parents(results, known)
         return [first, second, dict(enumerate(states, size)), {log_weight: weight}]
 
-    return _program(model, batch, n_particles, log_weight + 1, stages)
+    return _program(model, batch, log_weight + 1, stages)
 
 
 def filter_on(
-    program: Program, batch: Batch, first: FilterState, n_kept: int, retained: Tensor | None
+    program: Program,
+    model: StateSpaceModel,
+    batch: Batch,
+    proposal: Proposal,
+    n_particles: int,
+    n_kept: int,
+    retained: Tensor | None,
 ) -> tuple[Tensor, History]:
-    """From the `first` step. The log-likelihood lacks the last step's mean weight."""
+    """Run the filter; torch takes its first step. The log-likelihood lacks the last mean weight."""
+    opening = observations(batch.first_steps(1), retained)[0]
+    first = filter_step(model, proposal, FilterState.before_any(batch, n_particles), opening)
     assert first.states is not None and first.parents is not None
-    (size, n_series, n_particles), like = first.states.shape, batch.values
+    (size, n_series, _), like = first.states.shape, batch.values
     states = like.new_empty(n_series, n_kept, size, n_particles)
     parents = like.new_empty(n_series, n_kept, n_particles, dtype=torch.int16)
     log_weights = like.new_empty(n_series, n_kept, n_particles)
@@ -90,7 +110,7 @@ def smoother_program(
 ) -> Program | None:
     """Ports: a state, the next one, and the log density of that move."""
     size, n_options = model.state_dim, n_draws * (n_candidates + 1)
-    if n_options > LONGEST_ROW:
+    if n_options > LONGEST_ROW or not repays(batch, n_options):
         return None
 
     def stages(trace: Trace, own: StateSpaceModel, step: Step) -> list[Stage]:
@@ -102,7 +122,7 @@ def smoother_program(
             logs = state_law(own, before, step).log_prob(now)
         return [{2 * size: _nodes(trace, logs, 1)[0]}]
 
-    return _program(model, batch, n_options, 2 * size + 1, stages)
+    return _program(model, batch, 2 * size + 1, stages)
 
 
 def smooth(
@@ -137,12 +157,11 @@ def repays(batch: Batch, n_particles: int, trace_steps: int = 30, step_size: int
 def _program(
     model: StateSpaceModel,
     batch: Batch,
-    n_particles: int,
     n_ports: int,
     stages: Callable[[Trace, StateSpaceModel, Step], list[Stage]],
 ) -> Program | None:
     is_suited = batch.values.is_cpu and batch.values.dtype in (torch.float32, torch.float64)
-    if not (is_suited and repays(batch, n_particles) and library.is_available()):
+    if not (is_suited and library.is_available()):
         return None
     trace, whole = Trace(), steps_of(batch)
     try:

@@ -12,6 +12,7 @@ from lit_mssm.distributions.noise import gumbel_noise
 from lit_mssm.inference.smc import compiled
 from lit_mssm.inference.smc.resampling import cumulative_weights, select, systematic_draw
 from lit_mssm.inference.smc.step import FilterState, Proposal, filter_step, observations
+from lit_mssm.inference.smc.trace_check import checked_program
 from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.densities import state_law, steps_of
 
@@ -31,6 +32,7 @@ class ParticleRun:
     states: Tensor  # (time, state, series, particle)
     parents: Tensor  # (time, series, particle)
     log_weights: Tensor  # (time, series, particle), given the data up to that step
+    is_compiled: bool = False  # and so the model's trace has been checked
 
     def last_states(self, n_draws: int) -> Tensor:
         return select(self.states[-1], self._draw_last(n_draws)).movedim(0, -1)
@@ -46,7 +48,9 @@ class ParticleRun:
         """
         n_steps, size, n_series, n_particles = self.states.shape
         last, history = self._draw_last(n_draws), (self.states, self.parents, self.log_weights)
-        if program := compiled.smoother_program(self.model, self.batch, n_draws, n_candidates):
+        if self.is_compiled and (
+            program := compiled.smoother_program(self.model, self.batch, n_draws, n_candidates)
+        ):
             return compiled.smooth(program, self.batch, history, last, n_candidates)
         # Particles are numbered through all the series, and the series come last in memory:
         # torch is slow along an axis as short as that of the draws.
@@ -99,15 +103,12 @@ def run_particles(
     exact smoothing law for any number of particles; the likelihood of such a run is biased.
     """
     shape, n_kept = (len(batch), n_particles), batch.n_steps if history else 1
-    follower = torch.randint(n_particles, (len(batch), 1), device=batch.values.device)
-    zeros = batch.values.new_zeros(shape)
-    now = FilterState(None, None, zeros, zeros[:, 0], follower)
-    if program := compiled.filter_program(model, batch, n_particles, proposal):
-        now = filter_step(model, proposal, now, observations(batch.first_steps(1), retained)[0])
+    if program := checked_program(model, batch, n_particles, proposal):
         total, (states, parents, log_weights) = compiled.filter_on(
-            program, batch, now, n_kept, retained
+            program, model, batch, proposal, n_particles, n_kept, retained
         )
     else:
+        now, zeros = FilterState.before_any(batch, n_particles), batch.values
         # Nothing allocated in the loop is kept: that would fragment the heap, and touching fresh
         # memory costs more than the arithmetic.
         states = zeros.new_empty(n_kept, model.state_dim, *shape)
@@ -120,4 +121,4 @@ def run_particles(
         total = now.log_likelihood
     total = total + cumulative_weights(log_weights[-1])[1]
     total = total.masked_fill(total < -1e29, -math.inf)
-    return ParticleRun(model, batch, total, states, parents, log_weights)
+    return ParticleRun(model, batch, total, states, parents, log_weights, program is not None)

@@ -86,7 +86,10 @@ def score_pairs(
     sweeps = sweeps[effort.n_sweeps > 1 :]
 
     complete = complete_information(models, batch, sweeps[-1][0])
+    diverged = _diverged(complete)[:, None, None]
+    complete = complete.masked_fill(diverged, 0.0)
     halves = _by_half(models, batch, sweeps, reference, _chance_sizes(complete, clusters[kept]))
+    halves = halves.masked_fill(diverged, 0.0)
     lifts = (torch.stack(end_likelihoods).mean(0) - likelihoods[kept]).nan_to_num(0.0, 0.0, 0.0)
     return likelihoods, PairScores(kept, halves, complete, lifts)
 
@@ -169,6 +172,15 @@ def _by_half(
             0, (len(sweeps), len(batch))
         )
     return torch.stack([half.mean(0) for half in gradients.tensor_split(2)], 1)
+
+
+def _diverged(complete: Tensor, factor: float = 1e8) -> Tensor:
+    """Return the pairs whose path has blown up, and whose scores would drown all the others'."""
+    sizes = complete.diagonal(dim1=1, dim2=2).sum(1).nan_to_num(math.inf, math.inf)
+    return ~(
+        sizes.isfinite()
+        & (sizes <= factor * sizes.quantile(0.25, interpolation="lower").clamp(min=1.0))
+    )
 
 
 def _chance_sizes(complete: Tensor, clusters: Tensor) -> Tensor:

@@ -93,6 +93,13 @@ class FilterState(NamedTuple):
     log_likelihood: Tensor  # (series,), of the steps before
     follower: Tensor  # (series, 1): the particle on the retained path
 
+    @classmethod
+    def before_any(cls, batch: Batch, n_particles: int) -> "FilterState":
+        """Return the state before the first step."""
+        follower = torch.randint(n_particles, (len(batch), 1), device=batch.values.device)
+        zeros = batch.values.new_zeros(len(batch), n_particles)
+        return cls(None, None, zeros, zeros[:, 0], follower)
+
 
 def filter_step(
     model: StateSpaceModel, proposal: Proposal, before: FilterState, seen: Observation

@@ -4,9 +4,10 @@ import re
 import shlex
 
 from lit_mssm.errors import InputError
+from lit_mssm.io.arrays import COVARIATE_PREFIX
 from lit_mssm.io.cells import Table
 from lit_mssm.io.checks import listing
-from lit_mssm.io.covariates import COVARIATE_PREFIX, unused_covariates_note
+from lit_mssm.io.covariates import unused_covariates_note
 from lit_mssm.io.dates import calendar_part
 from lit_mssm.io.keys import distinct, is_whole, panel_key, rises_within
 from lit_mssm.io.measures import Measures, repeated_measures

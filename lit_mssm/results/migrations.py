@@ -1,0 +1,85 @@
+"""All that is needed to open and resume what format versions 1 and 2 saved."""
+
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import asdict
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from lit_mssm.errors import InputError
+from lit_mssm.results import manifest as names
+from lit_mssm.results.manifest import Manifest, present
+from lit_mssm.settings import Settings, read_config
+
+_FORMER_DEFAULTS: dict[str, Any] = {
+    "time_origin": "common",
+    "incomplete": "hold",
+    "categorical": [],
+}
+_FORMER_SIR = {"floor": 1e-5, "integrated": False}
+_PICKLED_FAMILIES = ("linear", "counts", "volatility", "stuart_landau", "sir")
+
+
+def older_manifest(folder: Path) -> Manifest | None:
+    """Return the manifest that a folder saved without one would have; None if it is not ours."""
+    with suppress(InputError):
+        if {"settings", "fingerprint", "cells"} == read_config(folder / names.PLAN).keys():
+            settings = read_config(folder / names.PLAN)["settings"]
+            files = _listed(folder, (names.PLAN, names.NEEDLESS, *names.CHOICE))
+            return Manifest("sweep", files, settings, begun_in=2)
+    digest, has_results = folder / names.OLD_FINGERPRINT, _has_older_model(folder)
+    if not (digest.is_file() or has_results):
+        return None
+    with suppress(InputError):
+        content = read_config(folder / names.CONFIG)
+        if content.keys() != asdict(Settings()).keys():  # a config that we wrote has every group
+            return None
+        own = (names.CONFIG, names.OLD_FINGERPRINT, names.EVENTS, names.HPARAMS)
+        files = _listed(folder, (*own, *(names.RESULTS if has_results else ())))
+        settings = asdict(with_former_defaults(Settings.from_dict(content)).shareable())
+        data = digest.read_text(errors="replace") if digest.is_file() else None
+        return Manifest("run", files | {names.CHECKPOINTS: None}, settings, data, begun_in=2)
+    return None
+
+
+def with_former_defaults(settings: Settings) -> Settings:
+    """Return `settings` with the defaults of format version 2 where they have changed."""
+    data = {
+        key: old for key, old in _FORMER_DEFAULTS.items() if getattr(settings.data, key) is None
+    }
+    is_sir = settings.model.family in ("sir", "sir_gamma")
+    options = _FORMER_SIR | settings.model.options if is_sir else {}
+    return settings.updated({"data": data, "model.options": options})
+
+
+def current_layout(layout: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 kept the levels of text inputs among the reader's options."""
+    levels = (layout.get("reading") or {}).get("levels")
+    return layout | {"input_levels": levels} if levels else layout
+
+
+def current_estimator_state(state: Mapping[str, Any]) -> dict[str, Any]:
+    """Version 1 lacks some arguments, and version 2 marks the default M by its type."""
+    added = ("varying", "covariance", "shared_spreads", "shifted", "membership")
+    is_default = type(state.get("n_clusters")).__name__ == "uint16"
+    return dict.fromkeys(added) | dict(state) | ({"n_clusters": None} if is_default else {})
+
+
+def offer_pickled_families() -> None:
+    """A pickled estimator of version 1 may name a built-in family's class by its module of then."""
+    for name in _PICKLED_FAMILIES:
+        sys.modules[f"lit_mssm.models.{name}"] = import_module(f"lit_mssm.families.{name}")
+
+
+def _listed(folder: Path, patterns: tuple[str, ...]) -> dict[str, str | None]:
+    return {path.relative_to(folder).as_posix(): None for path in present(folder, patterns)}
+
+
+def _has_older_model(folder: Path) -> bool:
+    from lit_mssm.results.archives import read_archive  # NumPy takes a while to load
+
+    with suppress(InputError):
+        return read_archive(folder / names.MODEL, only=())[0].get("format_version") in (1, 2)
+    return False
