@@ -1,4 +1,4 @@
-# Linear Gaussian models, scored by their exact Kalman likelihood. The default for any data.
+# Linear Gaussian models, scored by their exact Kalman likelihood.
 # Without a model in mind, auto.yaml usually finds better clusters, and sooner.
 model:
   family: linear

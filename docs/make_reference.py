@@ -179,7 +179,7 @@ def families() -> Iterator[str]:
     for name in BUILT_IN:
         kind = find_family(name)
         _, *options = inspect.signature(kind).parameters.values()
-        said = meanings(kind, kind.__init__)
+        said = meanings(*kind.__mro__[1::-1], kind.__init__)
         yield f"### `{name}`\n\n`{kind.__module__}.{kind.__name__}`" + (
             "" if options else " has no options."
         )

@@ -35,3 +35,8 @@ def matched_columns(table: NDArray[np.int64]) -> list[int]:
 
     matched = linear_sum_assignment(table, maximize=True)[1].tolist()
     return matched + [column for column in range(table.shape[1]) if column not in matched]
+
+
+def cluster_sizes(clusters: NDArray[np.int64], n_clusters: int) -> list[int]:
+    """Count each cluster's series. Those of cluster -1 belong to none."""
+    return np.bincount(clusters[clusters >= 0], minlength=n_clusters).tolist()

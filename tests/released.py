@@ -8,6 +8,8 @@ from zipfile import ZipFile
 import numpy as np
 from fixtures.freezing import outputs
 
+from lit_mssm.results.manifest import Manifest, sha256
+
 ARCHIVES = {n: Path(__file__).parent / "fixtures" / f"format_{n}.zip" for n in (1, 2)}
 
 
@@ -28,16 +30,28 @@ def rewrite_model(folder, change=lambda header: None, **more):
     change(header)
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     np.savez(folder / "model.npz", **arrays | more)
+    reseal(folder)
+
+
+def reseal(folder):
+    """Have a run's manifest accept the files that a test has edited."""
+    if manifest := Manifest.read(folder):
+        manifest.files |= {
+            name: sha256(folder / name) for name, old in manifest.files.items() if old
+        }
+        manifest.write(folder)
 
 
 def assert_says_what_it_did(fit, expected, future_inputs=None):
     """Within Monte Carlo noise, so that filters and random streams remain free to change."""
     values = fit.model.mixture.values()
     for number, cluster in enumerate(fit.summary["clusters"]):
-        assert cluster["params"].keys() == values.keys()
+        assert cluster["params"].keys() == {name for name in values if "(" not in name}
         for name, saved in cluster["params"].items():
             np.testing.assert_allclose(values[name][number], saved, rtol=1e-4, atol=1e-6)
     for name, found in outputs(fit, 0, future_inputs).items():
+        if name == "elbo" and not fit.model.guide_screens:
+            name = "log_likelihood"  # such a guide is not used, and the filter answers
         assert found.shape == np.shape(expected[name]["mean"])
         distance = np.square(found - expected[name]["mean"]).mean() ** 0.5
         assert distance < 3 * expected[name]["noise"] + 1e-6, name

@@ -174,7 +174,8 @@ def test_a_built_in_fits_as_the_command_line_does(tmp_path):
     fitted = StateSpaceMixture(2, "sir", 3, overrides=TINY).fit(values)
     assert fitted.result_.summary == json.loads((tmp_path / "a/summary.json").read_text())
     loaded = StateSpaceMixture.load(tmp_path / "a")
-    assert settings_of(loaded.get_params()) == settings_of(fitted.get_params())
+    chosen = {"options": {"floor": 1e-5, "integrated": False}}
+    assert settings_of(loaded.get_params()) == settings_of(fitted.get_params() | chosen)
     copied = pickle.loads(pickle.dumps(loaded))
     assert copied.score(values[:2]) == loaded.score(values[:2])
 
@@ -182,6 +183,7 @@ def test_a_built_in_fits_as_the_command_line_does(tmp_path):
 def test_settings_come_from_the_config_then_the_arguments():
     shipped = Settings.from_file(find_config("paper/sl"))
     estimator = StateSpaceMixture(
+        family="stuart_landau",
         config="paper/sl",
         max_epochs=np.int64(7),
         fixed={"b2": np.zeros(2)},

@@ -1,12 +1,8 @@
 """scikit-learn's checks, the estimator's defaults, and the examples in the docstrings."""
 
-import pickle
-import warnings
 from dataclasses import replace
 
-import numpy as np
 import pytest
-from sklearn.base import clone
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from lit_mssm import InputError, StateSpaceMixture
@@ -29,25 +25,6 @@ NOT_FOR_SERIES = {
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
-
-
-def test_the_default_family_is_announced_once_and_otherwise_unchanged():
-    def announcements(estimator, n_fits=1):
-        brief = {"training.steps_per_epoch": 1, "refine.max_epochs": 0}
-        estimator.set_params(max_epochs=1, overrides=brief)
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            for _ in range(n_fits):
-                estimator.fit(np.random.default_rng(0).normal(size=(3, 6)))
-        return [str(one.message) for one in caught if "No family" in str(one.message)]
-
-    default = StateSpaceMixture(1)
-    assert repr(default) == "StateSpaceMixture(n_clusters=1)"
-    named = StateSpaceMixture(1, "stuart_landau")
-    assert default.get_params() == pickle.loads(pickle.dumps(default)).get_params()
-    assert default.get_params() == named.get_params()
-    (text,) = announcements(clone(default), 2)
-    assert "'stuart_landau'" in text and "family=" in text
-    assert announcements(named) == []
 
 
 @pytest.mark.parametrize("config", [None, "sir"])

@@ -126,7 +126,7 @@ def test_a_sweep_is_chosen_from_and_extended():
     assert StateSpaceMixture.load("sweep").n_clusters_ == 2
     with untouched(Path("sweep/m2-r0")):
         grid = "sweep --config sweep.yaml --clusters 1-3 --restarts 1 --out sweep"
-        assert command(f"{grid} --cell 0") == command("select sweep") == 0
+        assert command(grid) == command("select sweep") == 0
     after = read("sweep/selection.json")["rows"]
     assert [row["bic"] for row in after[:2]] == [row["bic"] for row in before["rows"]]
     # The new cell counts time as the old ones do, from the earliest date of all.

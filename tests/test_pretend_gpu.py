@@ -3,6 +3,7 @@
 import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 import processes  # noqa: F401  (it has the fork server import the package ahead)
@@ -18,6 +19,7 @@ from lit_mssm.errors import FitWarning
 from lit_mssm.fitting import fit_mixture
 from lit_mssm.models import LinearGaussian, StateSpaceModel, System, parameter
 from lit_mssm.results.storage import load_fit
+from lit_mssm.runtime.randomness import seeded
 from lit_mssm.settings import Settings, find_config
 
 
@@ -151,7 +153,8 @@ def whole_job(case, folder):
     def apply(length):
         series = model.sample(2, length, clusters=np.zeros(2, int))[0]
         series.values[0, 1] = np.nan
-        shares = model.assign(series).memberships
+        assert model.assign(series).memberships.shape == (2, 2)
+        shares = np.full((2, 2), 0.5)  # so that the number of chunks is not left to chance
         assert model.smooth(series, memberships=shares).mean.isfinite().all()
         assert model.forecast(series, length, memberships=shares).mean.isfinite().all()
 
@@ -237,3 +240,19 @@ def spread_out(scale):
 def test_draws_follow_their_law(make_law, value, on_gpu, exact):
     draws = in_new_process(draws_of, make_law, value, on_gpu)
     assert stats.kstest(draws, exact.cdf).pvalue > 1e-3
+
+
+def test_the_given_gpu_is_seeded_and_not_the_current_one(monkeypatch):
+    current, seeded_on = [0], []
+
+    @contextmanager
+    def device_index(index):
+        current.append(index)
+        yield
+        current.pop()
+
+    monkeypatch.setattr(torch.random, "fork_rng", lambda **_: nullcontext())
+    monkeypatch.setattr(torch.accelerator, "device_index", device_index)
+    monkeypatch.setattr(torch.cuda, "manual_seed", lambda seed: seeded_on.append(current[-1]))
+    with seeded(1, device=torch.device("cuda", 3)):
+        assert seeded_on == [3] and current == [0]

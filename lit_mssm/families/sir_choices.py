@@ -51,7 +51,7 @@ def lowest_resolved(shares: NDArray[np.float64]) -> float:
 
     Below about 1 / concentration, a Beta variable leaps by many powers of ten from row to row. If
     most values under the usual floor do so, it stays. Otherwise the floor lies below the values
-    that follow their neighbours; with zeros, at half the lowest value, from which they were rounded.
+    that follow their neighbours; with zeros, at half the lowest value, whence they were rounded.
 
     Example:
         >>> lowest_resolved(np.array([[0.0, 0.002, 0.004]]))

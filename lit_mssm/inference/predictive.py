@@ -1,7 +1,7 @@
 """Forecasts in closed form: under each cluster a future value has Student's t distribution.
 
-The errors of the estimates enter by the delta method (Ansley and Kohn 1986). With the covariance S
-of the estimates, n observed values, p parameters, and a future value's mean m and variance v:
+The errors of the estimates enter by the delta method. With the covariance S of the estimates,
+n observed values, p parameters, and a future value's mean m and variance v:
 
     variance = (v + dm' S dm) n / (n - p + 1),      for gradients dm and dv by the parameters
     1 / degrees of freedom = dv' S dv / (2 v^2) n / (n - p + 1)          (Satterthwaite 1946)

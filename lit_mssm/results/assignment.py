@@ -97,10 +97,6 @@ def clusters_of(
     return np.where(np.isfinite(log_likelihood), memberships.argmax(1), -1)
 
 
-def cluster_sizes(clusters: NDArray[np.int64], n_clusters: int) -> list[int]:
-    return np.bincount(clusters[clusters >= 0], minlength=n_clusters).tolist()
-
-
 def outlier_limits(n_values: NDArray[np.int64], chance: float = 1e-5) -> NDArray[np.float64]:
     """The log-likelihood of n Gaussian values is -χ²(n) / 2, whose tail is long where n is small.
 

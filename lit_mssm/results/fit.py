@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lit_mssm.agreement import adjusted_rand_index, contingency
+from lit_mssm.agreement import adjusted_rand_index, cluster_sizes, contingency
 from lit_mssm.data.batch import Batch
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import FitError
@@ -29,7 +29,7 @@ from lit_mssm.models.mixture import Mixture
 from lit_mssm.optimize.refinement import likelihood_bias
 from lit_mssm.optimize.splitting import needless_clusters
 from lit_mssm.optimize.state import RefinementState
-from lit_mssm.results.assignment import Assignment, assignment_of, cluster_sizes, typical_fit
+from lit_mssm.results.assignment import Assignment, assignment_of, typical_fit
 from lit_mssm.results.derived import derived_summaries
 from lit_mssm.results.estimates import cluster_summaries, standard_errors
 from lit_mssm.results.fitted import FittedMixture

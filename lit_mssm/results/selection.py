@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lit_mssm.agreement import adjusted_rand_index, contingency
+from lit_mssm.agreement import adjusted_rand_index, cluster_sizes, contingency
 from lit_mssm.errors import InputError
-from lit_mssm.results.assignment import cluster_sizes
 
 CRITERIA = ("bic", "bic_paper")
 TIED_WITHIN = 2.0  # combined Monte Carlo errors

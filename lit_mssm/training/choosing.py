@@ -1,4 +1,4 @@
-"""What is decided before the fit: by `auto` the family, structure and M, and by `sir` its options."""
+"""What is decided before the fit: the family, structure and M of `auto`, and `sir`'s options."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, replace

@@ -39,7 +39,7 @@ class MixtureModule(MixtureState):
     of what is frozen. `fitting.to_fit` makes the result of a trained module.
 
     >>> from lit_mssm.settings import Settings
-    >>> settings = Settings().updated({"data.simulation": {"sizes": [4], "length": 10}})
+    >>> settings = Settings().updated({"model.family": "linear", "data.simulation.sizes": [4]})
     >>> module = MixtureModule(SeriesDataModule(settings))
     >>> module.stage, module.finished
     ('cyclical', False)

@@ -41,7 +41,7 @@ def run(home):
 
 def test_fit_writes_the_documented_run_folder(run):
     summary = json.loads((run / "summary.json").read_text())
-    assert (summary["format_version"], summary["ari"], summary["n_parameters"]) == (1, 1.0, 36)
+    assert (summary["format_version"], summary["ari"], summary["n_parameters"]) == (3, 1.0, 36)
     assert summary["elbo"] < summary["log_likelihood"]
     assert [cluster["size"] for cluster in summary["clusters"]] == [12, 10, 8]
     params = [cluster["params"] for cluster in summary["clusters"]]

@@ -13,7 +13,7 @@ def test_bad_files_are_refused_before_torch_is_loaded(tmp_path):
     write_archive(tmp_path / "model.npz", {"format_version": 2, "layout": layout}, {})
     refusals = {
         "fit --data.path text.csv --model.family own.py:Model": "'lost'",
-        "sweep --data.path uneven.csv": "needs even steps",
+        "sweep --config linear --data.path uneven.csv": "needs even steps",
         "fit --data.path uneven.csv --config trajectory --data.transform log": "log1p",
         "predict --data.path uneven.csv --run . --out p.csv": "no column 'age'",
     }

@@ -92,7 +92,10 @@ def test_family_contract(name, tmp_path):
     save_fit(fit, tmp_path, report=False)
     loaded, few = load_fit(tmp_path, settings.model.family), series.take([0, -1])
     assert loaded.summary == fit.summary
-    before, after = (model.forecast(few, 3).mean for model in (fit.model, loaded.model))
+    inputs = few.inputs[:, :3] if few.input_names else None
+    before, after = (
+        model.forecast(few, 3, 0.9, inputs).mean for model in (fit.model, loaded.model)
+    )
     assert before.isfinite().all() and (before == after).all()
 
 

@@ -26,7 +26,7 @@ def grouping_ari(coefficients, levels, seed):
     noise = np.stack([lfilter([1], [1, -a], rng.normal(size=100)) for a in own])
     values = rng.normal(np.array(levels)[TRUTH, None], 3) + rng.lognormal(0, 0.6, (200, 1)) * noise
     series = as_series(values)
-    settings = ModelSettings(options={"state_dim": 1}, varying=["all"])
+    settings = ModelSettings("linear", options={"state_dim": 1}, varying=["all"])
     family = family_for(settings, DataProfile.of(series))
     with seeded(seed):
         groups = first_groups(family, Batch.from_series(series, torch.float64), 2)

@@ -24,8 +24,9 @@ def test_masked_values_are_missing():
     assert_array_equal(series.values.ravel(), [1, nan, 3])
 
 
-def test_inputs_hold_their_last_value():
-    series = as_series([[1, 2, 3, 4], [5]], inputs=[[nan, 7, nan, 8], [9]])
+def test_inputs_hold_their_last_value_if_asked():
+    inputs, options = [[nan, 7, nan, 8], [9]], ReadOptions(incomplete="hold")
+    series = as_series([[1, 2, 3, 4], [5]], inputs, options)
     assert series.inputs[..., 0].tolist() == [[7, 7, 7, 8], [9, 9, 9, 9]]
     assert series.notes == ["Filled 2 missing input values with the last known one."]
 

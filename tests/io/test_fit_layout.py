@@ -77,9 +77,9 @@ def arms(*cells):
 
 
 def test_a_text_input_becomes_indicators(read):
-    series = read(arms("None", "low", "", "High", "LOW"), inputs=["arm", "dose"])
-    assert series.input_names == ["dose", "arm=low", "arm=None"]
-    assert series.inputs[0, :, 1:].tolist() == [[0, 1], [1, 0], [1, 0], [0, 0], [1, 0]]
+    series = read(arms("None", "low", "", "High", "LOW"), inputs=["arm", "dose"], incomplete="hold")
+    assert series.input_names == ["arm=low", "arm=None", "dose"]
+    assert series.inputs[0, :, :2].tolist() == [[0, 1], [1, 0], [1, 0], [0, 0], [1, 0]]
     assert any("the reference level is 'High'" in note for note in series.notes)
 
 
@@ -88,7 +88,7 @@ def test_new_data_are_coded_by_the_fits_levels(tmp_path, read, cells):
     layout = json.loads(json.dumps(layout_of(read(arms(*"abc"), inputs=["arm", "dose"]))))
     (tmp_path / "new.csv").write_text(arms(*cells))
     series = conform(read_like_fit(ReadOptions(str(tmp_path / "new.csv")), layout), layout)
-    assert series.inputs[0].tolist() == [[7, cell == "b", cell == "c"] for cell in cells]
+    assert series.inputs[0].tolist() == [[cell == "b", cell == "c", 7] for cell in cells]
 
 
 def test_a_level_that_the_fit_never_saw_is_refused(read):

@@ -105,7 +105,7 @@ def test_inputs_are_matched_by_id_time_and_name():
     assert_array_equal(series.inputs, 10 * X)
     assert_array_equal(as_series(X[..., 0], [p, q, r[["b", "a"]]]).inputs, 10 * X)
     assert_array_equal(as_series(X[..., 0], stacked()).inputs, X)
-    assert_array_equal(as_inputs(inputs, "they", ["a", "b"], list("pqr")), 10 * X)
+    assert_array_equal(as_inputs(inputs, "they", series, list("pqr")), 10 * X)
 
 
 @pytest.mark.parametrize(

@@ -112,7 +112,7 @@ def test_roles_are_guessed_and_stated(read):
     )
     assert (series.ids, series.labels) == (["b", "a"], ["1", "0"])
     assert_array_equal(series.values[0], [[60, 8], [nan, nan], [61, nan]])
-    assert series.inputs[..., 0].tolist() == [[0, 0, 0.5], [1, 2, 2]]
+    assert series.inputs[..., 0].tolist() == [[0, 0.25, 0.5], [1, 2, 2]]
     assert describe(series).splitlines() == [
         "2 series of 2 to 3 steps, 2 channels ('hr', 'bp'), 1 input ('input_dose'), step 1, "
         "40.0% missing, 2 distinct labels.",

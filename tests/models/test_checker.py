@@ -117,7 +117,7 @@ def test_sound_families_pass_and_draw_no_random_numbers(family):
     [
         ("linear", {"state_dim": 0}, "state_dim must be a whole number"),
         ("linear", {"series_scale": "yes"}, "series_scale must be true or false"),
-        ("linear", {"dim": 2}, "options are: state_dim"),
+        ("linear", {"dim": 2}, "options of linear are: state_dim"),
         ("counts", {"period": 1}, "period must be a number of steps"),
         ("counts", {"exposure": 0}, "exposure needs inputs"),
     ],

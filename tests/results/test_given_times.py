@@ -12,7 +12,7 @@ from torch.distributions import Normal
 
 from lit_mssm import StateSpaceMixture
 from lit_mssm.cli import main
-from lit_mssm.errors import FitWarning, InputError
+from lit_mssm.errors import InputError
 from lit_mssm.families.freedoms import family_for
 from lit_mssm.families.synthetic import simulate
 from lit_mssm.io.asked import asked_times, with_steps_at
@@ -80,13 +80,15 @@ def exact_curve(fit, row, times):
     return asked @ own, np.diag(asked @ (prior - gain @ seen @ prior) @ asked.T), noise
 
 
+@pytest.mark.filterwarnings("ignore:This fit has no covariance")
 def test_forecasts_and_states_carry_the_uncertainty_of_own_values(folder):
     fit = load_fit(folder / "run")
-    for times, method in ([200.0, 150], fit.model.forecast), ([4.5, 0, 90], fit.model.smooth):
+    known = replace(fit.model, parameter_errors=None)  # as in `exact_curve`
+    for times, method in ([200.0, 150], known.forecast), ([4.5, 0, 90], known.smooth):
         bands, misses, ratios = method(fit.series, times=times), [], []
         for row in range(len(fit.series)):
             mean, variance, noise = exact_curve(fit, row, np.array(times))
-            spread = np.sqrt(variance + noise * (method == fit.model.forecast))
+            spread = np.sqrt(variance + noise * (method == known.forecast))
             misses.append((bands.mean[row, :, 0].numpy() - mean) / spread)
             ratios.append((bands.upper - bands.lower)[row, :, 0].numpy() / spread)
         assert np.abs(misses).max() < 0.2
@@ -157,7 +159,7 @@ def test_the_run_and_its_pickle_keep_times_and_covariates(folder):
     copy = pickle.loads(pickle.dumps(model))
     assert fingerprint(Settings(), copy.result_.series) == Manifest.read(folder / "run").data
     assert copy.result_.series.covariate_levels == {"arm": ["drug", "placebo"]}
-    assert json.loads((folder / "run/summary.json").read_text())["format_version"] == 2
+    assert json.loads((folder / "run/summary.json").read_text())["format_version"] == 3
     again = copy.result_.model.assign(read).log_likelihood
     np.testing.assert_allclose(again, model.result_.assignment.log_likelihood)
     for change in {"times": read.times * 2}, {"covariates": read.covariates + 1}:
@@ -223,8 +225,9 @@ def test_new_steps_keep_the_inputs_of_their_gap():
     assert longer.times.tolist() == [[1, 2, 3, 3, 8, 9]] and steps.tolist() == [[5, 1, 3, 1]]
     assert longer.inputs.ravel().tolist() == [5, 6, 6, 7, 9, 9]
     np.testing.assert_equal(longer.values.ravel(), [1, np.nan, 2, 3, np.nan, np.nan])
-    with pytest.warns(FitWarning, match="held at their last value"):
-        ahead = steps_ahead(series, 2, None, None).steps
+    with pytest.raises(InputError, match="the inputs 'u' vary"):
+        steps_ahead(series, 2, None, None)
+    ahead = steps_ahead(series, 2, None, np.full((1, 2, 1), 9.0)).steps
     assert (ahead.time.tolist(), ahead.dt.tolist()) == ([[8, 10]], [[5, 2]])
 
 

@@ -74,10 +74,8 @@ def test_the_command_line_keeps_the_rows_of_empty_series(tmp_path, monkeypatch, 
     monkeypatch.chdir(tmp_path)
     names = [f"Land {letter}" for letter in "ABCDEFGHIJ"]
     pd.DataFrame(LEVELS, pd.Index(names, name="country"), range(2001, 2013)).to_csv("y.csv")
-    assert (
-        command("fit --data.path y.csv --model.options.state_dim 1 --refine.starts 1 --out run")
-        == 0
-    )
+    family = "--config linear --model.options.state_dim 1"
+    assert command(f"fit --data.path y.csv {family} --refine.starts 1 --out run") == 0
     assert "no values: 'Land A', 'Land E'" in capsys.readouterr().out
     assert command("predict --run run --data.path y.csv --out new.csv") == 0
     assert command("predict --run run --out own.csv") == 0
@@ -166,7 +164,7 @@ def test_only_likelihoods_of_the_same_thing_are_compared(returns):
 def test_the_command_line_fits_and_sweeps_with_a_transform(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     np.save("y.npy", PRICES)
-    flags = "--data.path y.npy --model.options.state_dim 1 --data.transform"
+    flags = "--data.path y.npy --config linear --model.options.state_dim 1 --data.transform"
     assert command(f"fit {flags} log,difference --model.n_clusters 1 --out run") == 0
     expected = linear(1, columns={"transform": "log_difference"}).fit(PRICES)
     assert StateSpaceMixture.load("run").result_.summary == expected.result_.summary

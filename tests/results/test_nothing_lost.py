@@ -340,7 +340,7 @@ def test_the_digest_of_a_family_stays_as_it_was_released():
     from lit_mssm.families.registry import find_family
 
     family = find_family(f"{Path(__file__).parents[2]}/docs/examples/ricker.py:Ricker")
-    assert code_digests(family)["source"].startswith("DIGEST")
+    assert code_digests(family)["source"].startswith("faaf85727d5ff1b4")
 
 
 @pytest.mark.parametrize("command", [FIT, SWEEP])

@@ -21,6 +21,7 @@ from processes import (
     untouched,
     wait_until,
 )
+from released import reseal
 
 from lit_mssm.errors import InputError
 from lit_mssm.settings import Settings
@@ -94,7 +95,7 @@ def test_extending_fits_only_what_is_missing_and_survives_a_crash(copied):
 
     assert "Fitting 1 of 4" in run(*SWEEP, copied, "--clusters=1-2", "--restarts=2").out
     assert not (copied / "m1-r1" / "failure.txt").exists()
-    cells = sorted(copied.glob("m*"))
+    cells = sorted(copied.glob("m*-r*"))
     assert len({Settings.from_file(cell / "config.yaml").seed_everything for cell in cells}) == 4
     assert all(np.array_equal(series_of(cell), series_of(cells[0])) for cell in cells)
 
@@ -107,6 +108,7 @@ def test_needless_restarts_are_left_out_unless_asked_for(copied):
             shutil.copytree(copied / "m2-r0", cell)
         changes = {"n_clusters": count, "bic": found["bic"] + count}
         (cell / "summary.json").write_text(json.dumps(found | changes))
+        reseal(cell)
     wanted = (*SWEEP, copied, "--clusters=2-4", "--restarts=2")
     ended = run(*wanted)
     assert "3 restarts were not needed" in ended.out and "Left out" not in ended.out + ended.err
@@ -155,11 +157,11 @@ def test_a_cell_out_of_time_is_to_be_resumed_and_has_not_failed(tmp_path):
 
 def test_select_passes_over_a_damaged_cell_and_replaces_best(copied):
     (copied / "m2-r0" / "series.npz").write_bytes(b"PK")
-    (copied / "best" / "stale").touch()
+    (copied / "best" / "notes.txt").touch()
     assert "Left out m2-r0 (damaged" in run("select", copied, "--criterion=bic_paper").out
     assert selection_in(copied)["criterion"] == "bic_paper"
     assert results(copied / "best") == results(copied / "m1-r0")
-    assert not (copied / "best" / "stale").exists()
+    assert (copied / "best" / "notes.txt").exists()
 
 
 FAMILY = """

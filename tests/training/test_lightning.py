@@ -12,6 +12,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.loggers import CSVLogger
 from processes import N_EPOCHS, TINY, results, run, summary
+from released import rewrite_model
 
 from lit_mssm import FitWarning, InputError, StateSpaceMixture
 from lit_mssm.cli import main
@@ -65,7 +66,7 @@ def test_a_logger_and_callbacks_run_beside_ours_and_change_nothing(plain, tmp_pa
     np.testing.assert_allclose([seen["elbo"] for seen in record.metrics], objective, rtol=1e-6)
     assert f"epoch={objective.argmax()}-" in best.best_model_path and objective.argmax() >= 8
     assert any((tmp_path / "run").glob("tensorboard/events*"))
-    assert Settings.from_file(tmp_path / "run" / "config.yaml").trainer == {"callbacks": []}
+    assert Settings.from_file(tmp_path / "run" / "config.yaml").trainer == {}
 
 
 def test_early_stopping_is_not_convergence_and_stays_stopped(tmp_path):
@@ -132,14 +133,14 @@ def test_class_paths_in_a_sweep_and_never_on_opening(tmp_path, monkeypatch):
 
     (tmp_path / "trap.py").write_text("open(__file__ + '.imported', 'w')")
     monkeypatch.syspath_prepend(tmp_path)
+    # Releases of format versions 1 and 2 saved the logger, so a run may name any class.
+    trap = {"logger": {"class_path": "trap.Logger"}}
     for path in out.rglob("*.yaml"):
-        path.write_text(path.read_text().replace("CSVLogger", "trap.Logger"))
-    with np.load(out / "best" / "model.npz") as model:
-        arrays = dict(model)
-    header = arrays["header"].tobytes().replace(b"CSVLogger", b"trap.Logger")
-    np.savez(out / "best" / "model.npz", **arrays | {"header": np.frombuffer(header, np.uint8)})
-    opened = StateSpaceMixture.load(out)
-    assert opened.result_.model.settings.trainer["logger"]["class_path"] == "trap.Logger"
+        assert "CSVLogger" not in path.read_text()
+    for cell in out.glob("m*-r*"):
+        rewrite_model(cell, lambda header: header["settings"].update(trainer=trap))
+    opened = StateSpaceMixture.load(out / "m2-r0")
+    assert opened.result_.model.settings.trainer == trap
     assert main(["select", str(out)]) == 0
     assert main(["predict", "--run", str(out / "best"), "--out", str(tmp_path / "p.csv")]) == 0
     assert not (tmp_path / "trap.py.imported").exists()
@@ -148,7 +149,7 @@ def test_class_paths_in_a_sweep_and_never_on_opening(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("trainer", "message"),
     [
-        ({"logger": "no.such.Logger"}, "trainer.logger: cannot build 'no.such.Logger'"),
+        ({"logger": "no.such.Logger"}, "trainer.logger: cannot build no.such.Logger"),
         ({"logger": {"save_dir": "logs"}}, "takes a Lightning Logger, or its class_path"),
         ({"callbacks": ["fractions.Fraction"]}, "trainer.callbacks: cannot build"),
         ({"callbacks": [EarlyStopping("val_loss")]}, "`val_loss` which is not available.*`elbo`"),

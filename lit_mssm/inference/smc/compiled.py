@@ -76,15 +76,15 @@ def filter_on(
     model: StateSpaceModel,
     batch: Batch,
     proposal: Proposal,
-    n_particles: int,
+    start: FilterState,
     n_kept: int,
     retained: Tensor | None,
 ) -> tuple[Tensor, History]:
     """Run the filter; torch takes its first step. The log-likelihood lacks the last mean weight."""
     opening = observations(batch.first_steps(1), retained)[0]
-    first = filter_step(model, proposal, FilterState.before_any(batch, n_particles), opening)
+    first = filter_step(model, proposal, start, opening)
     assert first.states is not None and first.parents is not None
-    (size, n_series, _), like = first.states.shape, batch.values
+    (size, n_series, n_particles), like = first.states.shape, batch.values
     states = like.new_empty(n_series, n_kept, size, n_particles)
     parents = like.new_empty(n_series, n_kept, n_particles, dtype=torch.int16)
     log_weights = like.new_empty(n_series, n_kept, n_particles)

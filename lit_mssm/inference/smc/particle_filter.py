@@ -103,12 +103,13 @@ def run_particles(
     exact smoothing law for any number of particles; the likelihood of such a run is biased.
     """
     shape, n_kept = (len(batch), n_particles), batch.n_steps if history else 1
+    now = FilterState.before_any(batch, n_particles)
     if program := checked_program(model, batch, n_particles, proposal):
         total, (states, parents, log_weights) = compiled.filter_on(
-            program, model, batch, proposal, n_particles, n_kept, retained
+            program, model, batch, proposal, now, n_kept, retained
         )
     else:
-        now, zeros = FilterState.before_any(batch, n_particles), batch.values
+        zeros = batch.values
         # Nothing allocated in the loop is kept: that would fragment the heap, and touching fresh
         # memory costs more than the arithmetic.
         states = zeros.new_empty(n_kept, model.state_dim, *shape)

@@ -17,7 +17,13 @@ from torch import Tensor
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.smc import compiled
 from lit_mssm.inference.smc.resampling import log_average
-from lit_mssm.inference.smc.step import Observation, Proposal, new_log_weights, observations
+from lit_mssm.inference.smc.step import (
+    FilterState,
+    Observation,
+    Proposal,
+    new_log_weights,
+    observations,
+)
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.native.program import Program
 from lit_mssm.runtime.randomness import seeded
@@ -65,9 +71,8 @@ def _agrees(
     # Random numbers from outside torch show as constants that differ between two traces.
     if program is None or again is None or not np.array_equal(program.scalars, again.scalars, True):
         return False
-    _, history = compiled.filter_on(
-        program, model, batch, proposal, n_particles, batch.n_steps, None
-    )
+    start = FilterState.before_any(batch, n_particles)
+    _, history = compiled.filter_on(program, model, batch, proposal, start, batch.n_steps, None)
     seen, last = observations(batch, None), int(batch.lengths.max()) - 1
     # Random times, since evenly spaced ones could fall in step with a season.
     times = {last, *(1 + torch.randperm(last)[: n_times - 1]).tolist()} - {0}
