@@ -51,7 +51,8 @@ def assert_says_what_it_did(fit, expected, future_inputs=None):
             np.testing.assert_allclose(values[name][number], saved, rtol=1e-4, atol=1e-6)
     for name, found in outputs(fit, 0, future_inputs).items():
         if name == "elbo" and not fit.model.guide_screens:
-            name = "log_likelihood"  # such a guide is not used, and the filter answers
+            continue  # such a guide is not used
         assert found.shape == np.shape(expected[name]["mean"])
-        distance = np.square(found - expected[name]["mean"]).mean() ** 0.5
+        assert (np.isnan(found) == np.isnan(expected[name]["mean"])).all()
+        distance = np.nanmean(np.square(found - expected[name]["mean"])) ** 0.5
         assert distance < 3 * expected[name]["noise"] + 1e-6, name

@@ -50,18 +50,21 @@ def test_what_belongs_to_another_family_names_it(given, message):
 
 
 def test_auto_returns_no_empty_cluster(monkeypatch):
-    choose = choosing.choose_structure
-    monkeypatch.setattr(
-        choosing, "choose_structure", lambda found, count, seed: choose(found, count or 5, seed)
-    )
-    fits, conclude = [], fitting.to_fit
-    monkeypatch.setattr(fitting, "to_fit", lambda module: fits.append(conclude(module)) or fits[-1])
-    noise = np.random.default_rng(0).normal(size=(40, 60, 6))
-    X = np.vstack([lfilter([1], [1, -0.9], noise[:20], 1), lfilter([1], [1, 0.3], noise[20:], 1)])
+    """The first fit is made to leave its third cluster empty, as happens with many channels."""
+    choose, conclude = choosing.choose_structure, fitting.to_fit
+
+    def with_an_empty_one(module):
+        if module.settings.model.n_clusters == 3:
+            module.mixture.logits.data[-1] = -1e4
+        return conclude(module)
+
+    monkeypatch.setattr(choosing, "choose_structure", lambda x, n, seed: choose(x, n or 3, seed))
+    monkeypatch.setattr(fitting, "to_fit", with_an_empty_one)
+    noise = np.random.default_rng(0).normal(size=(40, 60))
+    X = np.vstack([lfilter([1], [1, -0.9], noise[:20]), lfilter([1], [1, 0.3], noise[20:])])
     model = StateSpaceMixture(options={"structure": "dynamics"}).fit(X)
-    assert fits[0].summary["smallest_cluster"] == 0
-    assert np.bincount(model.labels_, minlength=model.n_clusters_).min() > 0
-    assert f"fall into {model.n_clusters_} clusters" in model.result_.summary["model_choice"]
+    assert np.bincount(model.labels_, minlength=model.n_clusters_).tolist() == [20, 20]
+    assert "fall into 2 clusters" in model.result_.summary["model_choice"]
 
 
 class Waiting(Stateless):
@@ -105,7 +108,7 @@ def entering(time="date", trend=0.0):
 def test_series_that_hardly_overlap_count_from_their_own_starts():
     table, low = entering()
     with pytest.warns(ReadingWarning, match="hardly overlap"):
-        model = StateSpaceMixture(2, "trajectory", overrides={"refine.starts": 1}).fit(table)
+        model = StateSpaceMixture(2, "trajectory").fit(table)
     assert adjusted_rand_score(low, model.labels_) == 1
     np.testing.assert_allclose(model.params_["slope"], -0.1, atol=0.005)
     later = table.assign(date=table.date + pd.Timedelta(days=2000))

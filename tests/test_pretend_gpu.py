@@ -140,7 +140,8 @@ def growth(job):
         job(length)
         counts.append(copies.copy())
     assert counts[0], "nothing ran on the device"
-    return dict(counts[1] - counts[0])
+    # Other data may need one more round of scoring, which adds fewer copies than a loop over time.
+    return {place: n for place, n in (counts[1] - counts[0]).items() if n >= LONG - SHORT}
 
 
 def whole_job(case, folder):
@@ -179,9 +180,7 @@ def test_a_whole_job_stays_on_the_device(case, tmp_path):
 
 
 def growth_in_a_fit(case, changes):
-    grown = growth(lambda length: fit_on_device(case, length, **changes))
-    # Other data may need one more round of scoring. A fit runs each loop over time many times.
-    return {place: n for place, n in grown.items() if n >= LONG - SHORT}
+    return growth(lambda length: fit_on_device(case, length, **changes))
 
 
 @pytest.mark.parametrize("case", ["linear", "volatility", "sir"])

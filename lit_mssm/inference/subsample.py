@@ -12,6 +12,7 @@ from lit_mssm.inference.protocol import Backend, Scores
 from lit_mssm.models.densities import steps_of
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.simulation import draw_paths
+from lit_mssm.models.sub_steps import fitted_sub_steps
 from lit_mssm.runtime.randomness import seeded
 
 
@@ -87,7 +88,8 @@ def draw_subsample(
         if len(templates):
             batch = data[templates].to(device)
             model = mixture.drawn_models(clusters[templates].to(device), batch.covariates)
-            drawn = draw_paths(model, steps_of(batch))[1]
+            with fitted_sub_steps():
+                drawn = draw_paths(model, steps_of(batch))[1]
             simulated = torch.where(batch.mask, drawn[:, 0], batch.values).cpu()
             stable = (simulated.abs() < 1e15).flatten(1).all(1)
             templates, simulated = templates[stable], simulated[stable]

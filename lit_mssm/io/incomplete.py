@@ -66,7 +66,7 @@ def _with_covariates(series: SeriesSet, incomplete: Incomplete | None) -> Series
             f"({int(wrong[:, column].sum()):,} such series in all). Fill it in, leave out those "
             "series with --data.incomplete drop, or take it out of --data.covariates."
         )
-    rows = wrong.any(1)
+    rows: Mask = wrong.any(1)
     ids = listing([series.ids[row] for row in np.flatnonzero(rows)], 5)
     return _without_values(
         series, rows[:, None], f"A covariate, such as {name!r}, is missing for {ids}."

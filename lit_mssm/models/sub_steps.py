@@ -2,7 +2,9 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
 from typing import Any, Self
 
@@ -21,6 +23,19 @@ from lit_mssm.models.integrators import moment_step
 from lit_mssm.models.parameters import Parameter
 
 LONGEST_GAP = 32  # in typical ones: a filter gives a longer gap no more sub-steps than this
+
+
+_is_fitting = ContextVar("is_fitting", default=False)
+
+
+@contextmanager
+def fitted_sub_steps() -> Iterator[None]:
+    """Draw paths with the filter's own sub-steps, to be compared with what that filter finds."""
+    token = _is_fitting.set(True)
+    try:
+        yield
+    finally:
+        _is_fitting.reset(token)
 
 
 def count_pieces(gaps: Tensor, typical_gap: float, substeps: float) -> Tensor:
@@ -191,7 +206,7 @@ class Passage(Distribution):
             n_legs := math.ceil(float(step.dt.max()) / self.steps.data.typical_gap / LONGEST_GAP)
         ) > 1:
             return self._sample_by_legs(self.steps.natural_states(free), n_legs)
-        count = self._count_to_draw()
+        count = self._count if _is_fitting.get() else self._count_to_draw()
         for n_left in reversed(range(count)):
             piece = Step(step.inputs, step.time - n_left * step.dt / count, step.dt / count)
             free = self.steps.transition(free, piece).sample()

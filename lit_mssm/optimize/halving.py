@@ -20,7 +20,7 @@ from lit_mssm.models.densities import steps_of
 from lit_mssm.models.diffusion import Diffusion
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.sub_steps import SubSteps
-from lit_mssm.optimize.newton import StochasticNewton
+from lit_mssm.optimize.newton import ALL_NOISE, StochasticNewton
 from lit_mssm.optimize.objective import Objective
 from lit_mssm.optimize.state import RefinementState
 from lit_mssm.runtime.randomness import derive_seed, seeded
@@ -71,7 +71,7 @@ def check_substeps(
 ) -> None:
     """Of a refinement that has finished: go on with shorter sub-steps if need be, or fail."""
     mixture = objective.mixture
-    if not (isinstance(mixture.family, Diffusion) and state.finished):
+    if not (isinstance(mixture.family, Diffusion) and state.finished) or state.failure == ALL_NOISE:
         return
     change = _change_without_noise if mixture.family.closed_form else _change_with_noise
     failure = change(objective, state, derive_seed(seed, "halving", state.n_steps))
@@ -94,8 +94,14 @@ def _halve(mixture: Mixture, state: RefinementState) -> None:
         state.start_over()
 
 
-def _squared_error_per_gap(model: Any, batch: Batch, n_particles: int = 64) -> float:
-    """Of one sub-step against two halves, in standard deviations; no one counts for more than 1."""
+def _squared_error_per_gap(
+    model: Any, batch: Batch, n_particles: int = 64, most: float = 0.98
+) -> float:
+    """Of one sub-step against two halves, in standard deviations.
+
+    No one counts for more than 1, or than the `most` quantile: where a path touches the bound of
+    its support, the error stays however short the steps are.
+    """
     steps, finer = SubSteps(model), subdivided(batch, model.data.typical_gap, model.fineness)[0]
     path = ParticleBackend(n_particles, "bootstrap").run(steps, finer).paths(1)[0]
     later, valid = steps_of(finer, slice(1, None)), finer.valid[:, 1:]
@@ -105,6 +111,7 @@ def _squared_error_per_gap(model: Any, batch: Batch, n_particles: int = 64) -> f
         (change / finer_spread)[valid].square().sum(-1).nan_to_num(1.0).clamp(max=1.0)
         for change in (one.loc - two.loc, spread - finer_spread)
     )
+    of_mean, of_spread = (part.minimum(part.quantile(most)) for part in (of_mean, of_spread))
     return float(of_mean.sum() / batch.lengths.sum() + 2 * of_spread.mean())
 
 

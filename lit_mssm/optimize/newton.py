@@ -10,7 +10,7 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE, log_ratios
 from lit_mssm.inference.protocol import Backend, Scores
 from lit_mssm.inference.subsample import Subsample, draw_subsample
-from lit_mssm.inference.uncertainty import UNIDENTIFIED_ABOVE
+from lit_mssm.inference.uncertainty import PLAUSIBLE_RANGE, UNIDENTIFIED_ABOVE
 from lit_mssm.initialize.initial_state import try_fresh_initial_state
 from lit_mssm.initialize.search import search_parameters
 from lit_mssm.linalg import symmetric_power
@@ -28,6 +28,10 @@ from lit_mssm.runtime.randomness import derive_seed
 from lit_mssm.settings import RefineSettings
 
 OVERFLOW = "the model's paths blow up on these series, which it may not suit"
+ALL_NOISE = (
+    "the scores of every parameter are lost in Monte Carlo noise, as when the model's noise drives "
+    "a state onto its bound, or the model does not suit the series"
+)
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ class StochasticNewton(StepRule):
         misfit: The `Information.dispersion` above which the climb is as slow as EM's.
         max_copies: A lone series is scored in this many copies, and held to a tolerance that much
             finer, down to a tenth of an error. Two get a quarter as many, and so on.
+        patience: The steps at one point after which scores that are all noise end the fit.
     """
 
     approach_share: float = 0.7
@@ -67,6 +72,7 @@ class StochasticNewton(StepRule):
     settled: float = 1.2
     misfit: float = 3.0
     max_copies: int = 64
+    patience: int = 3
 
     def fit_groups(
         self, mixture: Mixture, backend: Backend, data: Batch, clusters: Tensor, seed: int
@@ -134,6 +140,8 @@ class StochasticNewton(StepRule):
         outcome, hidden = self._climb(objective, state, sample, scores, settings)
         if outcome.failure:
             return outcome._replace(log_likelihood=value)
+        if final and self._learns_nothing(objective, state, settings):
+            return Outcome(value, failure=ALL_NOISE)
         if scores.leap is not None and scores.leap.any() and state.n_steps < settings.max_epochs:
             _leap(mixture, state, scores.leap)
             return Outcome(value)
@@ -249,6 +257,18 @@ class StochasticNewton(StepRule):
         hidden &= information.least_variance < (UNIDENTIFIED_ABOVE / 2) ** 2
         outcome = Outcome(math.nan, decrement < self.near * unit, settled, stalled)
         return outcome, bool(hidden[: len(mixture.dynamics)].any())
+
+    def _learns_nothing(
+        self, objective: Objective, state: RefinementState, settings: RefineSettings
+    ) -> bool:
+        """Whether several steps with the most particles have determined no parameter at all."""
+        assert state.covariance is not None
+        errors = state.covariance.diagonal()[: -objective.mixture.n_logits].sqrt()
+        return (
+            len(state.replicates) >= self.patience
+            and 8 * objective.backend.effort > settings.max_effort
+            and bool((errors > 0.99 * PLAUSIBLE_RANGE).all())
+        )
 
     def _copies(self, data: Batch) -> int:
         affordable = self.max_steps // 8 // int(data.lengths.sum())

@@ -110,7 +110,11 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
     screens = progress.guide_screens if progress else mixture.family.has_guesses
     likelihood = backend.likelihood(mixture, data, trained.bounds.joint if screens else None, seed)
     if not likelihood.per_series.isfinite().any():
-        raise FitError("no series has a finite likelihood under the fitted model")
+        raise FitError(
+            "the family can produce none of these series, at any parameters that the fit tried: "
+            "each has a value of density zero, or paths that blow up. Check its distributions "
+            "against the data's range, or choose another family."
+        )
 
     bias = likelihood_bias(mixture, data, progress, seed) if progress else (0.0, 0.0)
     varying: list[str] = []

@@ -19,6 +19,7 @@ from lit_mssm.inference.protocol import ExactBackend
 from lit_mssm.models.densities import steps_of
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.simulation import draw_paths
+from lit_mssm.models.sub_steps import fitted_sub_steps
 from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.fitted import FittedMixture
 from lit_mssm.results.innovations import innovations
@@ -93,6 +94,7 @@ def residuals_of(
 
 
 @torch.no_grad()
+@fitted_sub_steps()
 def simulated_like(mixture: Mixture, batch: Batch, clusters: Tensor) -> tuple[Batch, Tensor]:
     """With the same times, inputs, covariates and gaps; and which of them did not diverge."""
     values = draw_paths(mixture.drawn_models(clusters, batch.covariates), steps_of(batch))[1][:, 0]

@@ -33,6 +33,8 @@ def failed_check(
     """
     if progress is None or not progress.converged:
         return progress.failure if progress else None
+    if not likelihood.per_series.isfinite().all():
+        return "some series have no finite likelihood, and so no part in the estimates"
     excess = summary["elbo"] - summary["log_likelihood"]
     if (excess - 3 * likelihood.error) * summary["n_series"] > max_excess:
         return f"the log-likelihood is {excess:.2g} nats per series below its lower bound, the ELBO"

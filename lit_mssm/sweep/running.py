@@ -157,6 +157,8 @@ def enrol(job: Job, cells: Sequence[Cell], folder: Path, overwrite: bool = False
     with locked(folder, EDITING, wait=True):
         manifest, earlier = manifest_of(folder), _earlier_plan(folder)
         for cell in set(cells) - set(earlier.cells if earlier else ()):
+            if manifest_of(folder / cell.name):
+                raise InputError(f"{folder / cell.name} holds a run that is not of this sweep")
             refuse_to_replace(folder / cell.name, None, (*RUN_FILES, FAILURE), job.settings)
         # A sweep that never began, as after a mistake in the settings, has nothing to lose.
         has_begun = earlier and any(manifest_of(folder / cell.name) for cell in earlier.cells)

@@ -10,6 +10,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
+from lit_mssm.models.diffusion import Diffusion
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.training.state import MixtureState
 
@@ -61,6 +62,8 @@ class Monitor(Callback):
                 _log_confusion(logger, matched["confusion"], epoch)
         if self.on_progress is not None and trainer.is_global_zero:
             status = f"{'ELBO' if objective == 'elbo' else 'log-likelihood'} {value:.1f}"
+            if stage == "refine" and isinstance(module.mixture.family, Diffusion):
+                status += f", substeps {module.mixture.values()['substeps'].max():.0f}"
             self.on_progress(stage, (epoch + 1) / module.schedule.n_epochs, status)
 
     def state_dict(self) -> dict[str, Any]:

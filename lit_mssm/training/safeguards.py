@@ -103,7 +103,8 @@ def _apply(module: MixtureState, move: Move) -> None:
 class NonFiniteGuard(Callback):
     """The module skips a step whose gradient is not finite. This handles a run of such steps.
 
-    It goes back to where the last sound epoch began, and ends the fit if that does not help.
+    It goes back to where the last sound epoch began, and ends the fit if that does not help and no
+    refinement follows, which needs no guide.
 
     >>> NonFiniteGuard(ids=["a", "b"]).n_skipped  # the summary's `skipped_steps`
     0
@@ -130,7 +131,8 @@ class NonFiniteGuard(Callback):
             return
         self.n_skipped, self.in_a_row = self.n_skipped + 1, self.in_a_row + 1
         variational_steps = module.schedule.first_epoch("refine") * module.schedule.steps_per_epoch
-        if self.in_a_row >= min(self.GIVE_UP_AT, variational_steps):
+        is_stuck = self.in_a_row >= min(self.GIVE_UP_AT, variational_steps)
+        if is_stuck and not module.schedule.lengths[-1]:
             raise FitError(self._cause(module, outputs["failed_rows"].unique().tolist()))
         if self.in_a_row % self.GO_BACK_EVERY == 0:
             for parameter, value in zip(module.parameters(), self.sound, strict=True):

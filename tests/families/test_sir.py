@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy import stats
 from scipy.integrate import solve_ivp
+from scipy.optimize import minimize
 
 from lit_mssm import StateSpaceMixture
 from lit_mssm.distributions.proportions import CensoredBeta
@@ -62,7 +63,15 @@ def test_the_continuous_equations_give_their_r0():
     X = np.random.default_rng(0).beta(2e4 * share, 2e4 * (1 - share), (12, 30))
     model = StateSpaceMixture(1, "sir").fit(X)
     found = model.summary().set_index("parameter").loc["R0"]
-    assert abs(found.estimate - 9) < 2 * found.std_error < 1
+
+    def misfit(point):  # of the equations without noise; a share `immune` takes no part
+        beta, gamma, first, immune, log_concentration = point
+        mean = (1 - immune) * solution(beta * (1 - immune), gamma, 30, first)[1]
+        return -stats.beta(*np.exp(log_concentration) * np.stack([mean, 1 - mean])).logpdf(X).sum()
+
+    best = minimize(misfit, [0.8, 0.15, 0.003, 0.01, 9.0], method="Nelder-Mead").x
+    assert abs(found.estimate - best[0] / best[1]) < 2 * found.std_error < 1
+    assert found.estimate == pytest.approx(9, rel=0.01)
     assert "are solved between rows" in model.result_.summary["model_choice"]
 
 

@@ -119,7 +119,7 @@ def test_roles_are_guessed_and_stated(read):
         "Assumed --data.id 'patient'; --data.time 't'; --data.values 'hr', 'bp'; "
         "--data.inputs 'input_dose'; --data.label 'class'.",
         "Left out 'age', 'remark'.",
-        "Filled 1 missing input value with the last known one.",
+        "Filled 1 missing input value from the known ones beside them.",
     ]
 
 

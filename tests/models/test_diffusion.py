@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy.integrate import solve_ivp
 from scipy.stats import norm
-from torch.distributions import Beta, Normal, constraints
+from torch.distributions import Beta, LogNormal, Normal, constraints
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.families.registry import build_family
@@ -173,3 +173,46 @@ def test_fast_dynamics_get_short_sub_steps_before_they_are_fitted():
     mixture, batch = bound(Spring, stiffness=100.0)
     adapt_substeps(*finished(mixture, batch), RefineSettings(), seed=0)
     assert 8 <= mixture.values()["substeps"] <= 32
+
+
+class Dying(Diffusion):
+    """Its noise takes it to zero, where the logarithm's sub-steps blow up."""
+
+    state_names, state_support = ("size",), constraints.positive
+    noise = parameter(1.0, constraints.positive)
+
+    def start(self, step):
+        return LogNormal(step.time.new_ones(1), 0.3)
+
+    def drift(self, state, step):
+        return 0.2 * state
+
+    def diffusion(self, state, step):
+        return self.noise[..., None] * state.sqrt()
+
+    def emission(self, state, step):
+        return Normal(state[..., 0], 1.0)
+
+
+def dying(n_copies):
+    series = as_series([[3.0, 2, 1, 2, 1, 1, 0, 1, 0, 0]] * n_copies)
+    series = replace(series, times=np.tile(np.arange(10.0), (n_copies, 1)))
+    mixture = Mixture(build_family(Dying, {}, DataProfile.of(series)), 1, {"substeps": 4})
+    return mixture, Batch.from_series(series, torch.float64)
+
+
+def test_particles_that_blow_up_do_not_raise_the_likelihood():
+    (mixture, batch), everyone = dying(32), torch.ones(32, 1, dtype=torch.bool)
+    plain, steered = (
+        choose_backend(mixture.family, 500, name).joint(mixture, batch, everyone, 0).numpy()
+        for name in ("bootstrap", "defensive")
+    )
+    assert steered.mean() == pytest.approx(plain.mean(), abs=0.15)
+
+
+def test_paths_that_touch_their_bound_do_not_double_the_sub_steps_for_ever():
+    mixture, batch = dying(100)
+    backend = choose_backend(mixture.family)
+    state = RefinementState(torch.zeros(100, 1), torch.zeros(100), torch.eye(2), 48)
+    adapt_substeps(Objective(mixture, backend, batch, torch.ones(1)), state, RefineSettings(), 0)
+    assert mixture.values()["substeps"] <= 8

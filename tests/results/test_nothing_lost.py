@@ -226,7 +226,7 @@ def test_pipes_are_written_through(here):
 
 @pytest.mark.parametrize(
     "name",
-    ["model.npz", "series.npz", "summary.json", "assignments.csv", "config.yaml", "manifest.json"],
+    ["model.npz", "series.npz", "summary.json", "scores.csv", "config.yaml", "manifest.json"],
 )
 def test_a_mixed_or_half_copied_folder_is_refused(here, name):
     again = (*FIT, "--data.path", here / "mine.csv", "--out", here / "mine")
@@ -235,7 +235,7 @@ def test_a_mixed_or_half_copied_folder_is_refused(here, name):
         load_fit(here / "mine")
     run(*again, status=1)
     (here / "mine" / name).unlink()
-    if name not in ("assignments.csv", "config.yaml"):  # nothing reads these
+    if name not in ("scores.csv", "config.yaml"):  # nothing reads these
         with pytest.raises(InputError, match=f"it has no {name}"):
             load_fit(here / "mine")
     if name != "summary.json":  # without it the run is unfinished, and resumes
@@ -352,7 +352,7 @@ def test_no_file_of_a_run_holds_a_loggers_or_callbacks_arguments(tmp_path, comma
     }
     saver = {
         "class_path": "ModelCheckpoint",
-        "init_args": {"dirpath": f"{tmp_path}/kept", "filename": "s3cret"},
+        "init_args": {"dirpath": f"{tmp_path}/kept", "filename": "t0ken"},
     }
     extras = ("--trainer.logger", json.dumps(logger), "--trainer.callbacks", json.dumps([saver]))
     run(
@@ -367,6 +367,8 @@ def test_no_file_of_a_run_holds_a_loggers_or_callbacks_arguments(tmp_path, comma
     assert list((tmp_path / "logs").rglob("s3cret"))
     files = [path for path in (tmp_path / "run").rglob("*") if path.is_file()]
     assert [path.name for path in files if b"s3cret" in path.read_bytes()] == []
+    # A checkpoint needs a callback's state, which here is the name of the file that it wrote.
+    assert {path.suffix for path in files if b"t0ken" in path.read_bytes()} == {".ckpt"}
 
 
 def test_a_logger_that_cannot_be_built_is_not_quoted():

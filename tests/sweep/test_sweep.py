@@ -102,6 +102,7 @@ def test_extending_fits_only_what_is_missing_and_survives_a_crash(copied):
 
 def test_needless_restarts_are_left_out_unless_asked_for(copied):
     found = summary(copied / "m2-r0") | {"converged": True, "bic_error": 0.1}
+    run(*SWEEP, copied, "--clusters=3-4", "--restarts=1", "--plan")
     for count in 4, 3, 2:
         cell = copied / f"m{count}-r0"
         if count > 2:

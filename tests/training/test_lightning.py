@@ -140,7 +140,7 @@ def test_class_paths_in_a_sweep_and_never_on_opening(tmp_path, monkeypatch):
     for cell in out.glob("m*-r*"):
         rewrite_model(cell, lambda header: header["settings"].update(trainer=trap))
     opened = StateSpaceMixture.load(out / "m2-r0")
-    assert opened.result_.model.settings.trainer == trap
+    assert opened.result_.model.settings.trainer == {}
     assert main(["select", str(out)]) == 0
     assert main(["predict", "--run", str(out / "best"), "--out", str(tmp_path / "p.csv")]) == 0
     assert not (tmp_path / "trap.py.imported").exists()

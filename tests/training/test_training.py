@@ -12,6 +12,7 @@ from toy import TRUTH, NoisyAutoregression, exact_joint, exact_log_likelihood, t
 from lit_mssm import fitting
 from lit_mssm.errors import FitError
 from lit_mssm.fitting import fit_mixture
+from lit_mssm.inference.smc.backend import ParticleBackend
 from lit_mssm.inference.variational.elbo import bounds_of_all
 from lit_mssm.io.containers import as_series
 from lit_mssm.models import parameter
@@ -128,7 +129,7 @@ def test_non_finite_steps_are_skipped_and_reported(monkeypatch):
     assert any("6 training step(s)" in warning for warning in summary["warnings"])
 
 
-def test_fit_that_cannot_recover_ends_with_its_cause():
+def test_fit_that_cannot_recover_ends_with_its_cause_or_is_refined():
     class Bounded(NoisyAutoregression):
         def emission(self, state, step):
             return torch.distributions.Uniform(state - 50, state + 50)
@@ -136,7 +137,25 @@ def test_fit_that_cannot_recover_ends_with_its_cause():
     series = np.zeros((3, 6))
     series[2, 3] = 1e4
     with pytest.raises(FitError, match="cannot recover.*series '2' is not finite"):
-        fit_mixture(toy_settings([3], 6, changes=BRIEF), as_series(series), family=Bounded)
+        fit_mixture(toy_settings([3], 6, changes=NO_REFINEMENT), as_series(series), family=Bounded)
+    refined = fit_mixture(toy_settings([3], 6, changes=BRIEF), as_series(series), family=Bounded)
+    assert refined.assignment.clusters.tolist() == [0, 0, -1] and not refined.summary["converged"]
+
+
+def test_scores_that_are_all_noise_end_the_fit_with_that_cause(monkeypatch):
+    scores, noise = ParticleBackend.scores, np.random.default_rng(0)
+
+    def drowned(*arguments):
+        found = scores(*arguments)
+        halves = found.halves + 1e3 * torch.tensor(noise.normal(size=found.halves.shape))
+        return found._replace(halves=halves, complete=1e6 * found.complete)
+
+    monkeypatch.setattr(ParticleBackend, "scores", drowned)
+    summary = fit(
+        [10], 10, changes=BRIEF | {"refine": {"max_effort": 4, "tolerance": 1e-3}}
+    ).summary
+    assert summary["refinement_steps"] < 8 and not summary["converged"]
+    assert "lost in Monte Carlo noise" in summary["warnings"][0]
 
 
 def test_refinement_finds_the_exact_maximum_and_its_errors():

@@ -48,9 +48,13 @@ class Twist(NamedTuple):
         gap = mean - self.center
         force = linalg.add_matvec(self.slope, self.curvature, gap, -1.0)
         shift = linalg.matvec(linalg.transpose(root), force)
-        exponent = linalg.dot(force + self.slope, gap) + linalg.dot(shift, shift)
+        gain = linalg.dot(shift, shift)
+        exponent = linalg.dot(force + self.slope, gap) + gain
         log_mass = torch.add(-linalg.diagonal(factor).log().sum(0), exponent, alpha=0.5)
-        return linalg.add_matvec(mean, root, shift), root, log_mass
+        # For a particle that has blown up the two terms cancel, and their rounding error alone
+        # would draw all the others to it and raise the likelihood.
+        is_sound = gain < min(1e12, 1 / torch.finfo(gain.dtype).eps)
+        return linalg.add_matvec(mean, root, shift), root, torch.where(is_sound, log_mass, -1e30)
 
 
 @unvalidated()
