@@ -31,11 +31,13 @@ from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.chosen import load_chosen
 from lit_mssm.results.family_changes import accepting_changed_family
 from lit_mssm.results.fit import Fit, bic, n_steps_seen
+from lit_mssm.results.manifest import BEST, REPORT, SUMMARY
 from lit_mssm.results.migrations import current_estimator_state, offer_pickled_families
 from lit_mssm.results.outputs import check_report
 from lit_mssm.results.selection import Candidate, check_criterion, choose
 from lit_mssm.results.storage import load_fit
 from lit_mssm.results.tables import all_estimates, band_columns
+from lit_mssm.runtime.files import read_json
 from lit_mssm.runtime.launch import alone, asks_for_ranks
 from lit_mssm.settings import Settings
 
@@ -252,7 +254,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         """
         series = self._series(X, inputs, optional=True)
         model = self.result_.model
-        bands = model.smooth(series, level, self._assign(series).memberships, times)
+        bands = model.smooth(series, level, self._assign(series).reported_memberships, times)
         names = list(model.mixture.family.state_names)
         if as_frame:
             steps = series if times is None else asked_times(series, times)
@@ -292,7 +294,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
                         f"{future.shape[1]} rows a series"
                     )
                 n_steps, times = None, stated
-        memberships = self._assign(series).memberships
+        memberships = self._assign(series).reported_memberships
         bands = self.result_.model.forecast(series, n_steps, level, future, memberships, times)
         if as_frame:
             ends = forecast_starts(series) if times is None else None
@@ -342,8 +344,15 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
     def report(self, path: str | Path) -> None:
         """Write the HTML report."""
         check_is_fitted(self)
-        check_report(Path(path).expanduser())
-        write_report(self.result_, Path(path).expanduser(), self.selection_)
+        out = Path(path).expanduser()
+        saved = filter(Path.is_file, (out.parent / SUMMARY, out.parent / BEST / SUMMARY))
+        is_own = any(
+            read_json(file).get("bic") == self.result_.summary["bic"]
+            for file in saved
+            if out.name == REPORT
+        )
+        check_report(out, run=out.parent if is_own else None)
+        write_report(self.result_, out, self.selection_)
 
     def save(self, folder: str | Path, *, overwrite: bool = False, report: bool = True) -> None:
         """Write a run folder, as the command line does. It includes the fitted series."""

@@ -81,6 +81,7 @@ def test_a_series_that_no_cluster_can_produce_gets_minus_one():
     new = [X[0, :8], X[1]]
     assert model.predict(new).tolist() == model.assignments(new).cluster.tolist() == [0, -1]
     np.testing.assert_array_equal(model.predict_proba(new), [[1], [np.nan]])
+    assert np.isnan(model.smooth(new).mean[:, 0, 0]).tolist() == [False, True]
 
 
 def test_a_wrong_family_ends_in_a_result():
@@ -241,9 +242,6 @@ def test_future_inputs_are_asked_for_unless_they_are_constant(visits):
     np.testing.assert_allclose(
         model.forecast(pd.concat([first, future]), 2).mean.ravel(), exact, atol=0.01
     )
-    assert model.forecast(first.assign(x=0.0), times=[6]).mean.item() == pytest.approx(
-        exact[1], abs=0.01
-    )
 
 
 def test_the_steps_between_the_times_asked_for_need_their_inputs_too():
@@ -263,3 +261,52 @@ def test_what_the_reader_changed_reaches_python(visits):
             call(visits)
     with warnings.catch_warnings(action="error", category=ReadingWarning):
         StateSpaceMixture(1, "trajectory", varying=[]).fit(np.eye(4))
+
+
+@pytest.mark.parametrize("origin", [None, "first"])
+def test_a_wide_table_counts_from_each_series_first_value(origin, tmp_path):
+    table, _ = entering()
+    wide = table.pivot(index="id", columns="date", values="y")
+    long, padded = (
+        StateSpaceMixture(1, "trajectory", columns={"time_origin": origin}).fit(X)
+        for X in (table, wide)
+    )
+    np.testing.assert_allclose(padded.params_["slope"], long.params_["slope"], rtol=1e-4)
+    padded.save(tmp_path, report=False)
+    loaded = StateSpaceMixture.load(tmp_path)
+    np.testing.assert_allclose(loaded.score_samples(wide[:3]), long.score_samples(table)[:3], 1e-4)
+    assert loaded.forecast(as_frame=True).time.equals(long.forecast(as_frame=True).time)
+
+
+def test_a_padded_array_counts_from_each_series_first_value():
+    rng, X = np.random.default_rng(0), np.full((30, 100), np.nan)
+    for row, entry in enumerate(rng.integers(0, 95, 30)):
+        X[row, entry : entry + 5] = 10 - np.arange(5) + rng.normal(0, 0.3, 5)
+    model = StateSpaceMixture(1, "trajectory", varying=[]).fit(X)
+    assert model.params_["slope"].item() == pytest.approx(-1, abs=0.06)
+    np.testing.assert_allclose(model.forecast(X[:2]).mean.ravel(), 5, atol=0.3)
+
+
+def test_an_input_that_changed_in_the_fit_is_not_held_in_a_new_series():
+    time, site = np.tile(np.arange(8.0), 10), np.repeat(list("ab") * 5, 8)
+    table = pd.DataFrame({"id": np.arange(10).repeat(8), "time": time, "site": site})
+    table["dose"] = (time >= 4) * 1.0
+    table["y"] = 5 * table.dose + 2 * (site == "b") + np.random.default_rng(0).normal(0, 0.1, 80)
+    columns = {"inputs": ["site", "dose"]}
+    model = StateSpaceMixture(1, "trajectory", varying=[], columns=columns).fit(table)
+    one = table[table.id == 1]
+    with pytest.raises(InputError, match="the inputs 'dose' vary"):
+        model.forecast(one[:4], horizon=2)
+    with pytest.raises(InputError, match="'dose' varied in the fitted series"):
+        model.score(one.assign(dose=one.dose.where(one.time < 4)))
+    ahead = model.forecast(one[:4], future_inputs=one[4:6][["id", "time", "dose"]])
+    np.testing.assert_allclose(ahead.mean.ravel(), 7, atol=0.1)
+
+
+def test_covariates_may_shift_a_model_in_which_nothing_varies():
+    table, low = entering()
+    arguments = {"shifted": {"intercept": ["low"]}, "columns": {"covariates": ["low"]}}
+    model = StateSpaceMixture(1, "trajectory", varying=[], **arguments)
+    model.fit(table.assign(low=low.repeat(5)))
+    assert model.result_.summary["residuals"] is not None
+    assert model.sample(60)[0].mean() == pytest.approx(table.y.mean(), abs=1)

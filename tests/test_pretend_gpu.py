@@ -141,7 +141,9 @@ def growth(job):
         counts.append(copies.copy())
     assert counts[0], "nothing ran on the device"
     # Other data may need one more round of scoring, which adds fewer copies than a loop over time.
-    return {place: n for place, n in (counts[1] - counts[0]).items() if n >= LONG - SHORT}
+    # It also hands over the results of more chunks, which is done outside any such loop.
+    grown = (counts[1] - counts[0]).items()
+    return {at: n for at, n in grown if n >= LONG - SHORT and not at.startswith("runtime.parallel")}
 
 
 def whole_job(case, folder):

@@ -90,7 +90,7 @@ def open_job(arguments: Namespace) -> Iterator[Job]:
             job = Job(model, model.prepared(series), None)
     else:
         fit = load_fit(arguments.run, arguments.family)
-        job = Job(fit.model, fit.series, fit.assignment.memberships)
+        job = Job(fit.model, fit.series, fit.assignment.reported_memberships)
     own = parse_transform(job.model.settings.data.transform)
     if options.transform and parse_transform(options.transform) != own:
         raise InputError(

@@ -48,6 +48,7 @@ class Clock:
     zone: str | None = None  # as in a `TimeGrid`
     utc_offset: float | None = None
     gap: float = 1.0  # the usual one, by which forecasts advance
+    skips_padding: bool = False  # empty steps before a series' first value are no part of it
 
     def take(self, rows: Any) -> "Clock":
         return self if self.starts is None else replace(self, starts=self.starts[rows])
@@ -89,6 +90,7 @@ class SeriesSet:
     covariate_levels: dict[str, list[str]] = field(default_factory=dict)  # the reference first
     clock: Clock | None = None  # of `times`; None where they only count the steps
     input_levels: dict[str, list[str]] = field(default_factory=dict)  # as `covariate_levels`
+    spread_inputs: tuple[str, ...] = ()  # taken as constant, and so filled in beside some values
 
     def __len__(self) -> int:
         return len(self.ids)

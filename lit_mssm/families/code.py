@@ -15,11 +15,13 @@ import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
-from types import CodeType, FunctionType, ModuleType
+from importlib import import_module
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
+from torch.distributions import Distribution
 
 from lit_mssm.models.parameters import Parameter
 
@@ -97,8 +99,15 @@ class _Reader:
         for wrapped in "__wrapped__", "__func__", "func":  # decorators, methods, cached properties
             if callable(inner := getattr(value, wrapped, None)):
                 return inner
-        if self.is_own(type(value)):
-            return type(value), getattr(value, "__dict__", None)
+        if self.is_own(type(value)) or isinstance(value, SimpleNamespace):
+            slots = [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
+            return type(value), getattr(value, "__dict__", None), *slots
+        if isinstance(value, Distribution):
+            return type(value), *(getattr(value, name, None) for name in value.arg_constraints)
+        if type(value).__module__.startswith("scipy"):  # an interpolant, or a frozen distribution
+            return type(value), *(
+                getattr(value, name, None) for name in ("x", "y", "c", "args", "kwds")
+            )
         return getattr(value, "__name__", type(value).__name__)
 
     def of_function(self, function: FunctionType) -> tuple[Any, ...]:
@@ -106,13 +115,22 @@ class _Reader:
         names = sorted({step.argval for step in steps if step.opcode in dis.hasname})
         loaded = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
         loaded -= {step.argval for step in steps if step.opname == "STORE_GLOBAL"}
-        used = [function.__globals__[name] for name in sorted(loaded & function.__globals__.keys())]
-        used += [cell.cell_contents for cell in function.__closure__ or ()]
+        named = {
+            name: function.__globals__[name]
+            for name in sorted(loaded & function.__globals__.keys())
+        }
+        for name, cell in zip(
+            function.__code__.co_freevars, function.__closure__ or (), strict=True
+        ):
+            named[name] = cell.cell_contents
+        # A cache or a log changes while the model stays as it is.
+        logs = {name for name in _mutated(steps) if isinstance(named.get(name), list | dict | set)}
+        used = [part for name, part in named.items() if name not in logs]
+        for name in sorted({step.argval for step in steps if step.opname == "IMPORT_NAME"}):
+            with suppress(ImportError, ValueError):
+                used.append(import_module(name))
         for module in [part for part in used if isinstance(part, ModuleType) and self.is_own(part)]:
             used += [vars(module)[name] for name in names if name in vars(module)]
-        if not _MUTATIONS.isdisjoint([*names, *(step.opname for step in steps)]):
-            # A cache or a log changes while the model stays as it is.
-            used = [part for part in used if not isinstance(part, list | dict | set)]
         used = [part for part in used if not isinstance(part, ModuleType)]
         defaults = function.__defaults__, function.__kwdefaults__
         return self.text_of(function.__code__), *defaults, *used
@@ -130,6 +148,19 @@ def _is_plumbing(name: str, value: Any) -> bool:
     """Return whether Python itself, and not the user, put this attribute into a class."""
     is_special = name.startswith(("__", "_abc_"))
     return is_special and not (isinstance(value, FunctionType) and "annotate" not in name)
+
+
+def _mutated(steps: list[dis.Instruction]) -> set[str]:
+    """Return the names at which expressions such as log.append or cache[key] = ... begin."""
+
+    def start(step: dis.Instruction) -> tuple[int | None, int | None] | None:
+        return step.positions and (step.positions.lineno, step.positions.col_offset)
+
+    changes = {
+        start(step) for step in steps if not _MUTATIONS.isdisjoint([step.opname, str(step.argval)])
+    }
+    loads = (step for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_DEREF"))
+    return {step.argval for step in loads if start(step) in changes}
 
 
 def _instructions(code: CodeType) -> Iterator[dis.Instruction]:

@@ -56,7 +56,7 @@ class Prediction:
         errors: Of the estimates; None takes them as known.
         backend: With the fit's own effort.
         data: The series.
-        memberships: (series, cluster).
+        memberships: (series, cluster). A series with NaN gets blank bands.
         level: The probability within a band.
         seed: Of any draws.
     """
@@ -200,8 +200,9 @@ class Prediction:
     ) -> Bands:
         """`summarise` takes series and their clusters' weights; it gives (series, 4, time, ...)."""
         device, data = self.mixture.logits.device, self.data
-        candidates = self.memberships > min(1e-3, self._levels[0] / 50)
-        weights = self.memberships * candidates
+        shares = self.memberships.nan_to_num(1.0)
+        candidates = shares > min(1e-3, self._levels[0] / 50)
+        weights = shares * candidates
         weights = weights / weights.sum(1, keepdim=True)
 
         @torch.no_grad()
@@ -214,6 +215,7 @@ class Prediction:
             self.mixture.family, data.lengths, candidates.sum(1), cost + 1, cost
         )
         rows, bands = map_chunks(work, chunks, self.seed, device, fork=True)
+        bands[self.memberships[rows].isnan().any(1)] = torch.nan
         return Bands(*bands[rows.argsort()].unbind(1))
 
     @property

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,9 @@ from numpy.typing import NDArray
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
 from lit_mssm.io.arrays import as_block, from_blocks
+from lit_mssm.io.cells import name_key
 from lit_mssm.io.checks import NameNotFound, listing
+from lit_mssm.io.incomplete import varying_inputs
 from lit_mssm.io.layout import conform, reading_defaults
 from lit_mssm.io.options import ReadOptions
 
@@ -111,6 +114,14 @@ def future_inputs_and_times(
         return as_inputs(given, "the future inputs", series, series.all_ids)[
             series.input_rows
         ], None
+    varies = varying_inputs(series).any(0) | np.isin(
+        series.input_names, layout.get("changing_inputs", [])
+    )
+    for name, first in zip(series.ids, series.inputs[:, 0], strict=True):
+        if name in given:  # an input that is constant may be left out
+            own = {name_key(str(column)) for column in given[name]}
+            known = compress(zip(series.input_names, first, strict=True), ~varies)
+            given[name] = given[name].assign(**{n: v for n, v in known if name_key(n) not in own})
     inputs = as_inputs(given, "the future inputs", series, series.ids)
     if len({len(times[name]) for name in series.ids}) > 1:
         raise InputError("the future inputs must have as many rows for each series")

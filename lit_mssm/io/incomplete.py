@@ -1,6 +1,7 @@
 """Missing covariates and inputs: stop, or do as `--data.incomplete` says."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,11 @@ def completed(series: SeriesSet, incomplete: Incomplete | None) -> SeriesSet:
     if incomplete == "hold":
         _refuse_missing(series, np.isnan(series.inputs).all(1, keepdims=True), "")
         return _filled(series, interpolate=False)
-    missing = _missing_inputs(series)
-    lacking = missing & ~np.isnan(series.values).all(2, keepdims=True)
+    missing, has_values = _missing_inputs(series), ~np.isnan(series.values).all(2, keepdims=True)
+    lacking, is_spread = missing & has_values, np.isnan(series.inputs) & ~missing & has_values
+    series = replace(
+        series, spread_inputs=tuple(compress(series.input_names, is_spread.any((0, 1))))
+    )
     if incomplete is None:
         advice = (
             " Fill it in, leave out such rows with --data.incomplete drop, or use "

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from lit_mssm.io.arrays import INPUT_PREFIX
 from lit_mssm.io.checks import NameNotFound, counted, listing, naming
 from lit_mssm.io.clock import DAY, clock_of, elapsed, step_name, time_labels, times_at
 from lit_mssm.io.covariates import covariate_columns, with_fitted_covariates
+from lit_mssm.io.incomplete import varying_inputs
 from lit_mssm.io.indicators import with_levels
 from lit_mssm.io.options import RECORDED, ReadOptions
 from lit_mssm.io.read import format_of, read_series
@@ -37,6 +39,8 @@ def layout_of(series: SeriesSet) -> dict[str, Any]:
         more["clock"] = clock_settings(series.clock) if series.clock else {}
     if series.input_levels:
         more["input_levels"] = series.input_levels
+    if changing := list(compress(series.input_names, varying_inputs(series).mean(0) > 0.5)):
+        more["changing_inputs"] = changing  # in most series, and so in new ones too
     if series.covariates is not None:
         more["covariates"] = list(covariate_columns(series))
         more["covariate_levels"] = series.covariate_levels
@@ -102,6 +106,14 @@ def conform(series: SeriesSet, layout: dict[str, Any]) -> SeriesSet:
     by_name = series.named and layout.get("named", False)
     channels = _positions(series.channels, layout["channels"], by_name, "channel", "values")
     inputs = _positions(series.input_names, layout["inputs"], by_name, "input", "inputs")
+    for place, name in zip(inputs, layout["inputs"], strict=True):
+        if series.input_names[place] in series.spread_inputs and name in layout.get(
+            "changing_inputs", ()
+        ):
+            raise InputError(
+                f"the input {name!r} varied in the fitted series, and is missing here in rows that "
+                "have values. Fill it in, or use --data.incomplete hold if it keeps its last value."
+            )
     return replace(
         series,
         values=series.values.take(channels, 2),

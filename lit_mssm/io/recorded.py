@@ -20,6 +20,7 @@ from lit_mssm.io.clock import (
 )
 from lit_mssm.io.grid import Placement, SortedRows
 from lit_mssm.io.options import COMMON, OWN_START, ReadOptions
+from lit_mssm.io.staggered import without_padding
 
 
 def place_as_recorded(
@@ -132,6 +133,7 @@ def on_fitted_clock(series: SeriesSet, fitted: dict[str, Any]) -> SeriesSet:
     own = series.clock
     if (clock_settings(own) if own else {}) == wanted:
         return series
+    series = without_padding(series) if wanted.get("skips_padding") else series
     assert series.times is not None
     own_starts = wanted.pop("own_starts", False)
     clock = Clock(**wanted)
@@ -152,7 +154,8 @@ def clock_settings(clock: Clock) -> dict[str, Any]:
     """What all series share, as plain data to save."""
     names = ("origin", "unit", "zone", "utc_offset", "gap")
     shared = {name: value for name in names if (value := getattr(clock, name)) is not None}
-    return shared | ({} if clock.starts is None else {"own_starts": True})
+    flags = {"own_starts": clock.starts is not None, "skips_padding": clock.skips_padding}
+    return shared | {name: True for name, is_set in flags.items() if is_set}
 
 
 def describe_clock(clock: Clock | None) -> list[str]:

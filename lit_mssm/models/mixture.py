@@ -167,7 +167,7 @@ class Mixture(nn.Module):
             model.bound_values, None if covariates is None else covariates[:, None]
         )
         root = variation.root(values)
-        offsets = (root @ torch.randn_like(root[..., :1]))[..., 0]
+        offsets = (root @ root.new_empty(*root.shape[:-1], 1).normal_())[..., 0]
         return model.bind(variation.moved(values, offsets))
 
     def real_entries(self, unscaled: bool = False) -> Tensor:

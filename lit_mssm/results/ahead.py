@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,6 +49,7 @@ def steps_ahead(
     horizon: int | None,
     times: Any,
     inputs: NDArray[np.float64] | None,
+    changing: Sequence[str] = (),
 ) -> Ahead:
     """From each series' last observation to `horizon` steps after it, or else to `times`."""
     ends, rows = forecast_starts(series), np.arange(len(series))[:, None]
@@ -70,7 +72,7 @@ def steps_ahead(
             )
         given = np.nonzero(asked >= 0)[0], asked[asked >= 0]
         longer.inputs[given], is_held[given] = inputs[asked >= 0], False
-    _refuse_held_inputs(series, is_held)
+    _refuse_held_inputs(series, is_held, changing)
     first = ends[:, None]
     count = int((asked - first).max()) + 1
     steps = first + np.arange(count)
@@ -85,7 +87,9 @@ def steps_ahead(
     return Ahead(Step(*parts), np.where(asked >= 0, asked - first, -1))
 
 
-def steps_within(series: SeriesSet, times: Any, starts_anywhere: bool) -> tuple[SeriesSet, Steps]:
+def steps_within(
+    series: SeriesSet, times: Any, starts_anywhere: bool, changing: Sequence[str] = ()
+) -> tuple[SeriesSet, Steps]:
     """For states at `times`. A series' state begins at its first time, and is blank before.
 
     That is unless its family `starts_anywhere`: an earlier, empty step changes nothing for it.
@@ -96,7 +100,7 @@ def steps_within(series: SeriesSet, times: Any, starts_anywhere: bool) -> tuple[
     allowed = (asked.times >= own[:, :1]) | starts_anywhere
     _warn_of_blanks(series, allowed, "before the first time", "")
     longer, steps = with_steps_at(series, asked, allowed)
-    _refuse_held_inputs(series, _past_the_end(series, longer))
+    _refuse_held_inputs(series, _past_the_end(series, longer), changing)
     return longer, steps
 
 
@@ -126,9 +130,12 @@ def _past_the_end(series: SeriesSet, longer: SeriesSet) -> NDArray[np.bool_]:
     return longer.times > np.nanmax(series.times, 1, keepdims=True)
 
 
-def _refuse_held_inputs(series: SeriesSet, is_held: NDArray[np.bool_]) -> None:
-    """Only an input that is constant in its series goes on by itself."""
-    unknown = varying_inputs(series) & is_held.any(1, keepdims=True)
+def _refuse_held_inputs(
+    series: SeriesSet, is_held: NDArray[np.bool_], changing: Sequence[str]
+) -> None:
+    """Only an input that is constant in its series, and not `changing` in the fit's, goes on."""
+    varies = varying_inputs(series) | np.isin(series.input_names, changing)
+    unknown = varies & is_held.any(1, keepdims=True)
     if unknown.any():
         names = [
             column_of(series.input_names[n], series.input_levels)

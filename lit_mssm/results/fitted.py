@@ -128,7 +128,11 @@ class FittedMixture:
         _check_level(level)
         series = self.prepared(series)
         anywhere = self.mixture.family.starts_anywhere
-        longer, asked = (series, None) if times is None else steps_within(series, times, anywhere)
+        longer, asked = (
+            (series, None)
+            if times is None
+            else steps_within(series, times, anywhere, self._changing)
+        )
         bands = self._prediction(series, self._batch(longer), memberships, level, "smooth").states()
         return bands if asked is None else at_steps(bands, asked)
 
@@ -154,7 +158,7 @@ class FittedMixture:
             raise InputError(f"the horizon must be from 1 to {MAX_HORIZON}, got {horizon}")
         series = self.prepared(series)
         ends = transforms.forecast_starts(series)
-        ahead = steps_ahead(series, horizon, times, future_inputs)
+        ahead = steps_ahead(series, horizon, times, future_inputs, self._changing)
         if (count := ahead.steps.time.shape[1]) > MAX_HORIZON:
             raise InputError(f"the times lie {count:,} steps ahead; the limit is {MAX_HORIZON:,}")
         check_size(len(series), count, self.mixture)
@@ -172,7 +176,9 @@ class FittedMixture:
         bands = at_steps(bands, ahead.asked)
         if (blank := (bands.median.isnan().any(2).numpy() & (ahead.asked >= 0)).any(1)).any():
             cause = "the model's paths diverge before then"
-            if "difference" in series.transform:
+            if prediction.memberships[blank].isnan().any():
+                cause = "no cluster can produce the values so far"
+            elif "difference" in series.transform:
                 steps = ", ".join(series.transform)
                 cause = f"undoing {steps} needs values that are missing at the series' end"
             elif isinstance(self.mixture.family, Diffusion):
@@ -234,6 +240,10 @@ class FittedMixture:
     def _batch(self, series: SeriesSet) -> Batch:
         return checked_batch(self.mixture.family, self.prepared(series))
 
+    @property
+    def _changing(self) -> list[str]:
+        return self.layout.get("changing_inputs", [])
+
     def _backend(self) -> Backend:
         return choose_backend(self.mixture.family, self.n_particles, self.proposal)
 
@@ -248,7 +258,7 @@ class FittedMixture:
         if self.parameter_errors is None:
             warnings.warn(KNOWN_PARAMETERS, FitWarning, stacklevel=3)
         weights = torch.as_tensor(
-            self.assign(series).memberships if memberships is None else memberships
+            self.assign(series).reported_memberships if memberships is None else memberships
         )
         errors, seed = self.parameter_errors, self._seed(purpose)
         return Prediction(self.mixture, errors, self._backend(), data, weights, level, seed)

@@ -22,7 +22,7 @@ def check_output(out: Path, inputs: Iterable[str | None] = (), run: Path | None 
         raise InputError(f"writing {out} would overwrite the data that {run} was fitted on")
     folder, name = out.resolve().parent, out.resolve().name
     found = manifest_of(folder)
-    is_own = found is not None and found.lists(name)
+    is_own = found.lists(name) if found else name == names.MODEL and out.is_file()
     if run is not None:  # by another name, or in a folder that holds the model alone
         is_own |= any(_is_in(out, path) for path in (run / names.MODEL, *_listed(run)))
     if is_own:
@@ -30,13 +30,15 @@ def check_output(out: Path, inputs: Iterable[str | None] = (), run: Path | None 
 
 
 def check_report(out: Path, inputs: Iterable[str | None] = (), run: Path | None = None) -> None:
-    """As `check_output`, except that the report of `run`, or without one of any, may be redrawn."""
+    """As `check_output`, except that the report of `run` may be redrawn."""
     folder = out.parent
     found = manifest_of(folder) if out.name == names.REPORT else None
-    if found and (run is None or folder.samefile(run)):
+    if found and run is not None and folder.samefile(run):
         found.reserve(folder, [names.REPORT])
-    else:
-        check_output(out, inputs, run)
+        return
+    check_output(out, inputs, run)
+    if out.is_file() and out.stat().st_size and out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{out} exists and is no report; give a name that ends in .html")
 
 
 def _listed(run: Path) -> list[Path]:

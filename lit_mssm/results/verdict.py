@@ -31,10 +31,10 @@ def failed_check(
             this far above the log-likelihood with a chance below exp(-max_excess).
         max_spread: In nats per series: how far the filter's failures may move the mean.
     """
+    if progress is not None and not likelihood.per_series.isfinite().all():
+        return "no cluster can produce some of the series, so correct them or leave them out"
     if progress is None or not progress.converged:
         return progress.failure if progress else None
-    if not likelihood.per_series.isfinite().all():
-        return "some series have no finite likelihood, and so no part in the estimates"
     excess = summary["elbo"] - summary["log_likelihood"]
     if (excess - 3 * likelihood.error) * summary["n_series"] > max_excess:
         return f"the log-likelihood is {excess:.2g} nats per series below its lower bound, the ELBO"

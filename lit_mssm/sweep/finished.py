@@ -44,7 +44,7 @@ def _check_cell(run: Path, cell: Cell, plan: Plan) -> None:
         raise InputError(f"{run} has no {MANIFEST}")
     found.verify(run, [MODEL, SERIES, SUMMARY])
     saved = Settings.from_dict(found.settings)
-    wanted = as_begun(cell.settings(plan.settings), run)
+    wanted = as_begun(cell.settings(plan.settings), run.parent)
     is_of_the_data = same_data(found.data, plan.fingerprint) or same_data(
         plan.fingerprint, found.data
     )

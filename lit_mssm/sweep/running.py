@@ -3,6 +3,7 @@
 import importlib
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import asdict, replace
@@ -17,6 +18,7 @@ from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import AlreadyFinished, InputError, LitMssmError
 from lit_mssm.families.code import code_digests
 from lit_mssm.fitting import fit_mixture
+from lit_mssm.models.mixture import Mixture
 from lit_mssm.results.family_changes import check_same_family
 from lit_mssm.results.fingerprints import differences, fingerprint, same_data
 from lit_mssm.results.folder import (
@@ -40,6 +42,7 @@ from lit_mssm.sweep.grid import Cell, Plan
 from lit_mssm.sweep.hardware import Slot, share_out
 from lit_mssm.sweep.stopping import is_settled
 from lit_mssm.sweep.workers import Event, run_jobs
+from lit_mssm.training.additions import callbacks_from, loggers_from
 from lit_mssm.training.datamodule import SeriesDataModule
 from lit_mssm.training.monitoring import OnProgress
 
@@ -89,7 +92,7 @@ def run_sweep(
         if on_start is not None:
             on_start(series, missing, slots)
         for module in _LATE_IMPORTS if fork and missing else ():
-            with suppress(ImportError):
+            with suppress(ImportError), warnings.catch_warnings(action="ignore"):
                 importlib.import_module(module)
         for batch in _rounds(missing, folder, len(slots)) if stop_early else [missing]:
             jobs = {
@@ -146,7 +149,15 @@ def load_job(settings: Settings, cells: Sequence[Cell]) -> Job:
     source = SeriesDataModule(settings.updated({"model.n_clusters": count}))
     if source.choice.sentence:
         settings = source.settings.updated({"model.options": source.choice.options})
-    SeriesDataModule(cells[-1].settings(settings), source.series)
+    # A mistake must show before --overwrite discards anything.
+    last = SeriesDataModule(cells[-1].settings(settings), source.series)
+    Mixture(
+        last.family, last.settings.model.n_clusters, settings.model.fixed, settings.model.shared
+    )
+    (
+        loggers_from(settings.trainer.get("logger") or []),
+        callbacks_from(settings.trainer.get("callbacks") or []),
+    )
     return Job(settings, source.series, code_digests(type(source.family)))
 
 

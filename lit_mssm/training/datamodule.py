@@ -18,7 +18,7 @@ from lit_mssm.inference.backends import choose_backend
 from lit_mssm.io.indicators import check_categorical
 from lit_mssm.io.read import read_series
 from lit_mssm.io.recorded import with_recorded_times
-from lit_mssm.io.staggered import aligned_if_staggered
+from lit_mssm.io.staggered import aligned_if_staggered, from_first_values
 from lit_mssm.io.transforms import transformed
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.timing import takes_uneven_times
@@ -71,6 +71,7 @@ class SeriesDataModule(LightningDataModule):
             series = with_recorded_times(series, settings.data)
         if settings.data.time_origin is None and not settings.data.simulates(series):
             series = aligned_if_staggered(series, self.family.time_zero_may_move)
+        series = from_first_values(series)
         if series.times is not None:
             self.family = family_for(settings.model, DataProfile.of(series), family)
         self.settings, self.series = settings, series

@@ -14,6 +14,8 @@ import pytest
 from processes import run, untouched
 
 from lit_mssm import InputError, StateSpaceMixture, accepting_changed_family
+from lit_mssm.families.code import code_digests
+from lit_mssm.families.registry import find_family
 from lit_mssm.results.storage import load_fit
 from lit_mssm.runtime.files import atomic_writer, write_text
 
@@ -334,11 +336,58 @@ def test_a_class_without_source_is_told_by_its_bytecode(tmp_path):
     assert StateSpaceMixture.load(tmp_path, changed, accept_changed_family=True).n_clusters_ == 1
 
 
+@pytest.mark.parametrize(
+    ("constant", "use"),
+    [
+        ("K = {'k': 1.0}", "torch.add(time, K['k'])"),
+        ("K = types.SimpleNamespace(k=1.0)", "K.k"),
+        ("class C:\n  __slots__ = ('k',)\nK = C()\nK.k = 1.0", "K.k"),
+        ("K = torch.distributions.Normal(0, 1.0)", "K.scale"),
+        ("K = scipy.interpolate.CubicSpline([0, 1], [0, 1.0])", "K(time)"),
+    ],
+)
+def test_a_constant_counts_whatever_holds_it(constant, use):
+    def digests(number):
+        names = {"__name__": "__main__"}
+        text = "import types, scipy.interpolate, torch\nLOG, CACHE = [], {}\n"
+        text += constant.replace("1.0", number) + LINE.replace("0.5 * time", use)
+        exec(
+            text.replace(
+                "    return level", "    LOG.append(1)\n    CACHE[0] = 1\n    return level"
+            ),
+            names,
+        )
+        names["LOG"].append(object())
+        names["CACHE"][id(names)] = 0
+        return code_digests(names["Line"])
+
+    assert digests("1.0") == digests("1.0") != digests("5.0")
+
+
+def test_a_failing_sweep_does_not_discard_the_one_that_it_would_overwrite(tmp_path):
+    write_data(tmp_path / "data.csv")
+    sweep = (*SWEEP, "--data.path", tmp_path / "data.csv", "--out", tmp_path / "sweep")
+    run(*sweep)
+    with untouched(tmp_path / "sweep"):
+        for mistake in "--model.fixed={nope: 1}", "--trainer.logger=no.such.Logger":
+            run(*sweep, "--overwrite", mistake, status=1)
+
+
+def test_a_report_from_python_replaces_only_a_report(here):
+    model = StateSpaceMixture.load(here / "mine")
+    StateSpaceMixture.load(here / "other").report(here / "other/report.html")
+    with untouched(here):
+        for name in "mine.csv", "other/report.html":
+            with pytest.raises(
+                InputError, match="is no report|a run's own files|would be replaced"
+            ):
+                model.report(here / name)
+    model.report(here / "mine/report.html")
+    assert (here / "mine/report.html").stat().st_size
+
+
 def test_the_digest_of_a_family_stays_as_it_was_released():
     """Another digest would refuse every saved run of a custom family."""
-    from lit_mssm.families.code import code_digests
-    from lit_mssm.families.registry import find_family
-
     family = find_family(f"{Path(__file__).parents[2]}/docs/examples/ricker.py:Ricker")
     assert code_digests(family)["source"].startswith("faaf85727d5ff1b4")
 

@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import shutil
+from dataclasses import asdict
 from signal import SIGKILL, SIGTERM, raise_signal
 
 import numpy as np
@@ -24,8 +25,9 @@ from processes import (
 from released import reseal
 
 from lit_mssm.errors import InputError
+from lit_mssm.results.manifest import Manifest
 from lit_mssm.settings import Settings
-from lit_mssm.sweep.grid import grid, parse_range
+from lit_mssm.sweep.grid import Cell, Plan, grid, parse_range
 
 SWEEP = ("sweep", "--config", TINY, "--workers=2", "--out")
 PAIR = ("--clusters=1-2", "--restarts=1")
@@ -109,6 +111,9 @@ def test_needless_restarts_are_left_out_unless_asked_for(copied):
             shutil.copytree(copied / "m2-r0", cell)
         changes = {"n_clusters": count, "bic": found["bic"] + count}
         (cell / "summary.json").write_text(json.dumps(found | changes))
+        manifest = Manifest.read(cell)
+        manifest.settings = asdict(Cell(count, None, 0).settings(Plan.read(copied).settings))
+        manifest.write(cell)
         reseal(cell)
     wanted = (*SWEEP, copied, "--clusters=2-4", "--restarts=2")
     ended = run(*wanted)
