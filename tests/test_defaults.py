@@ -232,7 +232,7 @@ def test_future_inputs_are_asked_for_unless_they_are_constant(visits):
     table = visits.astype({"site": "category"})
     model, first = regression(table), table.head(5)
     for ask in model.forecast, lambda: model.forecast(times=[9]), lambda: model.smooth(times=[9]):
-        with pytest.raises(InputError, match="the inputs 'x' vary in series '0'"):
+        with pytest.raises(InputError, match="the inputs 'x' vary, and for series '0'"):
             ask()
     future = pd.DataFrame({"id": 0, "time": [9.0, 6.0], "x": [10.0, 0.0], "site": first.site[0]})
     exact = least_squares(visits).predict(future)[::-1]

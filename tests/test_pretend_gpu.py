@@ -159,7 +159,7 @@ def whole_job(case, folder):
         assert model.assign(series).memberships.shape == (2, 2)
         shares = np.full((2, 2), 0.5)  # so that the number of chunks is not left to chance
         assert model.smooth(series, memberships=shares).mean.isfinite().all()
-        assert model.forecast(series, length, memberships=shares).mean.isfinite().all()
+        assert model.forecast(series, length, 0.9, series.inputs, shares).mean.isfinite().all()
 
     grown = growth(apply)
     once, again, other = (model.sample(2, 2, seed)[1] for seed in (1, 1, 2))

@@ -142,8 +142,8 @@ def _refuse_held_inputs(
             for n in np.flatnonzero(unknown.any(0))
         ]
         raise InputError(
-            f"the inputs {listing(list(dict.fromkeys(names)), 5)} vary in "
-            f"{name_some(series.ids, np.asarray(unknown.any(1)))}, and are not known as far ahead "
+            f"the inputs {listing(list(dict.fromkeys(names)), 5)} vary, and for "
+            f"{name_some(series.ids, np.asarray(unknown.any(1)))} are not known as far ahead "
             "as was asked. Give them for every step: as rows with inputs and no values "
             "(--data.path), or in Python as future_inputs=."
         )

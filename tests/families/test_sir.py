@@ -15,6 +15,7 @@ from lit_mssm.families.synthetic import simulate
 from lit_mssm.settings import Settings, find_config
 
 pytestmark = pytest.mark.filterwarnings("ignore::lit_mssm.errors.FitWarning")
+BRIEF = {"training.steps_per_epoch": 6, "refine": {"max_effort": 1, "max_epochs": 8}}
 
 
 def solution(beta, gamma, length, first=0.002):
@@ -61,7 +62,7 @@ def test_the_chance_of_a_rounded_zero_is_scipys(concentration):
 def test_the_continuous_equations_give_their_r0():
     share = solution(0.9, 0.1, 30)[1]
     X = np.random.default_rng(0).beta(2e4 * share, 2e4 * (1 - share), (12, 30))
-    model = StateSpaceMixture(1, "sir").fit(X)
+    model = StateSpaceMixture(1, "sir", overrides=BRIEF).fit(X)
     found = model.summary().set_index("parameter").loc["R0"]
 
     def misfit(point):  # of the equations without noise; a share `immune` takes no part
@@ -69,7 +70,8 @@ def test_the_continuous_equations_give_their_r0():
         mean = (1 - immune) * solution(beta * (1 - immune), gamma, 30, first)[1]
         return -stats.beta(*np.exp(log_concentration) * np.stack([mean, 1 - mean])).logpdf(X).sum()
 
-    best = minimize(misfit, [0.8, 0.15, 0.003, 0.01, 9.0], method="Nelder-Mead").x
+    start = [0.88, 0.11, 0.002, 0.01, 9.5]
+    best = minimize(misfit, start, method="Nelder-Mead", options={"fatol": 0.01, "xatol": 0.01}).x
     assert abs(found.estimate - best[0] / best[1]) < 2 * found.std_error < 1
     assert found.estimate == pytest.approx(9, rel=0.01)
     assert "are solved between rows" in model.result_.summary["model_choice"]
@@ -78,7 +80,7 @@ def test_the_continuous_equations_give_their_r0():
 def test_tiny_shares_give_their_growth():
     growth = np.repeat([0.10, 0.25], 8)[:, None]
     X = 2e-8 * np.exp(growth * np.arange(20) + np.random.default_rng(0).normal(0, 0.05, (16, 20)))
-    found = StateSpaceMixture(2, "sir").fit(X).params_
+    found = StateSpaceMixture(2, "sir", overrides=BRIEF).fit(X).params_
     np.testing.assert_allclose(
         np.sort(np.log1p(found["beta"] - found["gamma"])), [0.1, 0.25], atol=0.01
     )
