@@ -35,7 +35,8 @@ def aligned_if_staggered(series: SeriesSet, zero_may_move: bool, most: float = 0
     if series.times is None or clock.starts is not None:
         return series
     has_zero = clock.unit == "number" and not clock.origin
-    for own in series, without_padding(series):
+    bare = without_padding(series)
+    for own in [series] if bare is series else [series, bare]:
         assert own.times is not None
         starts, ends = own.times[:, 0], np.where(_has_values(own), own.times, -np.inf).max(1)
         if not _overlap(starts, ends) < most * _overlap(0 * starts, ends - starts):

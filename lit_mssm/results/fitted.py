@@ -91,10 +91,8 @@ class FittedMixture:
                 that refinement has left behind is not used.
         """
         series = self.prepared(series)
-        data, guide_only = (
-            self._batch(series),
-            guide_only and (self.guide_screens or not self.guide),
-        )
+        data = self._batch(series)
+        guide_only = guide_only and (self.guide_screens or not self.guide)
         bounds = bounds_of_all(
             self.variational if self.guide else self.mixture, self.guide, data, self._seed("elbo")
         )

@@ -22,7 +22,7 @@ from lit_mssm.settings import Settings
 OWN_EVENTS = names.EVENTS + ".lit_mssm"
 RUN_FILES = (names.CONFIG, *names.RESULTS, names.CHECKPOINTS, OWN_EVENTS)
 _NEXT_SUMMARY = f".{SUMMARY}.next"  # renaming it is the one step that finishes a run
-_WAY_OUT = "Choose another --out, or add --overwrite."
+WAY_OUT = "Choose another --out, or add --overwrite."
 
 
 def is_finished(folder: Path) -> bool:
@@ -168,16 +168,16 @@ def _earlier_attempt(folder: Path, wanted: Manifest) -> Manifest | None:
         return None
     settings = Settings.from_dict(wanted.settings)
     if changes := differences(Settings.from_dict(earlier.settings), settings):
-        raise InputError(f"{folder} holds a run with other settings ({changes}). {_WAY_OUT}")
+        raise InputError(f"{folder} holds a run with other settings ({changes}). {WAY_OUT}")
     if earlier.data is None:
         raise InputError(
             f"{folder} holds a run without {names.OLD_FINGERPRINT}, so nothing tells whether it "
-            f"is of these data. {_WAY_OUT}"
+            f"is of these data. {WAY_OUT}"
         )
     if not same_data(earlier.data, wanted.data or ""):
         source = settings.data.path or "these"
-        raise InputError(f"{folder} holds a run on other data than {source}. {_WAY_OUT}")
-    check_same_family(earlier.family_code, wanted.family_code, folder, _WAY_OUT)
+        raise InputError(f"{folder} holds a run on other data than {source}. {WAY_OUT}")
+    check_same_family(earlier.family_code, wanted.family_code, folder, WAY_OUT)
     if is_finished(folder):
         try:
             earlier.verify(folder, [name for name, digest in earlier.files.items() if digest])

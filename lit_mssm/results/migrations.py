@@ -25,10 +25,10 @@ _PICKLED_FAMILIES = ("linear", "counts", "volatility", "stuart_landau", "sir")
 def older_manifest(folder: Path) -> Manifest | None:
     """Return the manifest that a folder saved without one would have; None if it is not ours."""
     with suppress(InputError):
-        if {"settings", "fingerprint", "cells"} == read_config(folder / names.PLAN).keys():
-            settings = read_config(folder / names.PLAN)["settings"]
+        plan = read_config(folder / names.PLAN)
+        if plan.keys() == {"settings", "fingerprint", "cells"}:
             files = _listed(folder, (names.PLAN, names.NEEDLESS, *names.CHOICE))
-            return Manifest("sweep", files, settings, begun_in=2)
+            return Manifest("sweep", files, plan["settings"], begun_in=2)
     digest, has_results = folder / names.OLD_FINGERPRINT, _has_older_model(folder)
     if not (digest.is_file() or has_results):
         return None

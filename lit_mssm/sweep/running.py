@@ -23,6 +23,7 @@ from lit_mssm.results.family_changes import check_same_family
 from lit_mssm.results.fingerprints import differences, fingerprint, same_data
 from lit_mssm.results.folder import (
     RUN_FILES,
+    WAY_OUT,
     as_begun,
     check_room,
     discard,
@@ -154,10 +155,8 @@ def load_job(settings: Settings, cells: Sequence[Cell]) -> Job:
     Mixture(
         last.family, last.settings.model.n_clusters, settings.model.fixed, settings.model.shared
     )
-    (
-        loggers_from(settings.trainer.get("logger") or []),
-        callbacks_from(settings.trainer.get("callbacks") or []),
-    )
+    loggers_from(settings.trainer.get("logger") or [])
+    callbacks_from(settings.trainer.get("callbacks") or [])
     return Job(settings, source.series, code_digests(type(source.family)))
 
 
@@ -174,13 +173,12 @@ def enrol(job: Job, cells: Sequence[Cell], folder: Path, overwrite: bool = False
         # A sweep that never began, as after a mistake in the settings, has nothing to lose.
         has_begun = earlier and any(manifest_of(folder / cell.name) for cell in earlier.cells)
         if manifest and earlier and not overwrite and (has_begun or not _conflict(earlier, plan)):
-            way_out = "Choose another --out, or add --overwrite."
             if conflict := _conflict(
                 replace(earlier, settings=as_begun(earlier.settings, folder)), plan
             ):
-                raise InputError(f"{folder} holds a sweep {conflict}. {way_out}")
+                raise InputError(f"{folder} holds a sweep {conflict}. {WAY_OUT}")
             if has_begun:
-                check_same_family(manifest.family_code, job.family_code, folder, way_out)
+                check_same_family(manifest.family_code, job.family_code, folder, WAY_OUT)
             every = list(dict.fromkeys([*earlier.cells, *cells]))
             plan = replace(earlier, fingerprint=plan.fingerprint, cells=every)
         else:

@@ -109,12 +109,11 @@ def run_particles(
             program, model, batch, proposal, now, n_kept, retained
         )
     else:
-        zeros = batch.values
         # Nothing allocated in the loop is kept: that would fragment the heap, and touching fresh
         # memory costs more than the arithmetic.
-        states = zeros.new_empty(n_kept, model.state_dim, *shape)
-        parents = zeros.new_empty(n_kept, *shape, dtype=torch.int16)
-        log_weights = zeros.new_empty(n_kept, *shape)
+        states = batch.values.new_empty(n_kept, model.state_dim, *shape)
+        parents = batch.values.new_empty(n_kept, *shape, dtype=torch.int16)
+        log_weights = batch.values.new_empty(n_kept, *shape)
         for seen in observations(batch, retained):
             now, kept = filter_step(model, proposal, now, seen), seen.time % n_kept
             if history or seen.time == batch.n_steps - 1:
