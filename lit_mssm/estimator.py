@@ -17,15 +17,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from lit_mssm import estimator_settings as arguments
 from lit_mssm.data.series import SeriesSet, with_left_out
+from lit_mssm.data.transforms import forecast_starts, transformed
 from lit_mssm.errors import FitError, FitWarning, InputError, ReadingWarning
 from lit_mssm.families.reading import read_for
 from lit_mssm.families.registry import Family
 from lit_mssm.inference.prediction import Bands
-from lit_mssm.io.asked import asked_times, lengthened
 from lit_mssm.io.containers import as_inputs, as_series, as_series_like_fit, future_inputs_and_times
 from lit_mssm.io.describe import assumptions, describe
 from lit_mssm.io.options import ReadOptions
-from lit_mssm.io.transforms import forecast_starts, transformed
+from lit_mssm.io.times.asked import asked_times, lengthened
 from lit_mssm.report.page import save_fit, write_report
 from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.chosen import load_chosen

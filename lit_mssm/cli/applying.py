@@ -68,7 +68,7 @@ def open_job(arguments: Namespace) -> Iterator[Job]:
     set_alone(declines_ranks(arguments.trainer))
     options, out = reading_from(arguments), Path(arguments.out).expanduser()
     with prepare_process():
-        from lit_mssm.io.layout import read_like_fit
+        from lit_mssm.io.like_fit import read_like_fit
         from lit_mssm.results.opening import read_model
         from lit_mssm.results.outputs import check_output
 
@@ -78,9 +78,9 @@ def open_job(arguments: Namespace) -> Iterator[Job]:
         series = read_like_fit(options, layout) if options.path else None
 
         from lit_mssm.cli.display import say
+        from lit_mssm.data.transforms import parse_transform
         from lit_mssm.io.checks import naming
         from lit_mssm.io.describe import describe
-        from lit_mssm.io.transforms import parse_transform
         from lit_mssm.results.storage import load_fit, load_model
         from lit_mssm.runtime.parallel import across_ranks, check_same_job
 
@@ -132,7 +132,7 @@ def write_bands(
 ) -> None:
     """A row for each series, step and coordinate: at `times`, or else from `first_steps` on."""
     from lit_mssm.cli.display import say
-    from lit_mssm.io.asked import asked_times
+    from lit_mssm.io.times.asked import asked_times
     from lit_mssm.io.write import write_table
     from lit_mssm.results.tables import band_columns
 

@@ -23,10 +23,10 @@ def file_read_early(settings: Settings) -> Iterator[None]:
         return
     with ExitStack() as stack:
         with prepare_process():
+            from lit_mssm.data.transforms import transformed
             from lit_mssm.io.checks import UnevenTimes
             from lit_mssm.io.options import RECORDED
             from lit_mssm.io.read import read_ahead
-            from lit_mssm.io.transforms import transformed
 
             as_recorded = replace(options, step=RECORDED) if options.step is None else options
             try:

@@ -26,7 +26,7 @@ def run(arguments: Namespace) -> None:
             memberships=memberships,
             times=arguments.times,
         )
-    from lit_mssm.io.transforms import forecast_starts
+    from lit_mssm.data.transforms import forecast_starts
 
     write_bands(
         arguments.out,

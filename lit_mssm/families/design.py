@@ -10,9 +10,9 @@ from torch.distributions import Gamma
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
-from lit_mssm.io.covariates import covariate_fields
+from lit_mssm.io.layout.covariates import covariate_fields
 from lit_mssm.io.options import ReadOptions
-from lit_mssm.io.recorded import chosen_clock
+from lit_mssm.io.times.recorded import chosen_clock
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.settings import SimulationSettings
 

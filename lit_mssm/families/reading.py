@@ -7,7 +7,7 @@ from lit_mssm.data.series import SeriesSet
 from lit_mssm.families.registry import Family, build_family, find_family
 from lit_mssm.io.checks import UnevenTimes
 from lit_mssm.io.options import RECORDED, ReadOptions
-from lit_mssm.io.recorded import with_recorded_times
+from lit_mssm.io.times.recorded import with_recorded_times
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.timing import takes_uneven_times
 from lit_mssm.settings import ModelSettings

@@ -15,8 +15,8 @@ from lit_mssm.errors import InputError
 from lit_mssm.families.design import design_profile, draw_design, sets_times
 from lit_mssm.families.freedoms import family_for
 from lit_mssm.families.registry import Family
-from lit_mssm.io.arrays import INPUT_PREFIX, numbered
 from lit_mssm.io.checks import UnevenTimes, listing
+from lit_mssm.io.layout.arrays import INPUT_PREFIX, numbered
 from lit_mssm.models.contract import DataProfile, Step
 from lit_mssm.models.densities import steps_of
 from lit_mssm.models.mixture import Mixture, per_cluster

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
-from lit_mssm.io.arrays import as_block, from_blocks
 from lit_mssm.io.cells import name_key
 from lit_mssm.io.checks import NameNotFound, listing
-from lit_mssm.io.incomplete import varying_inputs
-from lit_mssm.io.layout import conform, reading_defaults
+from lit_mssm.io.layout.arrays import as_block, from_blocks
+from lit_mssm.io.layout.incomplete import varying_inputs
+from lit_mssm.io.like_fit import conform, reading_defaults
 from lit_mssm.io.options import ReadOptions
 
 
@@ -35,7 +35,7 @@ def as_series(data: Any, inputs: Any = None, options: ReadOptions | None = None)
             raise InputError("a SeriesSet carries its own inputs; do not pass others")
         return data
     if _is_pandas(data):
-        from lit_mssm.io import frames  # pandas takes a while to load
+        from lit_mssm.io.layout import frames  # pandas takes a while to load
 
         if frames.is_table(data):
             if inputs is not None:
@@ -53,7 +53,7 @@ def as_series(data: Any, inputs: Any = None, options: ReadOptions | None = None)
                     f"series {name!r} has {len(own)} steps, and its inputs {len(other)}"
                 )
     if _any_pandas(items) or _any_pandas(given):
-        from lit_mssm.io import frames
+        from lit_mssm.io.layout import frames
 
         if frames.are_labelled(items) or frames.are_labelled(given):
             ids = ids or [str(row) for row in range(len(items))]
@@ -92,7 +92,7 @@ def as_inputs(
     """Return inputs without values, (series, time, input), in the order of `ids`, as in `like`."""
     items = _split(inputs, what)[1] if ids is None else _matched(inputs, what, ids, len(ids))
     if _any_pandas(items):
-        from lit_mssm.io.frames import in_order
+        from lit_mssm.io.layout.frames import in_order
 
         items = [
             in_order(item, like.input_names, like.input_levels, what) if _is_pandas(item) else item
@@ -107,7 +107,7 @@ def future_inputs_and_times(
     """Return the inputs of each of `series`, and their times if `given` is a long table."""
     times = None
     if _is_pandas(given):
-        from lit_mssm.io.frames import by_id_and_time
+        from lit_mssm.io.layout.frames import by_id_and_time
 
         given, times = by_id_and_time(given, layout.get("reading"))
     if times is None:
@@ -133,7 +133,7 @@ def _split(
 ) -> tuple[list[str] | None, Any]:
     """The ids, if the container has any, and a list of its series or else an array."""
     if _is_pandas(data):
-        from lit_mssm.io.frames import pieces_of
+        from lit_mssm.io.layout.frames import pieces_of
 
         return pieces_of(data, options or ReadOptions())
     if isinstance(data, Mapping) and not hasattr(data, "shape"):  # one sparse matrix is a dict

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from lit_mssm.data.clock import step_name
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.io.checks import counted, listing
-from lit_mssm.io.clock import step_name
-from lit_mssm.io.recorded import describe_clock
+from lit_mssm.io.times.recorded import describe_clock
 
 
 def describe(series: SeriesSet) -> str:

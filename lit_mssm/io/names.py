@@ -3,7 +3,7 @@
 import re
 
 from lit_mssm.io.cells import name_key
-from lit_mssm.io.dates import calendar_part
+from lit_mssm.io.times.dates import calendar_part
 
 SERIES_NAMES = re.compile(r"id|series|(series|unique|item|ts)_?(id|name)")
 OWNER_NAMES = re.compile(

@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from lit_mssm.errors import InputError
-from lit_mssm.io.arrays import blank_marks
 from lit_mssm.io.cells import BLANKS, CURRENCY, FLAGGED, Table, is_text
+from lit_mssm.io.layout.arrays import blank_marks
 from lit_mssm.io.options import ReadOptions
 
 _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"

@@ -7,10 +7,10 @@ from pathlib import Path
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
 from lit_mssm.io.checks import check_bytes, naming
-from lit_mssm.io.matlab import read_mat
-from lit_mssm.io.npz import read_npy, read_npz
+from lit_mssm.io.formats.matlab import read_mat
+from lit_mssm.io.formats.npz import read_npy, read_npz
+from lit_mssm.io.formats.ts import read_ts
 from lit_mssm.io.options import ReadOptions
-from lit_mssm.io.ts import read_ts
 
 _read_ahead: dict[str, SeriesSet] = {}  # by the options' repr
 
@@ -46,8 +46,8 @@ def read_series(options: ReadOptions) -> SeriesSet:
         if kind == "ts":
             return read_ts({path.name: path.read_bytes()}, options)
         # Imported here because pandas takes a while to load.
-        from lit_mssm.io.folders import read_folder
-        from lit_mssm.io.tables import read_table
+        from lit_mssm.io.formats.folders import read_folder
+        from lit_mssm.io.layout.tables import read_table
 
         return (read_folder if kind == "folder" else read_table)(path, options)
 

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.data.clock import place_name
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.distributions.supports import describe_support
 from lit_mssm.errors import InputError
 from lit_mssm.io.checks import UnevenTimes, listing
-from lit_mssm.io.clock import place_name
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.diffusion import Diffusion
 from lit_mssm.models.timing import takes_ties, takes_uneven_times

@@ -10,13 +10,13 @@ import torch
 from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
+from lit_mssm.data.transforms import forecast_starts
 from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.inference.prediction import Bands
-from lit_mssm.io.asked import Steps, asked_times, lengthened, with_steps_at
 from lit_mssm.io.checks import listing
-from lit_mssm.io.incomplete import column_of, varying_inputs
-from lit_mssm.io.recorded import with_recorded_times
-from lit_mssm.io.transforms import forecast_starts
+from lit_mssm.io.layout.incomplete import column_of, varying_inputs
+from lit_mssm.io.times.asked import Steps, asked_times, lengthened, with_steps_at
+from lit_mssm.io.times.recorded import with_recorded_times
 from lit_mssm.models.contract import Step
 from lit_mssm.results.assignment import name_some
 

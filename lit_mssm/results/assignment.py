@@ -12,8 +12,8 @@ from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.data.series import LeftOut, SeriesSet, with_left_out
+from lit_mssm.data.transforms import log_jacobian
 from lit_mssm.inference.likelihood import Likelihood
-from lit_mssm.io.transforms import log_jacobian
 from lit_mssm.io.write import write_table
 from lit_mssm.models.mixture import Mixture
 

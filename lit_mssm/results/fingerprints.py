@@ -7,7 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 from lit_mssm.data.series import SeriesSet
-from lit_mssm.io.recorded import clock_settings
+from lit_mssm.io.times.recorded import clock_settings
 from lit_mssm.settings import Settings
 
 SIMULATED = "simulated"

@@ -24,7 +24,7 @@ from lit_mssm.inference.hierarchical.particles import HierarchicalParticles
 from lit_mssm.inference.likelihood import IMPOSSIBLE, Likelihood
 from lit_mssm.inference.parameter_errors import ParameterErrors
 from lit_mssm.inference.variational.elbo import Bounds
-from lit_mssm.io.layout import layout_of
+from lit_mssm.io.like_fit import layout_of
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.optimize.refinement import likelihood_bias
 from lit_mssm.optimize.splitting import needless_clusters

@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from lit_mssm.data import transforms
 from lit_mssm.data.batch import Batch
 from lit_mssm.data.series import Clock, SeriesSet
 from lit_mssm.errors import FitWarning, InputError
@@ -20,9 +21,8 @@ from lit_mssm.inference.parameter_errors import ParameterErrors
 from lit_mssm.inference.prediction import Bands, Prediction
 from lit_mssm.inference.protocol import Backend
 from lit_mssm.inference.variational.elbo import bounds_of_all
-from lit_mssm.io import transforms
-from lit_mssm.io.asked import with_repeated_inputs
-from lit_mssm.io.layout import conform
+from lit_mssm.io.like_fit import conform
+from lit_mssm.io.times.asked import with_repeated_inputs
 from lit_mssm.models.diffusion import Diffusion
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.validation import checked_batch

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from lit_mssm.data.series import SeriesSet
+from lit_mssm.data.transforms import likelihood_of, log_jacobian, parse_transform
 from lit_mssm.errors import InputError
-from lit_mssm.io.transforms import likelihood_of, log_jacobian, parse_transform
 from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.fitted import FittedMixture
 from lit_mssm.results.suitability import with_suitability

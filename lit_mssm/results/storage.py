@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from lit_mssm.data.clock import clock_of
 from lit_mssm.data.series import Clock, SeriesSet, TimeGrid
 from lit_mssm.errors import InputError
 from lit_mssm.families.code import code_digests
@@ -18,8 +19,7 @@ from lit_mssm.families.freedoms import family_for
 from lit_mssm.families.registry import BUILT_IN, Family, find_family
 from lit_mssm.inference.parameter_errors import ParameterErrors
 from lit_mssm.inference.variational.elbo import build_guide
-from lit_mssm.io.clock import clock_of
-from lit_mssm.io.recorded import clock_settings
+from lit_mssm.io.times.recorded import clock_settings
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.results.archives import read_archive, write_archive

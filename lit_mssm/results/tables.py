@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from lit_mssm.agreement import matched_columns
 from lit_mssm.data.series import SeriesSet, with_left_out
 from lit_mssm.inference.prediction import Bands
-from lit_mssm.io.layout import time_labels
+from lit_mssm.io.like_fit import time_labels
 from lit_mssm.results.contrasts import describe_clusters
 from lit_mssm.results.derived import derived_estimates
 from lit_mssm.results.estimates import Estimate, list_estimates

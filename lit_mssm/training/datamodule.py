@@ -8,6 +8,7 @@ from lightning.pytorch import LightningDataModule
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.data.series import SeriesSet
+from lit_mssm.data.transforms import transformed
 from lit_mssm.errors import InputError
 from lit_mssm.families.freedoms import family_for
 from lit_mssm.families.reading import read_for
@@ -15,11 +16,10 @@ from lit_mssm.families.registry import Family
 from lit_mssm.families.synthetic import simulate
 from lit_mssm.inference.autodiff.backend import AutodiffBackend
 from lit_mssm.inference.backends import choose_backend
-from lit_mssm.io.indicators import check_categorical
+from lit_mssm.io.layout.indicators import check_categorical
 from lit_mssm.io.read import read_series
-from lit_mssm.io.recorded import with_recorded_times
-from lit_mssm.io.staggered import aligned_if_staggered, from_first_values
-from lit_mssm.io.transforms import transformed
+from lit_mssm.io.times.recorded import with_recorded_times
+from lit_mssm.io.times.staggered import aligned_if_staggered, from_first_values
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.timing import takes_uneven_times
 from lit_mssm.models.validation import check_covariates, checked_batch

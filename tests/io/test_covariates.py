@@ -4,7 +4,7 @@ import pytest
 
 from lit_mssm.errors import InputError
 from lit_mssm.io.containers import as_series, as_series_like_fit
-from lit_mssm.io.layout import layout_of
+from lit_mssm.io.like_fit import layout_of
 from lit_mssm.io.options import ReadOptions
 from lit_mssm.models.validation import check_covariates
 

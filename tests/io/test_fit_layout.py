@@ -7,7 +7,7 @@ import pytest
 
 from lit_mssm.errors import InputError
 from lit_mssm.io.containers import as_series
-from lit_mssm.io.layout import conform, layout_of, read_like_fit, reading_defaults, time_labels
+from lit_mssm.io.like_fit import conform, layout_of, read_like_fit, reading_defaults, time_labels
 from lit_mssm.io.options import ReadOptions
 
 

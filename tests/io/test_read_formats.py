@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
 from lit_mssm.errors import InputError
-from lit_mssm.io.layout import layout_of, read_like_fit, time_labels
+from lit_mssm.io.like_fit import layout_of, read_like_fit, time_labels
 from lit_mssm.io.options import ReadOptions
 
 VALUES = np.array([[1.5, nan, 3.25], [4.5, 5.0, 6.0]])

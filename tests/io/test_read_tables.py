@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 from lit_mssm.errors import InputError
 from lit_mssm.io.describe import describe
-from lit_mssm.io.layout import time_labels
+from lit_mssm.io.like_fit import time_labels
 from lit_mssm.io.options import ReadOptions
 from lit_mssm.io.read import read_series
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 from lit_mssm.errors import InputError
 from lit_mssm.io.containers import as_series
 from lit_mssm.io.describe import describe
-from lit_mssm.io.layout import conform, layout_of, time_labels
+from lit_mssm.io.like_fit import conform, layout_of, time_labels
 
 
 def table(times, header="time"):

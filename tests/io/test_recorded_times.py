@@ -7,13 +7,13 @@ import torch
 from torch.distributions import Normal, constraints
 
 from lit_mssm.cli.early import TAKES_UNEVEN_TIMES
+from lit_mssm.data.clock import time_labels
 from lit_mssm.errors import InputError
 from lit_mssm.families.reading import read_for
 from lit_mssm.families.registry import build_family, find_family
-from lit_mssm.io.clock import time_labels
 from lit_mssm.io.containers import as_series, as_series_like_fit
 from lit_mssm.io.describe import describe
-from lit_mssm.io.layout import conform, layout_of
+from lit_mssm.io.like_fit import conform, layout_of
 from lit_mssm.io.options import ReadOptions
 from lit_mssm.io.read import read_series
 from lit_mssm.models import DataProfile, StateSpaceModel, parameter

@@ -7,10 +7,10 @@ from numpy import nan
 from numpy.testing import assert_allclose
 from scipy.stats import zscore
 
+from lit_mssm.data import transforms
+from lit_mssm.data.transforms import transformed
 from lit_mssm.errors import InputError
-from lit_mssm.io import transforms
 from lit_mssm.io.containers import as_series
-from lit_mssm.io.transforms import transformed
 
 Y = np.random.default_rng(0).lognormal(size=(3, 9, 2))
 INVERTIBLE = ["log", "log1p", "difference", "log_difference", "log1p,difference,difference"]

@@ -15,7 +15,7 @@ from torch.distributions import Normal
 
 from lit_mssm import FitWarning, InputError, StateSpaceMixture, plots
 from lit_mssm.cli import main
-from lit_mssm.io.arrays import from_blocks
+from lit_mssm.io.layout.arrays import from_blocks
 from lit_mssm.models import Gaussian, StateSpaceModel, parameter
 from lit_mssm.report import curve_charts, series_charts
 from lit_mssm.report.page import save_fit, write_report

@@ -7,7 +7,7 @@ import pytest
 
 from lit_mssm import plots
 from lit_mssm.fitting import fit_mixture
-from lit_mssm.io.arrays import from_blocks
+from lit_mssm.io.layout.arrays import from_blocks
 from lit_mssm.settings import family_defaults
 
 

@@ -15,11 +15,11 @@ from lit_mssm.cli import main
 from lit_mssm.errors import InputError
 from lit_mssm.families.freedoms import family_for
 from lit_mssm.families.synthetic import simulate
-from lit_mssm.io.asked import asked_times, with_steps_at
 from lit_mssm.io.containers import as_series
-from lit_mssm.io.layout import layout_of
+from lit_mssm.io.like_fit import layout_of
 from lit_mssm.io.options import ReadOptions
 from lit_mssm.io.read import read_series
+from lit_mssm.io.times.asked import asked_times, with_steps_at
 from lit_mssm.io.write import write_series
 from lit_mssm.models import DataProfile, StateSpaceModel, parameter
 from lit_mssm.models.mixture import Mixture

@@ -12,7 +12,7 @@ from torch.distributions import Normal, constraints
 from lit_mssm import plots
 from lit_mssm.cli.display import show_fit
 from lit_mssm.fitting import fit_mixture
-from lit_mssm.io.arrays import from_blocks
+from lit_mssm.io.layout.arrays import from_blocks
 from lit_mssm.models import StateSpaceModel, parameter
 from lit_mssm.report.page import save_fit, write_report
 from lit_mssm.results.storage import load_fit

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 from processes import TINY
 
+from lit_mssm.data.transforms import transformed
 from lit_mssm.errors import InputError
 from lit_mssm.io.containers import as_series
 from lit_mssm.io.options import ReadOptions
-from lit_mssm.io.transforms import transformed
 from lit_mssm.results.folder import claimed, run_manifest
 from lit_mssm.results.manifest import Manifest
 from lit_mssm.settings import Settings

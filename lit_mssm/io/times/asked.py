@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lit_mssm.data.series import Clock, SeriesSet
-from lit_mssm.errors import InputError
-from lit_mssm.io.checks import MAX_STEPS, check_size
-from lit_mssm.io.clock import (
+from lit_mssm.data.clock import (
     clock_times,
     elapsed,
     parse_time,
@@ -19,7 +16,10 @@ from lit_mssm.io.clock import (
     times_at,
     times_of_steps,
 )
-from lit_mssm.io.recorded import with_recorded_times
+from lit_mssm.data.series import Clock, SeriesSet
+from lit_mssm.errors import InputError
+from lit_mssm.io.checks import MAX_STEPS, check_size
+from lit_mssm.io.times.recorded import with_recorded_times
 
 Steps = NDArray[np.int64]
 

@@ -11,24 +11,24 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from lit_mssm.data.clock import step_name
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
-from lit_mssm.io.arrays import from_blocks, numbered
 from lit_mssm.io.cells import Table
 from lit_mssm.io.checks import check_size, counted, needing_even_steps, placed_among
-from lit_mssm.io.clock import step_name
-from lit_mssm.io.covariates import covariates_in_table
-from lit_mssm.io.dates import read_times
-from lit_mssm.io.grid import Placement, place
-from lit_mssm.io.indicators import Levels, holds_levels, indicator_names, read_indicators
-from lit_mssm.io.measures import Measures, timed_columns
+from lit_mssm.io.formats.tables import frame_table, load_table
+from lit_mssm.io.layout.arrays import from_blocks, numbered
+from lit_mssm.io.layout.covariates import covariates_in_table
+from lit_mssm.io.layout.indicators import Levels, holds_levels, indicator_names, read_indicators
+from lit_mssm.io.layout.measures import Measures, timed_columns
+from lit_mssm.io.layout.roles import assign_roles
+from lit_mssm.io.layout.rows import ids_of_rows, labels_of_series, without_missed_visits
+from lit_mssm.io.layout.stacked import unstacked
 from lit_mssm.io.numerals import evident_marks, read_numbers
 from lit_mssm.io.options import RECORDED, ReadOptions
-from lit_mssm.io.recorded import place_as_recorded, recorded_fields
-from lit_mssm.io.roles import assign_roles
-from lit_mssm.io.rows import ids_of_rows, labels_of_series, without_missed_visits
-from lit_mssm.io.sources import frame_table, load_table
-from lit_mssm.io.stacked import unstacked
+from lit_mssm.io.times.dates import read_times
+from lit_mssm.io.times.grid import Placement, place
+from lit_mssm.io.times.recorded import place_as_recorded, recorded_fields
 
 
 def read_table(path: Path, options: ReadOptions) -> SeriesSet:

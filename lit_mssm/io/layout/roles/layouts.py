@@ -5,10 +5,12 @@ import re
 import pandas as pd
 
 from lit_mssm.errors import InputError
-from lit_mssm.io.arrays import INPUT_PREFIX
 from lit_mssm.io.cells import is_date, is_number, name_key
-from lit_mssm.io.dates import calendar_part
-from lit_mssm.io.keys import counts_steps
+from lit_mssm.io.layout.arrays import INPUT_PREFIX
+from lit_mssm.io.layout.roles.ids import evident_ids
+from lit_mssm.io.layout.roles.keys import counts_steps
+from lit_mssm.io.layout.roles.sheet import NARROW, RoleSheet
+from lit_mssm.io.layout.roles.times import time_headers
 from lit_mssm.io.names import (
     LABEL_NAMES,
     ROW_NAMES,
@@ -16,9 +18,7 @@ from lit_mssm.io.names import (
     is_called,
 )
 from lit_mssm.io.options import Layout
-from lit_mssm.io.roles.ids import evident_ids
-from lit_mssm.io.roles.sheet import NARROW, RoleSheet
-from lit_mssm.io.roles.times import time_headers
+from lit_mssm.io.times.dates import calendar_part
 
 
 def evident_layout(sheet: RoleSheet) -> Layout:

@@ -21,9 +21,9 @@ from lit_mssm.io.cells import (
     unflagged,
 )
 from lit_mssm.io.checks import counted
+from lit_mssm.io.layout.stacked import paired_names
 from lit_mssm.io.names import is_known_name, is_time_name
 from lit_mssm.io.options import ReadOptions
-from lit_mssm.io.stacked import paired_names
 
 HEAD_ROWS = 100
 _FOOT_ROWS = 10

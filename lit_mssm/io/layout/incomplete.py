@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from lit_mssm.data.clock import place_name
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
 from lit_mssm.io.checks import counted, listing, without_empty
-from lit_mssm.io.clock import place_name
 from lit_mssm.io.options import Incomplete
 
 Mask = Any  # an array of truths; NumPy's reductions are typed as if they might give a single one

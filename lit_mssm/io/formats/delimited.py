@@ -13,8 +13,8 @@ import pyarrow.csv as arrow_csv
 from lit_mssm.errors import InputError
 from lit_mssm.io.cells import Table, is_number, unflagged
 from lit_mssm.io.checks import MAX_CELLS
-from lit_mssm.io.encoding import decode
-from lit_mssm.io.header import HEAD_ROWS, find_header, table_below, table_from_rows
+from lit_mssm.io.formats.encoding import decode
+from lit_mssm.io.layout.header import HEAD_ROWS, find_header, table_below, table_from_rows
 from lit_mssm.io.names import is_known_name
 from lit_mssm.io.options import ReadOptions
 

@@ -3,15 +3,15 @@
 import re
 
 from lit_mssm.io.cells import is_date, is_number
-from lit_mssm.io.dates import NUMBERED, calendar_part, holds_clock
+from lit_mssm.io.layout.roles.sheet import RoleSheet
 from lit_mssm.io.names import (
     DATE_NAMES,
     STEP_NAMES,
     TIME_NAMES,
     VISIT_OR_AGE_NAMES,
 )
-from lit_mssm.io.roles.sheet import RoleSheet
-from lit_mssm.io.visits import visit_times
+from lit_mssm.io.times.dates import NUMBERED, calendar_part, holds_clock
+from lit_mssm.io.times.visits import visit_times
 
 
 def time_headers(names: list[str]) -> list[str]:

@@ -19,10 +19,10 @@ import pyarrow as pa
 from lit_mssm.errors import InputError
 from lit_mssm.io.cells import Table, is_text, tidy_name
 from lit_mssm.io.checks import MAX_CELLS, MAX_FILE_BYTES, check_bytes, listing
-from lit_mssm.io.delimited import read_delimited
-from lit_mssm.io.encoding import decode
-from lit_mssm.io.formats import json_frame, refuse_unread, stata_frame
-from lit_mssm.io.header import table_from_rows
+from lit_mssm.io.formats.delimited import read_delimited
+from lit_mssm.io.formats.encoding import decode
+from lit_mssm.io.formats.json_tables import json_frame, refuse_unread, stata_frame
+from lit_mssm.io.layout.header import table_from_rows
 from lit_mssm.io.options import ReadOptions
 
 

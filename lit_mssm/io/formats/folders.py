@@ -14,14 +14,14 @@ import pyarrow as pa
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
-from lit_mssm.io.arrays import as_block, blank_marks, from_blocks, padded
 from lit_mssm.io.cells import Table, joined, name_key, position_name
 from lit_mssm.io.checks import NameNotFound, check_bytes, counted, listing, naming
-from lit_mssm.io.npz import load_array
+from lit_mssm.io.formats.npz import load_array
+from lit_mssm.io.formats.tables import load_table
+from lit_mssm.io.formats.ts import read_ts
+from lit_mssm.io.layout.arrays import as_block, blank_marks, from_blocks, padded
+from lit_mssm.io.layout.tables import from_table
 from lit_mssm.io.options import ReadOptions
-from lit_mssm.io.sources import load_table
-from lit_mssm.io.tables import from_table
-from lit_mssm.io.ts import read_ts
 
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".parquet", ".dta")
 _NOT_DATA = re.compile(r"(.*/)?(\.|~\$|__MACOSX/|(readme|licen[cs]e)[^/]*$)", re.IGNORECASE)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.io.checks import check_size, counted, observed_lengths, validated
-from lit_mssm.io.incomplete import completed
+from lit_mssm.io.layout.incomplete import completed
 from lit_mssm.io.options import Incomplete
 
 INPUT_PREFIX = "input_"

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from lit_mssm.data.clock import DAY, clock_of, elapsed, step_name, time_labels, times_at
 from lit_mssm.data.series import SeriesSet, TimeGrid
 from lit_mssm.errors import InputError
-from lit_mssm.io.arrays import INPUT_PREFIX
 from lit_mssm.io.checks import NameNotFound, counted, listing, naming
-from lit_mssm.io.clock import DAY, clock_of, elapsed, step_name, time_labels, times_at
-from lit_mssm.io.covariates import covariate_columns, with_fitted_covariates
-from lit_mssm.io.incomplete import varying_inputs
-from lit_mssm.io.indicators import with_levels
+from lit_mssm.io.layout.arrays import INPUT_PREFIX
+from lit_mssm.io.layout.covariates import covariate_columns, with_fitted_covariates
+from lit_mssm.io.layout.incomplete import varying_inputs
+from lit_mssm.io.layout.indicators import with_levels
 from lit_mssm.io.options import RECORDED, ReadOptions
 from lit_mssm.io.read import format_of, read_series
-from lit_mssm.io.recorded import clock_settings, on_fitted_clock
+from lit_mssm.io.times.recorded import clock_settings, on_fitted_clock
 
 __all__ = ["conform", "layout_of", "read_like_fit", "reading_defaults", "time_labels"]
 

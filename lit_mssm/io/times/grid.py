@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lit_mssm.data.clock import DAY, elapsed, is_month_end, parse_step, shown, step_name
 from lit_mssm.data.series import TimeGrid
 from lit_mssm.errors import InputError
 from lit_mssm.io.checks import MAX_STEPS, needing_even_steps
-from lit_mssm.io.clock import DAY, elapsed, is_month_end, parse_step, shown, step_name
 
 _TOLERANCE = 0.02  # of a step: times rounded for print, and a clock's jitter
 _LONG_GAP = 1000  # steps

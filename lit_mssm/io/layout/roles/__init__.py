@@ -7,15 +7,15 @@ from typing import Any
 
 from lit_mssm.errors import InputError
 from lit_mssm.io.cells import Table
-from lit_mssm.io.keys import counts_rows, is_whole
+from lit_mssm.io.layout.roles.ids import check_repeats, named_ids, reconsider_ids
+from lit_mssm.io.layout.roles.keys import counts_rows, is_whole
+from lit_mssm.io.layout.roles.layouts import evident_layout, fill_columns, fill_long, fill_wide
+from lit_mssm.io.layout.roles.sheet import NARROW, RoleSheet
+from lit_mssm.io.layout.roles.times import evident_time, occasion
 from lit_mssm.io.names import (
     LABEL_NAMES,
 )
 from lit_mssm.io.options import RECORDED, ReadOptions
-from lit_mssm.io.roles.ids import check_repeats, named_ids, reconsider_ids
-from lit_mssm.io.roles.layouts import evident_layout, fill_columns, fill_long, fill_wide
-from lit_mssm.io.roles.sheet import NARROW, RoleSheet
-from lit_mssm.io.roles.times import evident_time, occasion
 
 
 def assign_roles(table: Table, options: ReadOptions) -> ReadOptions:

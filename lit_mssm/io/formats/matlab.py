@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
 from lit_mssm.io.checks import MAX_CELLS
-from lit_mssm.io.npz import NamedArrays
+from lit_mssm.io.formats.npz import NamedArrays
 from lit_mssm.io.options import ReadOptions
 
 

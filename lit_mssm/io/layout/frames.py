@@ -14,16 +14,16 @@ from pandas.api.types import is_integer_dtype, is_numeric_dtype
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import FitWarning, InputError
-from lit_mssm.io.arrays import INPUT_PREFIX, as_block, numbered
 from lit_mssm.io.cells import is_date, is_number, name_key
 from lit_mssm.io.checks import NameNotFound, listing, naming, placed_among
-from lit_mssm.io.dates import read_times
-from lit_mssm.io.indicators import Levels, coded, indicator_names
+from lit_mssm.io.formats.tables import frame_table
+from lit_mssm.io.layout.arrays import INPUT_PREFIX, as_block, numbered
+from lit_mssm.io.layout.indicators import Levels, coded, indicator_names
+from lit_mssm.io.layout.roles.times import time_headers
+from lit_mssm.io.layout.tables import from_frame
 from lit_mssm.io.names import VISIT_NAMES, is_called, is_known_name, is_time_name
 from lit_mssm.io.options import ReadOptions
-from lit_mssm.io.roles.times import time_headers
-from lit_mssm.io.sources import frame_table
-from lit_mssm.io.tables import from_frame
+from lit_mssm.io.times.dates import read_times
 
 # Columns that are added here, under names that the user's will not have.
 _ID, _TIME = "(series)", "(index)"

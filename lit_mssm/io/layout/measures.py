@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any
 
 from lit_mssm.io.cells import is_date, is_number
-from lit_mssm.io.dates import NUMBERED
-from lit_mssm.io.visits import BASELINE, UNIT, visit_times
+from lit_mssm.io.times.dates import NUMBERED
+from lit_mssm.io.times.visits import BASELINE, UNIT, visit_times
 
 # {measure: {column: its time, a number or the text of a date}}. Bare times have the measure "".
 Measures = dict[str, dict[str, Any]]

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
-from lit_mssm.io.arrays import blank_marks, from_blocks, padded
 from lit_mssm.io.checks import NameNotFound, naming
-from lit_mssm.io.encoding import decode
+from lit_mssm.io.formats.encoding import decode
+from lit_mssm.io.layout.arrays import blank_marks, from_blocks, padded
 from lit_mssm.io.options import ReadOptions
 
 Case = tuple[NDArray[np.float64], str | None]

@@ -4,17 +4,17 @@ import re
 import shlex
 
 from lit_mssm.errors import InputError
-from lit_mssm.io.arrays import COVARIATE_PREFIX
 from lit_mssm.io.cells import Table
 from lit_mssm.io.checks import listing
-from lit_mssm.io.covariates import unused_covariates_note
-from lit_mssm.io.dates import calendar_part
-from lit_mssm.io.keys import distinct, is_whole, panel_key, rises_within
-from lit_mssm.io.measures import Measures, repeated_measures
+from lit_mssm.io.layout.arrays import COVARIATE_PREFIX
+from lit_mssm.io.layout.covariates import unused_covariates_note
+from lit_mssm.io.layout.measures import Measures, repeated_measures
+from lit_mssm.io.layout.roles.keys import distinct, is_whole, panel_key, rises_within
 from lit_mssm.io.names import (
     is_called,
 )
 from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.times.dates import calendar_part
 
 NARROW = 5  # without names, so few columns could as well be an id, a time and channels
 _COMPATIBLE = {("id", "label"), ("time", "inputs"), ("id", "covariates"), ("inputs", "covariates")}

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
-from lit_mssm.io.arrays import COVARIATE_PREFIX
 from lit_mssm.io.checks import NameNotFound, listing
-from lit_mssm.io.indicators import Levels, coded, holds_levels, indicator_names
+from lit_mssm.io.layout.arrays import COVARIATE_PREFIX
+from lit_mssm.io.layout.indicators import Levels, coded, holds_levels, indicator_names
 from lit_mssm.io.options import ReadOptions
 
 if TYPE_CHECKING:  # pandas takes a while to load, and arrays do without it

@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
-from lit_mssm.io.arrays import COVARIATE_PREFIX, as_block, blank_marks, from_blocks, numbered
 from lit_mssm.io.checks import (
     MAX_CELLS,
     NameNotFound,
@@ -25,9 +24,10 @@ from lit_mssm.io.checks import (
     check_size,
     listing,
 )
-from lit_mssm.io.covariates import covariate_fields, unused_covariates_note
+from lit_mssm.io.layout.arrays import COVARIATE_PREFIX, as_block, blank_marks, from_blocks, numbered
+from lit_mssm.io.layout.covariates import covariate_fields, unused_covariates_note
 from lit_mssm.io.options import RECORDED, ReadOptions
-from lit_mssm.io.recorded import fields_of_array
+from lit_mssm.io.times.recorded import fields_of_array
 
 TIMES = "recorded_times"  # the array that holds them, without a flag
 _DAMAGE = (ValueError, EOFError, RuntimeError, TokenError, zipfile.BadZipFile, zlib.error)

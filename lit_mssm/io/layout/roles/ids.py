@@ -2,7 +2,9 @@
 
 from lit_mssm.errors import InputError
 from lit_mssm.io.checks import UnevenTimes, listing
-from lit_mssm.io.keys import counts_rows, is_whole
+from lit_mssm.io.layout.roles.keys import counts_rows, is_whole
+from lit_mssm.io.layout.roles.sheet import RoleSheet
+from lit_mssm.io.layout.roles.times import evident_time, occasion
 from lit_mssm.io.names import (
     OWNER_NAMES,
     SERIES_NAMES,
@@ -10,8 +12,6 @@ from lit_mssm.io.names import (
     is_called,
 )
 from lit_mssm.io.options import RECORDED
-from lit_mssm.io.roles.sheet import RoleSheet
-from lit_mssm.io.roles.times import evident_time, occasion
 
 
 def named_ids(sheet: RoleSheet) -> list[str]:

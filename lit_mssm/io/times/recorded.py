@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lit_mssm.data.series import Clock, SeriesSet
-from lit_mssm.errors import InputError
-from lit_mssm.io.checks import counted, observed_lengths
-from lit_mssm.io.clock import (
+from lit_mssm.data.clock import (
     TIME_UNITS,
     clock_times,
     parse_time,
@@ -18,9 +15,12 @@ from lit_mssm.io.clock import (
     since_origin,
     times_at,
 )
-from lit_mssm.io.grid import Placement, SortedRows
+from lit_mssm.data.series import Clock, SeriesSet
+from lit_mssm.errors import InputError
+from lit_mssm.io.checks import counted, observed_lengths
 from lit_mssm.io.options import COMMON, OWN_START, ReadOptions
-from lit_mssm.io.staggered import without_padding
+from lit_mssm.io.times.grid import Placement, SortedRows
+from lit_mssm.io.times.staggered import without_padding
 
 
 def place_as_recorded(

@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from lit_mssm.data.clock import place_name
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
 from lit_mssm.io.checks import counted, listing, observed_lengths, without_empty
-from lit_mssm.io.clock import place_name
 
 Values = NDArray[np.float64]
 

@@ -17,7 +17,7 @@ from lit_mssm.io.cells import BLANKS, Table, is_number, is_text, name_key, plain
 from lit_mssm.io.checks import listing
 from lit_mssm.io.numerals import read_numbers
 from lit_mssm.io.options import ReadOptions
-from lit_mssm.io.visits import visit_times
+from lit_mssm.io.times.visits import visit_times
 
 Times = NDArray[Any]  # float64 or datetime64[us]
 Refuse = Callable[[NDArray[np.bool_], str], None]

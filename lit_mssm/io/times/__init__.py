@@ -1,0 +1,1 @@
+"""Times as they are written, and the calendar that they follow."""
