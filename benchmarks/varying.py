@@ -85,7 +85,7 @@ def simulated(settings: Settings) -> tuple[SeriesSet, dict[str, np.ndarray]]:
     model, shape = truth.drawn_models(clusters, None), (len(clusters), simulation.length)
     steps = torch.arange(shape[1], dtype=model.dtype).expand(shape)
     values = draw_paths(model, Step(steps.new_zeros(*shape, 0), steps))[1][:, 0].double()
-    series = SeriesSet(
+    series = SeriesSet.from_padded(
         values=values.numpy(),
         lengths=np.full(shape[0], shape[1]),
         inputs=np.zeros((*shape, 0)),

@@ -1,5 +1,8 @@
 """Failures that the user can act on. The command line prints them without a traceback."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class LitMssmError(Exception):
     """Base of every error whose message is written for the user.
@@ -19,6 +22,33 @@ class InputError(LitMssmError, ValueError):
     Traceback (most recent call last):
     lit_mssm.errors.InputError: there are no series
     """
+
+
+class NameNotFound(InputError):
+    """The file has no column or array of the name asked for.
+
+    Example:
+        >>> with naming("visits.csv"):
+        ...     raise NameNotFound("it has no column 'day'")
+        Traceback (most recent call last):
+        lit_mssm.errors.NameNotFound: visits.csv: it has no column 'day'
+    """
+
+
+class UnevenTimes(InputError):
+    """The times lie on no grid, though they could be kept as recorded.
+
+    Example:
+        >>> "trajectory" in str(UnevenTimes.because("the times are not evenly spaced."))
+        True
+    """
+
+    @classmethod
+    def because(cls, cause: object) -> "UnevenTimes":
+        return cls(
+            f"{cause} This family needs even steps. The families trajectory and continuous take "
+            "times as they were recorded, and so does a Diffusion of your own."
+        )
 
 
 class FitError(LitMssmError, RuntimeError):
@@ -63,3 +93,14 @@ class Interrupted(LitMssmError):
 
 class AlreadyFinished(InputError):
     """The run folder holds the run that was asked for, complete."""
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put the file's name in front of any complaint about it."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{source}: {error}") from error.__cause__
+    except OSError as error:
+        raise InputError(f"cannot read {source}: {error.strerror or error}") from error

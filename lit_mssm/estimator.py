@@ -16,18 +16,19 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
 from lit_mssm import estimator_settings as arguments
-from lit_mssm.data.series import SeriesSet, with_left_out
-from lit_mssm.data.transforms import forecast_starts, transformed
+from lit_mssm.data.series import SeriesSet, is_ragged, with_left_out
+from lit_mssm.data.transforms import transformed
 from lit_mssm.errors import FitError, FitWarning, InputError, ReadingWarning
 from lit_mssm.families.reading import read_for
 from lit_mssm.families.registry import Family
 from lit_mssm.inference.prediction import Bands
 from lit_mssm.io.containers import as_inputs, as_series, as_series_like_fit, future_inputs_and_times
 from lit_mssm.io.describe import assumptions, describe
-from lit_mssm.io.options import ReadOptions
-from lit_mssm.io.times.asked import asked_times, lengthened
+from lit_mssm.io.limits import MAX_CELLS
+from lit_mssm.io.times.asked import lengthened
 from lit_mssm.report.page import save_fit, write_report
 from lit_mssm.results.assignment import Assignment
+from lit_mssm.results.band_tables import forecast_columns, state_columns
 from lit_mssm.results.chosen import load_chosen
 from lit_mssm.results.family_changes import accepting_changed_family
 from lit_mssm.results.fit import Fit, bic, n_steps_seen
@@ -36,10 +37,11 @@ from lit_mssm.results.migrations import current_estimator_state, offer_pickled_f
 from lit_mssm.results.outputs import check_report
 from lit_mssm.results.selection import Candidate, check_criterion, choose
 from lit_mssm.results.storage import load_fit
-from lit_mssm.results.tables import all_estimates, band_columns
+from lit_mssm.results.tables import all_estimates
 from lit_mssm.runtime.files import read_json
 from lit_mssm.runtime.launch import alone, asks_for_ranks
 from lit_mssm.settings import Settings
+from lit_mssm.settings.reading import ReadOptions
 
 Floats = NDArray[np.float64]
 
@@ -254,12 +256,15 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         """
         series = self._series(X, inputs, optional=True)
         model = self.result_.model
-        bands = model.smooth(series, level, self._assign(series).reported_memberships, times)
-        names = list(model.mixture.family.state_names)
+        memberships = self._assign(series).reported_memberships
         if as_frame:
-            steps = series if times is None else asked_times(series, times)
-            return pd.DataFrame(band_columns(steps, bands, None, "state", names))
-        return _arrays(bands, series)
+            return pd.DataFrame(state_columns(model, series, level, memberships, times))
+        size = 4 * len(series) * int(series.lengths.max()) * model.mixture.family.state_dim
+        if times is None and size > MAX_CELLS and is_ragged(series.lengths):
+            raise InputError(
+                f"padded to the longest series, the arrays would hold {size:,} numbers; use as_frame=True"
+            )
+        return _arrays(model.smooth(series, level, memberships, times), series)
 
     def forecast(
         self,
@@ -297,9 +302,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         memberships = self._assign(series).reported_memberships
         bands = self.result_.model.forecast(series, n_steps, level, future, memberships, times)
         if as_frame:
-            ends = forecast_starts(series) if times is None else None
-            steps = series if times is None else asked_times(series, times)
-            return pd.DataFrame(band_columns(steps, bands, ends, "channel", series.channels))
+            return pd.DataFrame(forecast_columns(series, bands, times))
         return _arrays(bands, series)
 
     def sample(
@@ -332,7 +335,9 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
             shape = (n_series, steps, len(own.input_names))
             if given.shape != shape or not np.isfinite(given).all():
                 raise InputError(f"the inputs must be finite and shaped {shape}, got {given.shape}")
-            like = replace(lengthened(like, np.full(n_series, steps)), inputs=given)
+            like = replace(
+                lengthened(like, np.full(n_series, steps)), row_inputs=np.concatenate(given)
+            )
         if cluster is not None and arguments.whole(cluster, "cluster", 0) >= self.n_clusters_:
             raise InputError(f"there is no cluster {cluster}; the last is {self.n_clusters_ - 1}")
         seed = arguments.seed_of(self.random_state if random_state is None else random_state)
@@ -435,6 +440,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
             label=None,
             missing=given.missing or fitted.missing,
             incomplete=given.incomplete or fitted.incomplete,
+            accept=given.accept or fitted.accept,
         )
         series = model.prepared(as_series_like_fit(X, inputs, options, model.layout))
         _warn_of_reading(series.notes, stacklevel=4)
@@ -483,11 +489,10 @@ def _warn_of_reading(sentences: Sequence[str], stacklevel: int = 3) -> None:
 def _same_numbers(first: SeriesSet, second: SeriesSet) -> bool:
     def parts(series: SeriesSet) -> tuple[NDArray[Any], ...]:
         offsets = series.grid.offsets if series.grid else np.zeros(len(series))
-        values = series.values if series.original is None else series.original
         others = (
-            np.zeros(0) if part is None else part for part in (series.times, series.covariates)
+            np.zeros(0) if part is None else part for part in (series.row_times, series.covariates)
         )
-        return series.lengths, offsets, values, series.inputs, *others
+        return series.lengths, offsets, series.as_read, series.row_inputs, *others
 
     pairs = zip(parts(first), parts(second), strict=True)
     return all(np.array_equal(one, other, equal_nan=True) for one, other in pairs)

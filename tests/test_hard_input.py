@@ -90,6 +90,6 @@ def test_a_new_series_that_no_cluster_can_produce_is_named():
 
 def test_values_too_large_for_the_family_are_named():
     values = drawn("sl")
-    values[2, 4] = 1e30
-    with pytest.raises(InputError, match="series '2' has y = 1e.30 at step 4.*rescale"):
+    values[2, 4] = 3e30
+    with pytest.raises(InputError, match="series '2' has y = 3e.30 at step 4.*rescale"):
         fit("sl", values)

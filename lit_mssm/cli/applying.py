@@ -1,6 +1,6 @@
 """What the verbs that apply a fitted run to series have in common."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     import numpy as np
 
     from lit_mssm.data.series import SeriesSet
-    from lit_mssm.inference.prediction import Bands
     from lit_mssm.results.fitted import FittedMixture
 
 
@@ -79,7 +78,7 @@ def open_job(arguments: Namespace) -> Iterator[Job]:
 
         from lit_mssm.cli.display import say
         from lit_mssm.data.transforms import parse_transform
-        from lit_mssm.io.checks import naming
+        from lit_mssm.errors import naming
         from lit_mssm.io.describe import describe
         from lit_mssm.results.storage import load_fit, load_model
         from lit_mssm.runtime.parallel import across_ranks, check_same_job
@@ -121,24 +120,11 @@ def _facts(arguments: Namespace, job: Job, out: Path) -> dict[str, Any]:
     }
 
 
-def write_bands(
-    path: str,
-    series: "SeriesSet",
-    bands: "Bands",
-    first_steps: "np.ndarray | None",
-    kind: str,
-    names: Sequence[str],
-    times: Sequence[str] | None = None,
-) -> None:
-    """A row for each series, step and coordinate: at `times`, or else from `first_steps` on."""
+def write_columns(path: str, columns: dict[str, Any]) -> None:
+    """Write a table of results, on the first rank."""
     from lit_mssm.cli.display import say
-    from lit_mssm.io.times.asked import asked_times
     from lit_mssm.io.write import write_table
-    from lit_mssm.results.tables import band_columns
 
-    if times is not None:
-        series, first_steps = asked_times(series, times), None
     if is_first_rank():
-        columns = band_columns(series, bands, first_steps, kind, list(names))
         write_table(Path(path).expanduser(), columns)
         say(f"Wrote {path}")

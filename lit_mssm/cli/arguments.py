@@ -9,7 +9,6 @@ import yaml
 from jsonargparse import ArgumentParser, Namespace
 
 from lit_mssm.errors import InputError
-from lit_mssm.io.options import ReadOptions
 from lit_mssm.settings import (
     Settings,
     build,
@@ -20,6 +19,7 @@ from lit_mssm.settings import (
     shipped_configs,
 )
 from lit_mssm.settings.checks import is_plain
+from lit_mssm.settings.reading import ReadOptions
 
 _NAME_LISTS = {"--model.shared", "--model.varying", "--model.membership", "--times"} | {
     f"--data.{name}"

@@ -24,9 +24,9 @@ def file_read_early(settings: Settings) -> Iterator[None]:
     with ExitStack() as stack:
         with prepare_process():
             from lit_mssm.data.transforms import transformed
-            from lit_mssm.io.checks import UnevenTimes
-            from lit_mssm.io.options import RECORDED
+            from lit_mssm.errors import UnevenTimes
             from lit_mssm.io.read import read_ahead
+            from lit_mssm.settings.reading import RECORDED
 
             as_recorded = replace(options, step=RECORDED) if options.step is None else options
             try:

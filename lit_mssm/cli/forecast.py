@@ -2,7 +2,7 @@
 
 from jsonargparse import ArgumentParser, Namespace
 
-from lit_mssm.cli.applying import add_job_arguments, add_level, add_times, open_job, write_bands
+from lit_mssm.cli.applying import add_job_arguments, add_level, add_times, open_job, write_columns
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -26,14 +26,6 @@ def run(arguments: Namespace) -> None:
             memberships=memberships,
             times=arguments.times,
         )
-    from lit_mssm.data.transforms import forecast_starts
+    from lit_mssm.results.band_tables import forecast_columns
 
-    write_bands(
-        arguments.out,
-        series,
-        bands,
-        forecast_starts(series),
-        "channel",
-        series.channels,
-        arguments.times,
-    )
+    write_columns(arguments.out, forecast_columns(series, bands, arguments.times))

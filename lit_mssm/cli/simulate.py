@@ -48,7 +48,7 @@ def run(arguments: Namespace) -> None:
         fit = load_fit(arguments.run, arguments.family)
         own = fit.series
         n_series = len(own) if arguments.n_series is None else arguments.n_series
-        longest = int(own.lengths.max()) if own.times is None else None
+        longest = int(own.lengths.max()) if own.row_times is None else None
         length = longest if arguments.length is None else arguments.length
         series, states = fit.model.sample(n_series, length, settings.seed_everything, like=own)
     else:

@@ -2,7 +2,7 @@
 
 from jsonargparse import ArgumentParser, Namespace
 
-from lit_mssm.cli.applying import add_job_arguments, add_level, add_times, open_job, write_bands
+from lit_mssm.cli.applying import add_job_arguments, add_level, add_times, open_job, write_columns
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -13,13 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     with open_job(arguments) as (model, series, memberships):
-        bands = model.smooth(series, arguments.level, memberships, arguments.times)
-    write_bands(
-        arguments.out,
-        series,
-        bands,
-        None,
-        "state",
-        model.mixture.family.state_names,
-        arguments.times,
-    )
+        from lit_mssm.results.band_tables import state_columns
+
+        columns = state_columns(model, series, arguments.level, memberships, arguments.times)
+    write_columns(arguments.out, columns)

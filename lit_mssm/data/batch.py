@@ -10,6 +10,8 @@ from torch import Tensor
 
 from lit_mssm.data.series import SeriesSet
 
+TIMED = ("values", "mask", "inputs", "times", "gaps")  # the fields with a time axis
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -97,10 +99,23 @@ class Batch:
         """Without the padding that no series needs."""
         return self.first_steps(int(self.lengths.max()))
 
+    def clipped(self) -> "Batch":
+        """Return the batch itself; `Packed` series are cut to be padded, for a rough start."""
+        return self
+
+    def with_last_values(self, values: Tensor) -> "Batch":
+        """Return the batch with other (series, time, channel) values for its last series."""
+        own, width = self.values.clone(), min(self.n_steps, values.shape[1])
+        own[len(self) - len(values) :, :width] = values[:, :width]
+        return replace(self, values=own)
+
+    @property
+    def n_seen(self) -> Tensor:
+        """(series, channel): how many values each has."""
+        return self.mask.sum(1)
+
     def first_steps(self, count: int) -> "Batch":
-        parts = {
-            name: getattr(self, name) for name in ("values", "mask", "inputs", "times", "gaps")
-        }
+        parts = {name: getattr(self, name) for name in TIMED}
         cut = {name: part[:, :count] for name, part in parts.items() if part is not None}
         return replace(self, **cut, lengths=self.lengths.clamp(max=count))
 
@@ -125,10 +140,10 @@ class Batch:
 
 def _recorded_times(series: SeriesSet, dtype: torch.dtype) -> tuple[Tensor | None, Tensor | None]:
     """Padding repeats the last time, and has a typical gap so that its densities are finite."""
-    if series.times is None:
+    if (padded := series.times) is None:
         return None, None
-    valid = torch.arange(series.times.shape[1]) < torch.tensor(series.lengths)[:, None]
-    times = fill_gaps(torch.tensor(series.times)[..., None], valid[..., None])[..., 0]
+    valid = torch.arange(padded.shape[1]) < torch.tensor(series.lengths)[:, None]
+    times = fill_gaps(torch.tensor(padded)[..., None], valid[..., None])[..., 0]
     gaps = times.diff(dim=1, prepend=times[:, :1])
     valid[:, 0] = False
     return times.to(dtype), gaps.where(valid, series.typical_gap).to(dtype)

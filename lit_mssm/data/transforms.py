@@ -1,6 +1,6 @@
 """`--data.transform`: from the values as read to those that the model sees, and back.
 
-Every step keeps the shape (series, time, channel), so times and inputs stay in place. A difference
+Every step keeps the shape (row, channel), so times and inputs stay in place. A difference
 is missing at the first step, and wherever the value before is missing.
 """
 
@@ -11,11 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lit_mssm.data.clock import place_name
-from lit_mssm.data.series import SeriesSet
+from lit_mssm.data.left_out import without_empty
+from lit_mssm.data.series import SeriesSet, Values
 from lit_mssm.errors import InputError
-from lit_mssm.io.checks import counted, listing, observed_lengths, without_empty
-
-Values = NDArray[np.float64]
+from lit_mssm.wording import counted, listing
 
 TRANSFORMS = ("log", "log1p", "difference", "log_difference", "standardize")
 _LOWER_BOUNDS = {"log": 0.0, "log1p": -1.0}
@@ -45,23 +44,25 @@ def transformed(series: SeriesSet, names: Sequence[str]) -> SeriesSet:
     series = untransformed(series)
     if not steps:
         return series
-    values = series.values
+    values = series.row_values
     for number, step in enumerate(steps):
         if step in _LOWER_BOUNDS:
             _check_logarithm(series, values, step, steps[:number])
-        values = _apply(step, values)
-    if lost := [series.channels[c] for c in np.flatnonzero(np.isnan(values).all((0, 1)))]:
+        values = _apply(step, values, series)
+    if lost := [series.channels[c] for c in np.flatnonzero(np.isnan(values).all(0))]:
         raise InputError(
             f"--data.transform {','.join(steps)} leaves no value of {listing(lost, 5)}: a "
             "difference needs values at neighbouring steps, and standardize values that vary"
         )
-    return without_empty(replace(series, values=values, original=series.values, transform=steps))
+    return without_empty(
+        replace(series, row_values=values, row_original=series.row_values, transform=steps)
+    )
 
 
 def untransformed(series: SeriesSet) -> SeriesSet:
-    if series.original is None:
+    if series.row_original is None:
         return series
-    return replace(series, values=series.original, original=None, transform=())
+    return replace(series, row_values=series.row_original, row_original=None, transform=())
 
 
 def log_jacobian(series: SeriesSet) -> Values:
@@ -76,7 +77,8 @@ def log_jacobian(series: SeriesSet) -> Values:
         if step == "standardize":
             total[:] = 0
         elif step in _LOWER_BOUNDS:
-            total -= _apply(step, before).sum((1, 2), where=~np.isnan(series.values))
+            logs = _apply(step, before, series).sum(1, where=~np.isnan(series.row_values))
+            total -= series.each(np.add, logs)
     return total
 
 
@@ -88,19 +90,14 @@ def likelihood_of(steps: Sequence[str]) -> str:
     return f"{subject} given each series' first {counted(order, 'step')}" if order else subject
 
 
-def forecast_starts(series: SeriesSet) -> NDArray[np.int64]:
-    """The step after each series' last observation, even if that has no difference."""
-    return observed_lengths(series.values if series.original is None else series.original)
-
-
 def forecast_inverse(series: SeriesSet) -> Callable[[Values, NDArray[np.int64]], Values]:
     """Takes future paths, (row, draw, time, channel), of some rows to the original units."""
-    last = np.arange(len(series)), forecast_starts(series) - 1
-    stages = [(step, before[last], _moments(before)) for step, before in _stages(series)]
+    last = series.firsts + series.observed_lengths - 1
+    stages = [(step, before[last], _moments(before, series)) for step, before in _stages(series)]
 
     def undo(paths: Values, rows: NDArray[np.int64]) -> Values:
         for step, latest, moments in reversed(stages):
-            center, spread = (part[rows, None] for part in moments)
+            center, spread = (part[rows, None, None] for part in moments)
             paths = _invert(step, paths, latest[rows, None, None], center, spread)
         return paths
 
@@ -112,23 +109,26 @@ def undo_samples(values: Values, names: Sequence[str], like: SeriesSet | None) -
     steps = parse_transform(names)
     if like is None and not set(steps) <= set(_LOWER_BOUNDS):
         raise InputError(f"undoing {', '.join(steps)} needs series to start from; give `like`")
-    befores = [before for _, before in _stages(like)] if like else [values] * len(steps)
-    for number in reversed(range(len(steps))):
-        before = befores[number][np.arange(len(values)) % len(befores[number])]
-        first = np.take_along_axis(before, np.isnan(before).argmin(1)[:, None], 1)
-        if steps[number] == "difference":
+    if like is None:
+        for step in reversed(steps):
+            values = _invert(step, values, values, values, values)
+        return values
+    rows = np.arange(len(values)) % len(like)
+    for number, (step, before) in reversed(list(enumerate(_stages(like)))):
+        first = like.first_known(before)
+        if step == "difference":
             # A difference of order d begins at step d; up to there the sum stays at its start.
             values = values.copy()
             values[:, : steps[: number + 1].count("difference")] = 0
-        values = _invert(steps[number], values, first, *_moments(before))
+        values = _invert(step, values, *(p[rows, None] for p in (first, *_moments(before, like))))
     return values
 
 
-def _apply(step: str, values: Values) -> Values:
+def _apply(step: str, values: Values, series: SeriesSet) -> Values:
     if step == "difference":
-        return np.diff(values, axis=1, prepend=np.nan)
+        return series.changes(values)
     if step == "standardize":
-        center, spread = _moments(values)
+        center, spread = (part[series.owners] for part in _moments(values, series))
         return (values - center) / np.where(spread > 0, spread, np.nan)
     return np.log(values) if step == "log" else np.log1p(values)
 
@@ -144,17 +144,20 @@ def _invert(step: str, values: Values, start: Values, center: Values, spread: Va
 
 def _stages(series: SeriesSet) -> Iterator[tuple[str, Values]]:
     """Each step of the series' transform, with the values that it was applied to."""
-    values = series.original
+    values = series.row_original
     for step in series.transform:
         assert values is not None
         yield step, values
-        values = _apply(step, values)
+        values = _apply(step, values, series)
 
 
-def _moments(values: Values, rounding: float = 1e-12) -> tuple[Values, Values]:
-    """The mean and standard deviation, (series, 1, channel). A spread of mere `rounding` is 0."""
-    masked = np.ma.masked_invalid(values)
-    center, spread = (part.filled(np.nan)[:, None] for part in (masked.mean(1), masked.std(1)))
+def _moments(values: Values, series: SeriesSet, rounding: float = 1e-12) -> tuple[Values, Values]:
+    """Return the mean and standard deviation, (series, channel). One of mere `rounding` is 0."""
+    counts = series.each(np.add, ~np.isnan(values))
+    with np.errstate(invalid="ignore"):
+        center = series.each(np.add, np.nan_to_num(values)) / counts
+        squares = np.nan_to_num(values - center[series.owners]) ** 2
+        spread = np.sqrt(series.each(np.add, squares) / counts)
     return center, np.where(spread <= rounding * np.abs(center), 0.0, spread)
 
 
@@ -162,13 +165,14 @@ def _check_logarithm(series: SeriesSet, values: Values, step: str, earlier: Sequ
     wrong = values <= _LOWER_BOUNDS[step]
     if not wrong.any():
         return
-    row, time, channel = np.unravel_index(wrong.argmax(), wrong.shape)
-    when = place_name(series, row, time)
+    row, channel = np.unravel_index(wrong.argmax(), wrong.shape)
+    owner = series.owners[row]
+    when = place_name(series, owner, series.steps[row])
     after = f" after {', '.join(earlier)}" if earlier else ""
     way_out = "Use log1p, which allows 0" if np.nanmin(values) > -1 else "Use no logarithm"
     raise InputError(
-        f"series {series.ids[row]!r} has {series.channels[channel]} = "
-        f"{values[row, time, channel]:g} at {when}{after}, but {step} needs values above "
+        f"series {series.ids[owner]!r} has {series.channels[channel]} = "
+        f"{values[row, channel]:g} at {when}{after}, but {step} needs values above "
         f"{_LOWER_BOUNDS[step]:g} ({counted(int(wrong.sum()), 'such value')} in all). {way_out}, "
         "or treat them as gaps with --data.missing."
     )

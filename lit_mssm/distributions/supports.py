@@ -1,6 +1,7 @@
 """Maps between unconstrained coordinates and the set that a state or an observation lives in."""
 
 import copy
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -18,6 +19,23 @@ class _LogSimplex(constraints.Constraint):
 
 log_simplex = _LogSimplex()
 """Logarithms of proportions that sum to one."""
+
+
+class Levels(constraints.Constraint):
+    """A few numbers, such as the points of a rating scale.
+
+    Example:
+        >>> Levels([0, 0.5, 2]).check(torch.tensor([0.5, 1.0]))
+        tensor([ True, False])
+    """
+
+    is_discrete = True
+
+    def __init__(self, levels: Sequence[float]) -> None:
+        self.levels, self.lower_bound, self.upper_bound = list(levels), levels[0], levels[-1]
+
+    def check(self, value: Tensor) -> Tensor:
+        return torch.isin(value, value.new_tensor(self.levels))
 
 
 class LogStickBreaking(Transform):
@@ -103,6 +121,9 @@ def unbounded(values: Tensor, support: constraints.Constraint) -> Tensor:
 
 
 def describe_support(support: constraints.Constraint) -> str:
+    if isinstance(support, Levels):
+        levels = ", ".join(f"{level:g}" for level in support.levels)
+        return f"one of {levels} (--model.options.levels names others)"
     bounds = (getattr(support, side, None) for side in ("lower_bound", "upper_bound"))
     lower, upper = (bound.tolist() if isinstance(bound, Tensor) else bound for bound in bounds)
     kind = "whole numbers" if support.is_discrete else "values"

@@ -26,10 +26,10 @@ def route_for(series: SeriesSet) -> Route | None:
         >>> route_for(as_series([[0, 1, 1, 0, 1]] * 4))
         Route(family='trajectory', options={'outcome': 'binary'}, reason='the values are 0 or 1')
     """
-    is_seen = ~np.isnan(series.values)
-    n_visits, uneven = np.median(is_seen.any(2).sum(1)), series.times is not None
+    is_seen = ~np.isnan(series.row_values)
+    n_visits, uneven = np.median(series.each(np.add, is_seen.any(1))), series.row_times is not None
     curve = {"degree": 2} if n_visits >= FEW_STEPS else {}
-    channels = [series.values[..., c][is_seen[..., c]] for c in range(is_seen.shape[2])]
+    channels = [series.row_values[is_seen[:, c], c] for c in range(is_seen.shape[1])]
     kinds = set() if series.transform else set(map(_kind, channels))
     if kinds == {"binary"}:
         return Route("trajectory", {"outcome": "binary"}, "the values are 0 or 1")
@@ -51,11 +51,12 @@ def route_for(series: SeriesSet) -> Route | None:
 def _kind(values: np.ndarray, min_repeats: int = 5, rare: float = 0.01) -> str:
     """Counts differ from ratings in that they begin at 0, and their highest value is `rare`."""
     levels, counts = np.unique(values, return_counts=True)
-    if len(levels) < 2 or (levels != levels.round()).any():
+    if len(levels) < 2 or (2 * levels % 1).any():
         return "real"
     if levels.tolist() == [0, 1]:
         return "binary"
-    tails_off = levels[0] == 0 and counts[-1] <= rare * len(values)
+    is_whole = not (levels % 1).any()
+    tails_off = is_whole and levels[0] == 0 and counts[-1] <= rare * len(values)
     if len(levels) <= min(MAX_LEVELS, len(values) / min_repeats) and not tails_off:
         return "ordinal"
-    return "count" if levels[0] >= 0 and values.mean() < SMALL_COUNT else "real"
+    return "count" if is_whole and levels[0] >= 0 and values.mean() < SMALL_COUNT else "real"

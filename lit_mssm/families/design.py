@@ -8,13 +8,14 @@ import torch
 from numpy.typing import NDArray
 from torch.distributions import Gamma
 
-from lit_mssm.data.series import SeriesSet
+from lit_mssm.data.series import SeriesSet, unpadded
 from lit_mssm.errors import InputError
 from lit_mssm.io.layout.covariates import covariate_fields
-from lit_mssm.io.options import ReadOptions
-from lit_mssm.io.times.recorded import chosen_clock
+from lit_mssm.io.times.recorded import with_times
+from lit_mssm.io.times.staggered import usual_gap
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.settings import SimulationSettings
+from lit_mssm.settings.reading import ReadOptions
 
 
 def planned_times(simulation: SimulationSettings) -> NDArray[np.float64]:
@@ -38,7 +39,7 @@ def design_profile(simulation: SimulationSettings) -> DataProfile:
     profile = replace(profile, time_range=[0.0, last], typical_gap=simulation.gap)
     if simulation.times:
         times = planned_times(simulation)
-        gap = chosen_clock(times[None], ReadOptions(), {}).gap
+        gap = float(f"{usual_gap(np.diff(times)):.13g}")
         profile = replace(profile, time_range=times[[0, -1]].tolist(), typical_gap=gap)
     names: list[str] = []
     center: list[float] = []
@@ -66,16 +67,16 @@ def draw_design(simulation: SimulationSettings, timed: bool) -> SeriesSet:
     lengths = torch.randint(simulation.min_length or longest, longest + 1, (count,)).numpy()
     inputs = torch.randn(count, longest, simulation.n_inputs).double().numpy()
     values = np.full((count, longest, simulation.n_channels), np.nan)
-    design = SeriesSet(values, lengths, inputs, [str(row) for row in range(count)], [], [])
+    design = SeriesSet.from_padded(
+        values, lengths, inputs, [str(row) for row in range(count)], [], []
+    )
     if timed:
         times = np.tile(planned, (count, 1))
         if simulation.gap_spread:
             shape = torch.tensor(simulation.gap_spread).double() ** -2
             factors = Gamma(shape, shape).sample((count, longest - 1)).numpy()
             times[:, 1:] = planned[0] + (factors * np.diff(planned)).cumsum(1)
-        times[np.arange(longest) >= lengths[:, None]] = np.nan
-        clock = chosen_clock(times, ReadOptions(time_origin=0), {})
-        design = replace(design, times=times, clock=clock)
+        design = with_times(design, unpadded(times, lengths), ReadOptions(time_origin=0))
     columns: dict[str, NDArray[Any]] = {}
     levels: dict[str, list[str]] = {}
     for name, given in simulation.covariates.items():

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from lit_mssm.data.series import SeriesSet
+from lit_mssm.errors import UnevenTimes
 from lit_mssm.families.registry import Family, build_family, find_family
-from lit_mssm.io.checks import UnevenTimes
-from lit_mssm.io.options import RECORDED, ReadOptions
 from lit_mssm.io.times.recorded import with_recorded_times
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.timing import takes_uneven_times
 from lit_mssm.settings import ModelSettings
+from lit_mssm.settings.reading import RECORDED, ReadOptions
 
 Reader = Callable[[ReadOptions], SeriesSet]
 
@@ -52,7 +52,7 @@ def read_for(
         if takes_them(series := read(as_recorded)):
             return series
         raise
-    if series.times is not None or not takes_them(series):
+    if series.row_times is not None or not takes_them(series):
         return series
     return with_recorded_times(read(as_recorded) if series.grid else series, options)
 

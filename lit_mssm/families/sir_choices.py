@@ -22,14 +22,14 @@ def choose_options(
 
     The paper's single step is kept unless the solved equations gain `margin` nats.
     """
-    shares, options, sentences = series.values[..., 0], {}, []
+    shares, options, sentences = series.row_values[:, 0], {}, []
     if given.get("floor") is None:
-        options["floor"] = floor = lowest_resolved(shares)
+        options["floor"] = floor = lowest_resolved(np.insert(shares, series.firsts, np.nan)[None])
         sentences += [f"Shares under {floor:.3g} count as censored."] * bool(
             (shares < floor * (1 - 1e-6)).any()
         )
     if given.get("integrated") is None:
-        gain = gain_of_solving(shares)
+        gain = gain_of_solving(series.cut(200).values[..., 0])
         options["integrated"] = gain > margin
         if gain > margin:
             verdict = (

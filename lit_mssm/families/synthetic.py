@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lit_mssm.data.batch import Batch
+from lit_mssm.data.batch import TIMED, Batch
 from lit_mssm.data.series import SeriesSet
-from lit_mssm.errors import InputError
+from lit_mssm.errors import InputError, UnevenTimes
 from lit_mssm.families.design import design_profile, draw_design, sets_times
 from lit_mssm.families.freedoms import family_for
 from lit_mssm.families.registry import Family
-from lit_mssm.io.checks import UnevenTimes, listing
-from lit_mssm.io.layout.arrays import INPUT_PREFIX, numbered
+from lit_mssm.io.layout.arrays import numbered
+from lit_mssm.io.names import INPUT_PREFIX
 from lit_mssm.models.contract import DataProfile, Step
 from lit_mssm.models.densities import steps_of
 from lit_mssm.models.mixture import Mixture, per_cluster
@@ -26,6 +26,7 @@ from lit_mssm.models.timing import takes_uneven_times
 from lit_mssm.models.variation import effect_name, spread_name
 from lit_mssm.runtime.randomness import seeded
 from lit_mssm.settings import ModelSettings, Settings
+from lit_mssm.wording import listing
 
 MAX_VALUES = 200_000_000  # of a simulation, states included: 1.6 GB in double precision
 N_REDRAWS = 8  # a path that diverges this often does not do so by chance
@@ -76,12 +77,13 @@ def simulate(settings: Settings, family: Family | None = None) -> tuple[SeriesSe
     timed = takes_uneven_times(mixture.family)
     if sets_times(simulation) and not timed:
         raise UnevenTimes.because("data.simulation sets times, gap or gap_spread.")
-    check_size(sum(simulation.sizes), len(simulation.times) or simulation.length, mixture)
+    n_steps = len(simulation.times) or simulation.length
+    check_size(sum(simulation.sizes), n_steps, mixture)
     clusters = torch.arange(mixture.n_clusters).repeat_interleave(torch.tensor(simulation.sizes))
     with seeded(settings.seed_everything if simulation.seed is None else simulation.seed, "data"):
         design = draw_design(simulation, timed)
         chosen = None if simulation.membership else clusters
-        return draw_like(mixture, design, chosen, simulation.missing)
+        return draw_like(mixture, design, chosen, simulation.missing, n_steps)
 
 
 def _set_membership(mixture: Mixture, given: Mapping[str, Any]) -> None:
@@ -110,13 +112,25 @@ def check_size(n_series: int, length: int, mixture: Mixture) -> None:
 
 
 def draw_like(
-    mixture: Mixture, design: SeriesSet, clusters: Any = None, missing: float = 0.0
+    mixture: Mixture,
+    design: SeriesSet,
+    clusters: Any = None,
+    missing: float = 0.0,
+    n_steps: int = 0,
 ) -> tuple[SeriesSet, np.ndarray]:
     """Series with the lengths, inputs, times and covariates of `design`, and their states.
 
-    Without `clusters`, each draws its own given its covariates.
+    Without `clusters`, each draws its own given its covariates. At least `n_steps` are drawn, so
+    that a seed's values do not depend on how long the longest series happens to be.
     """
     batch = Batch.from_series(design, mixture.family.dtype)
+    steps = torch.arange(max(n_steps, batch.n_steps))
+    parts = {name: getattr(batch, name) for name in TIMED if getattr(batch, name) is not None}
+    batch = replace(
+        batch, **{n: p[:, steps.clamp(max=batch.n_steps - 1)] for n, p in parts.items()}
+    )
+    if batch.gaps is not None:
+        batch = replace(batch, gaps=batch.gaps.where(batch.valid, design.typical_gap))
     if clusters is None and mixture.covariate_columns:
         clusters = mixture.log_weights_of(batch).exp().multinomial(1)[:, 0]
     elif clusters is None:
@@ -130,7 +144,7 @@ def draw_like(
         covariates=batch.covariates,
         clock=steps_of(batch),
     )
-    kept = "times", "clock", "covariates", "covariate_names", "covariate_levels"
+    kept = "row_times", "clock", "covariates", "covariate_names", "covariate_levels"
     return replace(series, **{name: getattr(design, name) for name in kept}), states
 
 
@@ -181,7 +195,7 @@ def draw_series(
     hidden = torch.rand(values.shape) < missing
     # A series keeps its last value, so that its length survives being written to a file.
     hidden[torch.arange(len(lengths)), lengths - 1] = False
-    series = SeriesSet(
+    series = SeriesSet.from_padded(
         values=values.masked_fill(hidden | ~valid, torch.nan).double().numpy(),
         lengths=lengths.numpy(),
         inputs=inputs.double().numpy(),

@@ -11,12 +11,12 @@ from torch.nn.functional import pad
 
 from lit_mssm.distributions.negative_binomial import NegativeBinomial
 from lit_mssm.distributions.ordinal import Ordinal
+from lit_mssm.distributions.supports import Levels
 from lit_mssm.errors import InputError
-from lit_mssm.models.contract import DataProfile
+from lit_mssm.models.contract import MAX_LEVELS, DataProfile
 from lit_mssm.models.parameters import parameter
 
 NOISE_FLOOR = 1e-4  # of a channel's spread; below it, rounding swamps the likelihood's gradient
-MAX_LEVELS = 101  # as on a scale from 0 to 100
 LOGIT_UNIT = 3.0  # a large change of a logit: from even odds to 20 to 1
 
 
@@ -56,7 +56,7 @@ class Outcome:
 class Binary(Outcome):
     """The level is the log odds of a 1."""
 
-    support = constraints.integer_interval(0, 1)
+    support: constraints.Constraint = constraints.integer_interval(0, 1)
 
     def __init__(self, data: DataProfile) -> None:
         self.center = torch.zeros(data.n_channels, dtype=torch.float64)
@@ -80,11 +80,13 @@ class Ratings(Binary):
 
     def __init__(self, data: DataProfile, levels: Any) -> None:
         super().__init__(data)
-        self.lowest, highest = _levels(data, levels)
-        self.support = constraints.integer_interval(self.lowest, highest)
-        self.n_gaps = highest - self.lowest - 1
+        self.levels = torch.tensor(_levels(data, levels), dtype=torch.float64)
+        self.support, self.n_gaps = Levels(self.levels.tolist()), len(self.levels) - 2
+        self.unit_step = float(self.levels.diff().mean())
         # The ratings start out with the spread that a logit has under a unit's variation.
-        self.gap = LOGIT_UNIT / torch.tensor(data.spread, dtype=torch.float64).clamp(min=0.5)
+        self.gap = LOGIT_UNIT / (self.levels.new_tensor(data.spread) / self.unit_step).clamp(
+            min=0.5
+        )
         self.center = self.rough_levels(self.gap.new_tensor(data.center))
 
     def parameters(self, shared: bool) -> dict[str, Any]:
@@ -94,10 +96,10 @@ class Ratings(Binary):
 
     def law(self, level: Tensor, model: Any) -> Distribution:
         thresholds = self.derived(model).get("thresholds", level.new_zeros(1))
-        return Ordinal(level, thresholds, self.lowest)
+        return Ordinal(level, thresholds, self.levels.to(level))
 
     def rough_levels(self, values: Tensor) -> Tensor:
-        return (values - self.lowest - 0.5) * self.gap.to(values)
+        return ((values - float(self.levels[0])) / self.unit_step - 0.5) * self.gap.to(values)
 
     def derived(self, model: Any) -> Mapping[str, Tensor]:
         return {"thresholds": pad(model.threshold_gaps.cumsum(-1), (1, 0))} if self.n_gaps else {}
@@ -131,6 +133,8 @@ def outcome_named(name: Any, data: DataProfile, levels: Any) -> Outcome:
         return Ratings(data, levels)
     if levels is not None:
         raise InputError("model.options.levels needs model.options.outcome ordinal")
+    if name == "binary" and len(data.levels) == 2 and list(data.levels) != [0, 1]:
+        return Ratings(data, None)  # whose level is the log odds of the higher of the two
     kinds = {"gaussian": Outcome, "binary": Binary, "count": Count}
     if not isinstance(name, str) or name not in kinds:
         raise InputError(
@@ -139,14 +143,19 @@ def outcome_named(name: Any, data: DataProfile, levels: Any) -> Outcome:
     return kinds[name](data)
 
 
-def _levels(data: DataProfile, levels: Any) -> tuple[int, int]:
-    if levels is None and data.lowest:
+def _levels(data: DataProfile, levels: Any) -> list[float]:
+    """Return the ratings that can occur: those in the data, or the whole numbers of a range."""
+    if levels is None and len(data.levels) > 1:
+        return list(data.levels)
+    if levels is None and data.lowest:  # one value, very many, or a fit of format version 2
         lowest = math.floor(min(data.lowest))
         levels = [lowest, max(math.ceil(max(data.highest)), lowest + 1)]
     match levels:
         case [int(lowest), int(highest)] if 0 < highest - lowest < MAX_LEVELS:
-            return lowest, highest
+            return list(range(lowest, highest + 1))
+        case [_, _, _, *_] if all(isinstance(n, int | float) for n in levels):
+            return sorted(set(levels))
     raise InputError(
         f"an ordinal outcome takes 2 to {MAX_LEVELS} levels, which model.options.levels gives as "
-        f"the lowest and the highest whole number, such as [1, 5]; here they are {levels!r}"
+        f"the lowest and the highest whole number, such as [1, 5], or all; here they are {levels!r}"
     )

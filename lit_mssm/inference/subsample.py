@@ -1,6 +1,5 @@
 """A stratified sample of the series, topped up with simulated ones where a cluster is small."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -41,8 +40,7 @@ class Subsample(NamedTuple):
         return Subsample(rows, strata, len(chosen), weights, weights, self.simulated[:0])
 
     def batch(self, data: Batch) -> Batch:
-        batch = data[self.rows]
-        return replace(batch, values=torch.cat([batch.values[: self.n_real], self.simulated]))
+        return data[self.rows].with_last_values(self.simulated)
 
     def scores(
         self,
@@ -84,7 +82,7 @@ def draw_subsample(
         members = [order[clusters[order] == cluster] for cluster in range(mixture.n_clusters)]
         real = torch.cat([rows[:most] for rows in members])
         templates = torch.cat([_repeated(rows, fewest - len(rows[:most])) for rows in members])
-        simulated = data.values[templates]
+        simulated = data[templates].values
         if len(templates):
             batch = data[templates].to(device)
             model = mixture.drawn_models(clusters[templates].to(device), batch.covariates)

@@ -44,7 +44,9 @@ def try_fresh_initial_state(
     fresh = copy.deepcopy(mixture).requires_grad_(False)
     for cluster in sample.strata.unique().tolist():
         fresh.set_values(
-            mixture.family.guess_parameters(data[sample.rows[members[:, cluster]]].trimmed()),
+            mixture.family.guess_parameters(
+                data[sample.rows[members[:, cluster]]].clipped().trimmed()
+            ),
             [cluster],
         )
     fresh.dynamics.copy_(mixture.dynamics)

@@ -54,9 +54,9 @@ def layout_for(data: Batch, n_cosines: int | None, n_lags: int | None) -> Layout
 
     Short series get more cosines than that, and series with many channels fewer of both.
     """
-    room = max(MAX_OWN_VALUES // data.mask.shape[2], 6)
+    room = max(MAX_OWN_VALUES // data.n_seen.shape[1], 6)
     n_steps = int(data.lengths.double().quantile(0.95).ceil())
-    n_seen = int(data.mask.sum(1).amax(1).median())
+    n_seen = int(data.n_seen.amax(1).median())
     cosines = max(1, min(32, max(n_seen // 4, min(n_seen // 2, 12)), room // 2))
     lags = max(1, min(8, n_seen // 6, room // 6))
     return Layout(n_steps, min(n_cosines or cosines, n_steps), n_lags or lags)

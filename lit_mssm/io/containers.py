@@ -7,17 +7,18 @@ from itertools import compress
 from pathlib import Path
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
-from lit_mssm.errors import InputError
+from lit_mssm.errors import InputError, NameNotFound
 from lit_mssm.io.cells import name_key
-from lit_mssm.io.checks import NameNotFound, listing
-from lit_mssm.io.layout.arrays import as_block, from_blocks
+from lit_mssm.io.layout.arrays import as_block, finished, from_blocks
 from lit_mssm.io.layout.incomplete import varying_inputs
 from lit_mssm.io.like_fit import conform, reading_defaults
-from lit_mssm.io.options import ReadOptions
+from lit_mssm.settings.reading import ReadOptions
+from lit_mssm.wording import listing
 
 
 def as_series(data: Any, inputs: Any = None, options: ReadOptions | None = None) -> SeriesSet:
@@ -25,9 +26,9 @@ def as_series(data: Any, inputs: Any = None, options: ReadOptions | None = None)
 
     `data` is an array shaped (series, time) or (series, time, channel); a list, or a dict by id, of
     arrays shaped (time,) or (time, channel), Series or data frames; or one data frame, whose
-    columns `options` names. NaN is missing.
+    columns `options` names. Frames may be pandas', polars' or Arrow's. NaN is missing.
     """
-    options = options or ReadOptions()
+    data, inputs, options = _in_pandas(data), _in_pandas(inputs), options or ReadOptions()
     if isinstance(data, str | Path):
         raise InputError(f"X must hold the series, not name a file ({data}); read it first")
     if isinstance(data, SeriesSet):
@@ -63,16 +64,18 @@ def as_series(data: Any, inputs: Any = None, options: ReadOptions | None = None)
             f"the covariates {listing(options.covariates)} are columns, so X must be a DataFrame "
             "that has them, or a list or dict of such"
         )
-    values = as_block(items, "the data", options.missing)
-    block = None if given is None else as_block(given, "the inputs", options.missing)
-    return from_blocks(values, block, incomplete=options.incomplete, ids=ids)
+    values, block = (
+        as_block(items, "the data"),
+        None if given is None else as_block(given, "the inputs"),
+    )
+    return finished(from_blocks(values, block, options, ids=ids), options)
 
 
 def as_series_like_fit(
     data: Any, inputs: Any, options: ReadOptions, layout: dict[str, Any]
 ) -> SeriesSet:
     """Read new series with the fit's settings and conform them to its layout."""
-    defaults = reading_defaults(options, layout)
+    data, defaults = _in_pandas(data), reading_defaults(options, layout)
     if _is_pandas(data) and data.index.nlevels == 1:
         return conform(as_series(data, inputs, defaults), layout)
     defaults = replace(defaults, layout=options.layout)
@@ -90,6 +93,7 @@ def as_inputs(
     inputs: Any, what: str, like: SeriesSet, ids: list[str] | None = None
 ) -> NDArray[np.float64]:
     """Return inputs without values, (series, time, input), in the order of `ids`, as in `like`."""
+    inputs = _in_pandas(inputs)
     items = _split(inputs, what)[1] if ids is None else _matched(inputs, what, ids, len(ids))
     if _any_pandas(items):
         from lit_mssm.io.layout.frames import in_order
@@ -98,14 +102,17 @@ def as_inputs(
             in_order(item, like.input_names, like.input_levels, what) if _is_pandas(item) else item
             for item in items
         ]
-    return as_block(items, what)
+    rows, lengths = as_block(items, what)
+    if np.ptp(lengths):
+        raise InputError(f"{what} must have as many steps for each series")
+    return rows.reshape(len(lengths), lengths[0], rows.shape[1])
 
 
 def future_inputs_and_times(
     given: Any, series: SeriesSet, layout: dict[str, Any]
 ) -> tuple[NDArray[np.float64], list[list[Any]] | None]:
     """Return the inputs of each of `series`, and their times if `given` is a long table."""
-    times = None
+    given, times = _in_pandas(given), None
     if _is_pandas(given):
         from lit_mssm.io.layout.frames import by_id_and_time
 
@@ -117,14 +124,12 @@ def future_inputs_and_times(
     varies = varying_inputs(series).any(0) | np.isin(
         series.input_names, layout.get("changing_inputs", [])
     )
-    for name, first in zip(series.ids, series.inputs[:, 0], strict=True):
+    for name, first in zip(series.ids, series.row_inputs[series.firsts], strict=True):
         if name in given:  # an input that is constant may be left out
             own = {name_key(str(column)) for column in given[name]}
             known = compress(zip(series.input_names, first, strict=True), ~varies)
             given[name] = given[name].assign(**{n: v for n, v in known if name_key(n) not in own})
     inputs = as_inputs(given, "the future inputs", series, series.ids)
-    if len({len(times[name]) for name in series.ids}) > 1:
-        raise InputError("the future inputs must have as many rows for each series")
     return inputs, [times[name] for name in series.ids]
 
 
@@ -147,7 +152,10 @@ def _split(
     ragged = isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1
     if ragged or isinstance(data, list | tuple):
         return None, list(data)
-    return None, data if len(getattr(data, "shape", ())) > 1 else as_block(data, what)
+    if len(getattr(data, "shape", ())) < 2:
+        rows, lengths = as_block(data, what)
+        return None, rows.reshape(len(lengths), -1, rows.shape[1])
+    return None, data
 
 
 def _matched(inputs: Any, what: str, ids: list[str] | None, count: int) -> Any:
@@ -166,6 +174,23 @@ def _matched(inputs: Any, what: str, ids: list[str] | None, count: int) -> Any:
 
 def _count(items: Any) -> int:
     return len(items) if isinstance(items, list) else items.shape[0]
+
+
+def _in_pandas(data: Any) -> Any:
+    """Convert other libraries' frames and series, also those in a list or a dict."""
+    if type(data) in (list, tuple, dict):
+        first = next(iter(data.values() if isinstance(data, dict) else data), None)
+        if _in_pandas(first) is not first:
+            return (
+                {k: _in_pandas(v) for k, v in data.items()}
+                if isinstance(data, dict)
+                else [*map(_in_pandas, data)]
+            )
+    if _is_pandas(data):
+        return data
+    frame = nw.from_native(data, pass_through=True, allow_series=True)
+    frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+    return frame.to_pandas() if isinstance(frame, nw.DataFrame | nw.Series) else data
 
 
 def _is_pandas(data: Any) -> bool:

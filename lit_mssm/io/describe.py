@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from lit_mssm.data.clock import step_name
-from lit_mssm.data.series import SeriesSet
-from lit_mssm.io.checks import counted, listing
-from lit_mssm.io.times.recorded import describe_clock
+from lit_mssm.data.calendar import step_name
+from lit_mssm.data.series import Clock, SeriesSet
+from lit_mssm.wording import counted, listing
 
 
 def describe(series: SeriesSet) -> str:
@@ -23,11 +22,11 @@ def describe(series: SeriesSet) -> str:
     if series.clock:
         gap, unit = float(f"{series.clock.gap:.3g}"), series.clock.unit
         usual = f"{gap:g}" + ("" if unit == "number" else f" {unit}{'s' * (gap != 1)}")
+        usual = series.clock.pace or usual
         parts.append("times as recorded" + (f" (usual gap {usual})" if longest > 1 else ""))
     if names := list(series.covariate_names):
         parts.append(f"{counted(len(names), 'covariate')} ({listing(names, 6)})")
-    cells = int(series.lengths.sum()) * len(series.channels)
-    share = 1 - np.count_nonzero(~np.isnan(series.values)) / cells
+    share = np.isnan(series.row_values).mean()
     missing = "nothing" if share == 0 else "under 0.1%" if share < 0.001 else f"{share:.1%}"
     parts.append(f"{missing} missing")
     if series.labels is not None:
@@ -44,4 +43,17 @@ def assumptions(series: SeriesSet) -> list[str]:
         f"The reference level of {name!r} is {levels[0]!r}."
         for name, levels in series.covariate_levels.items()
     ]
-    return [*describe_clock(series.clock), *references, *series.notes]
+    return [*_origin_and_unit(series.clock), *references, *series.notes]
+
+
+def _origin_and_unit(clock: Clock | None) -> list[str]:
+    """Return a sentence on the origin and the unit, unless times are the file's own numbers."""
+    if clock is None or (not clock.origin and clock.starts is None):
+        return []
+    origin = clock.origin if isinstance(clock.origin, str) else f"{clock.origin:.15g}"
+    start = origin if clock.starts is None else "each series' first time"
+    if clock.unit == "number":
+        return [f"Times are counted from {start} (--data.time_origin)."]
+    return [
+        f"Times are counted in {clock.unit}s from {start} (--data.time_unit, --data.time_origin)."
+    ]

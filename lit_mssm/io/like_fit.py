@@ -8,23 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from lit_mssm.data.clock import DAY, clock_of, elapsed, step_name, time_labels, times_at
+from lit_mssm.data.calendar import DAY, elapsed, step_name
+from lit_mssm.data.clock import same_instants, shared_fields, times_at
 from lit_mssm.data.series import SeriesSet, TimeGrid
-from lit_mssm.errors import InputError
-from lit_mssm.io.checks import NameNotFound, counted, listing, naming
-from lit_mssm.io.layout.arrays import INPUT_PREFIX
+from lit_mssm.errors import InputError, NameNotFound, naming
 from lit_mssm.io.layout.covariates import covariate_columns, with_fitted_covariates
 from lit_mssm.io.layout.incomplete import varying_inputs
 from lit_mssm.io.layout.indicators import with_levels
-from lit_mssm.io.options import RECORDED, ReadOptions
+from lit_mssm.io.names import INPUT_PREFIX
 from lit_mssm.io.read import format_of, read_series
-from lit_mssm.io.times.recorded import clock_settings, on_fitted_clock
+from lit_mssm.io.times.recorded import on_fitted_clock
+from lit_mssm.io.times.timeline import Timeline
+from lit_mssm.settings.reading import RECORDED, ReadOptions
+from lit_mssm.wording import counted, listing
 
-__all__ = ["conform", "layout_of", "read_like_fit", "reading_defaults", "time_labels"]
-
-_COLUMNS = ("values", "id", "time", "inputs", "layout")
+_COLUMNS = ("values", "id", "time", "inputs", "layout", "channel")
 # Encoding, delimiter, header row and sheet belong to one file, and are detected afresh.
-_HABITS = ("step", "date_order", "decimal")
+_HABITS = ("step", "date_order", "decimal", "time_zone", "day_numbers", "weeks", "value_order")
+_MEANINGS = ("missing", "incomplete", "accept")  # which hold for arrays too
 
 
 def layout_of(series: SeriesSet) -> dict[str, Any]:
@@ -35,8 +36,8 @@ def layout_of(series: SeriesSet) -> dict[str, Any]:
         reading.pop("simulation", None)
         reading["format"] = _format(reading.pop("path"))
     more: dict[str, Any] = {}
-    if series.times is not None:
-        more["clock"] = clock_settings(series.clock) if series.clock else {}
+    if series.row_times is not None:
+        more["clock"] = shared_fields(series.clock) if series.clock else {}
     if series.input_levels:
         more["input_levels"] = series.input_levels
     if changing := list(compress(series.input_names, varying_inputs(series).mean(0) > 0.5)):
@@ -48,7 +49,7 @@ def layout_of(series: SeriesSet) -> dict[str, Any]:
         "channels": list(series.channels),
         "inputs": list(series.input_names),
         "named": series.named,
-        "grid": grid and clock_of(grid),
+        "grid": grid and shared_fields(grid),
         "reading": reading,
     }
 
@@ -64,16 +65,17 @@ def reading_defaults(options: ReadOptions, layout: dict[str, Any]) -> ReadOption
     if not saved:
         return replace(options, step=options.step or step)
     kind = _format(options.path)
-    carried = list(_HABITS) if kind in ("table", "folder") else []
+    carried = [*_MEANINGS, *(_HABITS if kind in ("table", "folder") else ())]
     if kind == saved["format"] and options.layout in (None, saved["layout"]):
         carried += _COLUMNS
-    defaults = {name: saved[name] for name in carried if not getattr(options, name)}
+    defaults = {
+        name: saved[name] for name in carried if saved.get(name) and not getattr(options, name)
+    }
     label = [saved["label"]] if saved["label"] else []
     defaults["step"] = options.step or defaults.get("step") or step
     return replace(
         options,
-        missing=options.missing or saved["missing"],
-        incomplete=options.incomplete or saved.get("incomplete"),
+        absent=options.absent or saved.get("absent") or "missing",
         ignore=[*options.ignore, *saved["ignore"], *label],
         **defaults,
     )
@@ -116,8 +118,8 @@ def conform(series: SeriesSet, layout: dict[str, Any]) -> SeriesSet:
             )
     return replace(
         series,
-        values=series.values.take(channels, 2),
-        inputs=series.inputs.take(inputs, 2),
+        row_values=series.row_values.take(channels, 1),
+        row_inputs=series.row_inputs.take(inputs, 1),
         channels=list(layout["channels"]),
         input_names=list(layout["inputs"]),
         grid=_rebased(series, layout["grid"]),
@@ -169,10 +171,15 @@ def _rebased(series: SeriesSet, fitted: dict[str, Any] | None) -> TimeGrid | Non
             f"have a step of {step_name(grid.step, grid.unit)}. Set --data.step to move them "
             "onto the fit's step, or --data.step rows to disregard their times."
         )
-    utc_offset = grid.utc_offset
-    if utc_offset is not None and fitted.get("utc_offset") is not None:
-        starts = starts + np.timedelta64(round(fitted["utc_offset"] - utc_offset), "s")
-        utc_offset = fitted["utc_offset"]
-    amounts = elapsed(starts, origin, unit)
+    clock = TimeGrid(**fitted, offsets=grid.offsets)
+    amounts = elapsed(same_instants(starts, grid, clock), origin, unit)
     offsets = np.rint(amounts / step).astype(np.int64)
-    return TimeGrid(origin, step, unit, offsets, amounts - offsets * step, grid.zone, utc_offset)
+    anchors = grid.anchors
+    if unit == "month" and anchors is None:
+        anchors = Timeline(np.arange(len(series)), starts).anchors()
+    # Instants can be shown in the zone that they came in.
+    zone = grid.zone if grid.zone and clock.utc_offset is not None else clock.zone or grid.zone
+    utc_offset = clock.utc_offset if clock.zone else grid.utc_offset
+    return TimeGrid(
+        origin, step, unit, offsets, amounts - offsets * step, zone, utc_offset, anchors
+    )

@@ -3,8 +3,10 @@
 import re
 
 from lit_mssm.io.cells import name_key
-from lit_mssm.io.times.dates import calendar_part
 
+INPUT_PREFIX = "input_"
+COVARIATE_PREFIX = "covariate_"  # marks one in a file that `write_series` wrote
+NUMBERED = r"([^\W\d]+)[ ._-]?(\d+)"  # t0, day 12, V3
 SERIES_NAMES = re.compile(r"id|series|(series|unique|item|ts)_?(id|name)")
 OWNER_NAMES = re.compile(
     r".+_id|id_.+|(subject|patient|participant|individual|entity|item|product|sku|station|site"
@@ -25,6 +27,30 @@ COUNTER_NAMES = re.compile(
     r"(row|index|idx|obs|observation|record|line|entry|serial|seq|s|sl|sr)[_./]*(n|no|nr|num|number)?\.?"
     r"|no\.?|nr\.?|#|x(\.1)?"
 )
+CHANNEL_NAMES = re.compile(
+    r"dvid|ytype|\w*testcd|paramcd|channel|(variable|measure|param(eter)?|analyte|metric)_(id|code)"
+)
+# Numbers under these names are measurements, but words say what was measured.
+MEASURE_NAMES = re.compile(r"(variable|measure|param(eter)?|analyte|metric|element)(_?name)?")
+OCCASION_NAMES = re.compile(r"(occ(asion)?|period|session|cycle)(_?(no|nr|num|number))?")
+REPLICATE_NAMES = re.compile(r"(rep(licate|eat|etition)?|duplicate)(_?(no|nr|num|number|id))?")
+TOTAL_NAMES = re.compile(r"(grand_|row_)?(totals?|sum|all|average|avg|mean)|gesamt|summe")
+_PARTS = {
+    "year": ("year", "yr", "jahr", "année", "año"),
+    "quarter": ("quarter", "qtr", "quartal"),
+    "month": ("month", "monat", "mois"),
+    "week": ("week", "wk", "epiweek", "woche", "semaine", "semana"),
+    "day": ("day", "doy", "jour", "día"),
+    "hour": ("hour", "stunde"),
+    "minute": ("minute",),
+    "second": ("second",),
+}
+
+
+def calendar_part(name: str) -> str | None:
+    """The part of a date that a column of this name holds."""
+    key = re.sub(r"^(iso|mmwr|epi)_?(?=year|week)|_(of_.*|no|nr|number)$", "", name_key(name))
+    return next((part for part, names in _PARTS.items() if key in names), None)
 
 
 def is_called(name: str, *patterns: re.Pattern[str]) -> bool:

@@ -10,29 +10,17 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from lit_mssm.errors import InputError
-from lit_mssm.io.cells import BLANKS, CURRENCY, FLAGGED, Table, is_text
-from lit_mssm.io.layout.arrays import blank_marks
-from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.cells import BLANKS, CENSORED, FLAGGED, NUMBER, WITH_COMMA, WITH_POINT
+from lit_mssm.io.marks import blank_marks
+from lit_mssm.io.table import Table, is_text, matches
+from lit_mssm.settings.reading import ReadOptions
 
-_EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
-_STYLE = (
-    r"^[-+]?((\d+D\d*|D\d+)(e[-+]?\d+)?|[1-9]\d{0,2}(G\d{2,3})*G\d{3}D\d*"
-    r"|[1-9]\d{0,2}(G\d{2,3})+G\d{3})$"
-)
-_POINT_STYLE = _STYLE.replace("D", r"\.").replace("G", ",")
-_COMMA_STYLE = _STYLE.replace("D", ",").replace("G", r"\.")
-_PLAIN = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity|nan)$"
-_GROUP_SPACE = "[ '\u2019]"
-_RESPELLINGS = [
-    ("\u2212", "-"),
-    ("[\u200b\u200e\u200f\u202a\u202c\u2060]", ""),
-    (f"^'| *[{CURRENCY}%] *", ""),
-    (r"^\((.+)\)$", r"-\1"),
-    (r"^([\d.,]+)-$", r"-\1"),
-    (rf"{_GROUP_SPACE}(\d{{3}})\b", r"\1"),
-    ("^true$", "1"),
-    ("^false$", "0"),
-]
+_NOT_NUMBERS = {
+    CENSORED: "is censored: it lies beyond a limit. Censoring is not modelled, and to drop such "
+    "cells biases the fit. Replace them knowingly, or use only the times that have none.",
+    "^=": "is a formula without a result. Open the workbook in a spreadsheet program and save it.",
+    "": "is not a number. If it marks a missing value, add --data.missing {cell!r}.",
+}
 
 
 def read_numbers(table: Table, names: Sequence[str], options: ReadOptions) -> NDArray[np.float64]:
@@ -79,66 +67,56 @@ class _Texts:
 
     def numbers(self) -> NDArray[np.float64]:
         marks = BLANKS.union(mark.strip().lower() for mark in self.options.missing)
-        blanks = pa.array([*marks, *self.options.missing], self.cells.type)
-        cells = _lower_or_null(self.cells, blanks)
+        spellings = [case(mark) for mark in marks for case in (str, str.upper, str.title)]
+        blanks = pa.array([*spellings, *self.options.missing], self.cells.type)
+        cells = _without(blanks, self.cells)
         if self.options.decimal != "comma" and not self.table.semicolons:
             with suppress(pa.ArrowInvalid):
                 return cells.cast(pa.float64()).to_numpy()
         # Only distinct cells go through the patterns, which are slow.
-        encoded = (
-            pc.if_else(cells.is_valid(), self.cells, None).combine_chunks().dictionary_encode()
-        )
-        self.codes = encoded.indices
-        distinct = _lower_or_null(self.unflagged(encoded.dictionary), blanks).fill_null("nan")
-        return self.spelled_out(distinct).take(self.codes).to_numpy(False)
-
-    def unflagged(self, cells: pa.Array) -> pa.Array:
-        flagged = _matches(cells, FLAGGED)
+        known = cells.combine_chunks().dictionary_encode()
+        self.codes, distinct = known.indices, known.dictionary
         # Letters after every number are units, which may differ.
-        if not flagged.any() or flagged.all():
-            return cells
-        place, cell = self.first(flagged)
-        self.table.notes.append(f"Dropped the flags after values, as in {cell!r} ({place}).")
-        return pc.replace_substring_regex(cells, FLAGGED, r"\1\2")
+        if (flagged := matches(distinct, FLAGGED)).any() and not flagged.all():
+            place, cell = self.first(flagged)
+            self.table.notes.append(f"Dropped the flags after values, as in {cell!r} ({place}).")
+            distinct = pc.replace_substring_regex(distinct, FLAGGED, r"\1\2")
+        return (
+            self.parsed(_without(blanks, pc.ascii_lower(distinct))).take(self.codes).to_numpy(False)
+        )
 
-    def spelled_out(self, cells: pa.Array) -> pa.Array:
-        percent = pc.ends_with(cells, "%")
-        cells = _respelled(cells)
-        either = _matches(cells, _EITHER)
-        comma_style = _matches(cells, _COMMA_STYLE) & ~either
-        point_style = _matches(cells, _POINT_STYLE) & ~either
-        if either.any():
-            pointed = either & _matches(cells, r"\.")
-            mark = self.options.decimal or self.decimal_mark(either, pointed)
-            (comma_style if mark == "comma" else point_style)[either] = True
-        from_comma = pc.replace_substring(pc.replace_substring(cells, ".", ""), ",", ".")
-        cells = pc.if_else(point_style, pc.replace_substring(cells, ",", ""), cells)
-        cells = pc.if_else(comma_style, from_comma, cells)
-        if (wrong := ~_matches(cells, _PLAIN)).any():
-            place, cell = self.first(wrong)
-            raise InputError(
-                f"{place} holds {cell!r}, which is not a number. "
-                f"If it marks a missing value, add --data.missing {cell!r}."
-            )
+    def parsed(self, cells: pa.Array) -> pa.Array:
+        parts = _parts(cells)
+        wrong = np.array(pc.and_(parts.is_null(), cells.is_valid()))
+        for pattern, cause in _NOT_NUMBERS.items() if wrong.any() else ():
+            if (these := wrong & matches(cells, pattern)).any():
+                place, cell = self.first(these)
+                raise InputError(f"{place} holds {cell!r}, which {cause.format(cell=cell)}")
+        before, digits, exponent, after = parts.flatten()
+        point, comma = _styles(digits)
+        if (either := point & comma).any():
+            mark = self.options.decimal or self.decimal_mark(either, matches(digits, ","))
+            comma[either] = mark == "comma"
+        digits = pc.if_else(comma, _replaced(_replaced(digits, r"\.", ""), ",", "."), digits)
+        digits = _replaced(_replaced(_replaced(digits, "[,' ’]", ""), "true", "1"), "false", "0")
         # Moving the point in the text keeps 1.1% equal to 0.011.
-        percent = pc.and_(percent, _matches(cells, r"^[^ein]*$"))
-        cells = pc.if_else(percent, pc.replace_substring_regex(cells, "^(.+)$", r"\1e-2"), cells)
-        return cells.cast(pa.float64())
+        exponent = pc.if_else(matches(after, "%"), _replaced(exponent, "^$", "e-2"), exponent)
+        sizes = pc.binary_join_element_wise(digits, exponent, pa.scalar("", digits.type))
+        is_negative = matches(before, "[-−(]") | matches(after, "-")
+        return pc.multiply(sizes.cast(pa.float64()), np.where(is_negative, -1.0, 1.0))
 
-    def decimal_mark(self, either: NDArray[np.bool_], pointed: NDArray[np.bool_]) -> str:
+    def decimal_mark(self, either: NDArray[np.bool_], has_comma: NDArray[np.bool_]) -> str:
         """Settle cells such as 1,234 by the table's other numbers."""
-        columns = [column for column in self.table.columns.values() if is_text(column)]
-        cells = pc.replace_substring_regex(_end_to_end(columns).unique(), FLAGGED, r"\1\2")
-        cells = _respelled(pc.ascii_lower(cells))
-        telling = ~_matches(cells, _EITHER)
-        point = (_matches(cells, _POINT_STYLE) & telling).any()
-        comma = (_matches(cells, _COMMA_STYLE) & telling).any()
-        if point != comma:
-            return "point" if point else "comma"
-        likely = not self.table.semicolons and not comma
-        if likely and pointed[either].all():
+        cells = _end_to_end([c for c in self.table.columns.values() if is_text(c)]).unique()
+        digits = _parts(pc.ascii_lower(_replaced(cells, FLAGGED, r"\1\2"))).flatten()[1]
+        point, comma = _styles(digits)
+        shows_point, shows_comma = (point & ~comma).any(), (comma & ~point).any()
+        if shows_point != shows_comma:
+            return "point" if shows_point else "comma"
+        is_likely = not self.table.semicolons and not shows_comma
+        if is_likely and not has_comma[either].any():
             return "point"
-        place, cell = self.first(either & ~pointed if likely else either)
+        place, cell = self.first(either & has_comma if is_likely else either)
         raise InputError(
             f"{place} holds {cell!r}, whose mark may set off decimals or thousands. "
             "Name the decimal mark with --data.decimal point or --data.decimal comma."
@@ -152,9 +130,9 @@ class _Texts:
         return place, self.cells[index].as_py()[:60]
 
 
-def _lower_or_null(cells: Any, blanks: pa.Array) -> Any:
-    cells = pc.ascii_lower(cells)
-    return pc.if_else(pc.is_in(cells, blanks), None, cells)
+def _without(blanks: pa.Array, cells: Any) -> Any:
+    is_blank = pc.is_in(cells, blanks)
+    return pc.if_else(is_blank, None, cells) if pc.any(is_blank).as_py() else cells
 
 
 def _end_to_end(columns: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
@@ -162,13 +140,17 @@ def _end_to_end(columns: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
     return pa.chunked_array(chunks, pa.large_string())
 
 
-def _respelled(cells: pa.Array) -> pa.Array:
-    odd = _matches(cells, r"[^\d.,e+-]|-$")
-    part = pc.utf8_normalize(cells.filter(odd), "NFKC")
-    for pattern, replacement in _RESPELLINGS:
-        part = pc.replace_substring_regex(part, pattern, replacement)
-    return pc.replace_with_mask(cells, pa.array(odd), part)
+def _parts(cells: pa.Array) -> pa.StructArray:
+    visible = _replaced(pc.utf8_normalize(cells, "NFKC"), "[\u200b-\u200f\u202a\u202c\u2060]", "")
+    return pc.extract_regex(visible, NUMBER)
 
 
-def _matches(cells: Any, pattern: str) -> NDArray[np.bool_]:
-    return pc.match_substring_regex(cells, pattern).to_numpy(zero_copy_only=False)
+def _styles(digits: pa.Array) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Return which of the digits that have a mark can be read with each decimal mark."""
+    point, comma = (matches(digits, f"^(?:{style})$") for style in (WITH_POINT, WITH_COMMA))
+    has_mark = matches(digits, "[.,]")
+    return point & has_mark, comma & has_mark
+
+
+def _replaced(cells: pa.Array, pattern: str, replacement: str) -> pa.Array:
+    return pc.replace_substring_regex(cells, pattern, replacement)

@@ -5,12 +5,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from lit_mssm.data.series import SeriesSet
-from lit_mssm.errors import InputError
-from lit_mssm.io.checks import check_bytes, naming
+from lit_mssm.errors import InputError, naming
 from lit_mssm.io.formats.matlab import read_mat
 from lit_mssm.io.formats.npz import read_npy, read_npz
 from lit_mssm.io.formats.ts import read_ts
-from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.limits import check_bytes
+from lit_mssm.settings.reading import ReadOptions
 
 _read_ahead: dict[str, SeriesSet] = {}  # by the options' repr
 
@@ -47,9 +47,12 @@ def read_series(options: ReadOptions) -> SeriesSet:
             return read_ts({path.name: path.read_bytes()}, options)
         # Imported here because pandas takes a while to load.
         from lit_mssm.io.formats.folders import read_folder
-        from lit_mssm.io.layout.tables import read_table
+        from lit_mssm.io.formats.tables import load_table
+        from lit_mssm.io.layout.tables import from_table
 
-        return (read_folder if kind == "folder" else read_table)(path, options)
+        if kind == "folder":
+            return read_folder(path, options)
+        return from_table(load_table(path.read_bytes(), path.name, options), options)
 
 
 def format_of(path: Path) -> str:

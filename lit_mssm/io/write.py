@@ -13,10 +13,9 @@ from numpy.typing import NDArray
 from lit_mssm.data.clock import clock_times, time_labels
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
-from lit_mssm.io.checks import observed_lengths
 from lit_mssm.io.formats.npz import TIMES
-from lit_mssm.io.layout.arrays import COVARIATE_PREFIX, INPUT_PREFIX
 from lit_mssm.io.layout.covariates import covariate_columns
+from lit_mssm.io.names import COVARIATE_PREFIX, INPUT_PREFIX
 from lit_mssm.runtime.files import atomic_writer
 
 Column = Sequence[Any] | NDArray[Any]
@@ -88,9 +87,9 @@ def _blank_nan(cell: Any) -> Any:
 
 def _has_own_times(series: SeriesSet) -> bool:
     """Other than 0, 1, 2 and so on."""
-    if series.times is None or series.clock is None:
+    if series.row_times is None or series.clock is None:
         return False
-    moves = np.nan_to_num(series.times - np.arange(series.times.shape[1]))
+    moves = series.row_times - series.steps
     return bool(series.clock.origin or series.clock.starts is not None or moves.any())
 
 
@@ -107,7 +106,7 @@ def _arrays(series: SeriesSet) -> dict[str, Any]:
         arrays["label"] = np.array(series.labels).astype(np.int64 if whole else str)
     if series.ids != [str(row) for row in range(len(series))]:
         arrays["id"] = np.array(series.ids)
-    if (series.lengths != observed_lengths(series.values)).any():
+    if (series.lengths != series.observed_lengths).any():
         arrays["lengths"] = series.lengths
     if series.named:
         arrays["channels"] = np.array(series.channels)
@@ -117,13 +116,13 @@ def _arrays(series: SeriesSet) -> dict[str, Any]:
 
 
 def _long_columns(series: SeriesSet) -> dict[str, Column]:
-    rows, steps = np.nonzero(np.arange(series.values.shape[1]) < series.lengths[:, None])
+    rows, steps = series.owners, series.steps
     columns: list[tuple[str, Column]] = [
         ("series", np.array(series.ids, dtype=object)[rows]),
         ("time", time_labels(series, rows, steps)),
-        *zip(series.channels, series.values[rows, steps].T, strict=True),
+        *zip(series.channels, series.row_values.T, strict=True),
     ]
-    for name, column in zip(series.input_names, series.inputs[rows, steps].T, strict=True):
+    for name, column in zip(series.input_names, series.row_inputs.T, strict=True):
         columns.append((INPUT_PREFIX + name.removeprefix(INPUT_PREFIX), column))
     for name, column in covariate_columns(series).items():
         columns.append((COVARIATE_PREFIX + name, column[rows]))

@@ -19,6 +19,8 @@ from lit_mssm.models.parameters import Parameter
 if TYPE_CHECKING:
     from lit_mssm.models.variation import Variation
 
+MAX_LEVELS = 101  # of a rating, as on a scale from 0 to 100
+
 
 class _InputsAndTime(NamedTuple):
     inputs: Tensor
@@ -101,6 +103,7 @@ class DataProfile:
     typical_gap: float = field(default=1.0, repr=False)  # the median of `Step.dt`
     lowest: Sequence[float] = field(default=(), repr=False)  # of each channel
     highest: Sequence[float] = field(default=(), repr=False)
+    levels: Sequence[float] = field(default=(), repr=False)  # the distinct values, if they are few
     learned: Mapping[str, Any] = field(default_factory=dict, repr=False)  # before the fit
 
     @property
@@ -117,23 +120,24 @@ class DataProfile:
 
     @classmethod
     def of(cls, series: SeriesSet) -> "DataProfile":
-        valid = np.arange(series.values.shape[1]) < series.lengths[:, None]
-        seen = series.values[valid]
+        seen = series.row_values
         more: dict[str, Any] = {"lowest": np.nanmin(seen, 0).tolist()}
         more |= {"highest": np.nanmax(seen, 0).tolist()}
+        if len(np.unique(seen[:1000])) <= MAX_LEVELS + 1:
+            levels = np.unique(seen[~np.isnan(seen)])
+            more |= {"levels": levels.tolist()} if len(levels) <= MAX_LEVELS else {}
         if series.covariates is not None:
             center, spread = _moments(series.covariates)
             more |= {"covariate_names": list(series.covariate_names)}
             more |= {"covariate_center": center, "covariate_spread": spread}
-        if series.times is not None:
-            times = series.times[valid]
+        if (times := series.row_times) is not None:
             more |= {"time_range": [float(times.min()), float(times.max())]}
             more |= {"typical_gap": series.typical_gap}
         else:
             offsets = series.grid.offsets if series.grid else np.zeros(len(series))
             last = (offsets + series.lengths).max() - 1
             more |= {"time_range": [float(offsets.min()), float(last)]}
-        return cls(*_moments(seen), *_moments(series.inputs[valid]), **more)
+        return cls(*_moments(seen), *_moments(series.row_inputs), **more)
 
 
 def _moments(rows: np.ndarray) -> tuple[list[float], list[float]]:

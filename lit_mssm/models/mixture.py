@@ -123,7 +123,9 @@ class Mixture(nn.Module):
         data, columns = self.family.data, list(self.covariate_columns)
         given = batch.covariates
         if given is None:
-            return pad(batch.values.new_ones(len(batch), 1), (len(columns), 0))
+            return pad(
+                batch.lengths.new_ones(len(batch), 1, dtype=self.family.dtype), (len(columns), 0)
+            )
         given = (given - given.new_tensor(data.covariate_center)) / given.new_tensor(
             data.covariate_spread
         )

@@ -5,20 +5,21 @@ import torch
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.data.clock import place_name
+from lit_mssm.data.packed import batch_of
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.distributions.supports import describe_support
-from lit_mssm.errors import InputError
-from lit_mssm.io.checks import UnevenTimes, listing
+from lit_mssm.errors import InputError, UnevenTimes
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.diffusion import Diffusion
 from lit_mssm.models.timing import takes_ties, takes_uneven_times
+from lit_mssm.wording import listing
 
 
 def checked_batch(family: StateSpaceModel, series: SeriesSet) -> Batch:
     """The series as a batch, if every value is one that the family can produce."""
     _check_times(family, series)
     _check_start(family, series)
-    values, support = torch.from_numpy(series.values), family.observation_support
+    values, support = torch.from_numpy(series.row_values), family.observation_support
     largest = torch.finfo(family.dtype).max ** 0.4
     outside = ~values.isnan() & ~support.check(values.nan_to_num(0.0))
     for wrong, cause in (
@@ -26,23 +27,24 @@ def checked_batch(family: StateSpaceModel, series: SeriesSet) -> Batch:
         (values.abs() > largest, f"sizes above {largest:.0e} overflow; rescale the data"),
     ):
         if wrong.any():
-            row, step, channel = np.argwhere(wrong.numpy())[0]
+            place, channel = np.argwhere(wrong.numpy())[0]
+            row, step = series.owners[place], series.steps[place]
             when = place_name(series, row, step) if series.clock else f"step {step}"
             raise InputError(
                 f"series {series.ids[row]!r} has {series.channels[channel]} = "
-                f"{series.values[row, step, channel]:g} at {when}, but {cause} "
+                f"{series.row_values[place, channel]:g} at {when}, but {cause} "
                 f"({int(wrong.sum())} such value(s) in all)"
             )
-    return Batch.from_series(series, family.dtype)
+    return batch_of(series, family.dtype)
 
 
 def _check_times(family: StateSpaceModel, series: SeriesSet) -> None:
-    if series.times is None:
+    if series.row_times is None:
         return
     if not takes_uneven_times(family):
         raise UnevenTimes.because("the series keep their times as recorded (--data.step).")
-    if (tied := np.diff(series.times) == 0).any() and not takes_ties(family):
-        row, step = np.argwhere(tied)[0]
+    if (tied := series.changes(series.row_times) == 0).any() and not takes_ties(family):
+        row, step = series.owners[tied][0], series.steps[tied][0]
         raise InputError(
             f"series {series.ids[row]!r} has the {place_name(series, row, step)} "
             f"twice, and {type(family).__name__}.transition has no density at step.dt = 0. Give "
@@ -53,17 +55,17 @@ def _check_times(family: StateSpaceModel, series: SeriesSet) -> None:
 def _check_start(family: StateSpaceModel, series: SeriesSet) -> None:
     """A differential equation says nothing of the time before its `start_time`."""
     start = getattr(family, "start_time", None)
-    if not isinstance(family, Diffusion) or start is None or series.times is None:
+    if not isinstance(family, Diffusion) or start is None or series.row_times is None:
         return
     name = f"{type(family).__name__}.start_time = {start:g}"
-    if (early := (series.times < start) & ~np.isnan(series.values).all(2)).any():
-        row, step = np.argwhere(early)[0]
+    if (early := (series.row_times < start) & ~np.isnan(series.row_values).all(1)).any():
+        row, step = series.owners[early][0], series.steps[early][0]
         raise InputError(
             f"series {series.ids[row]!r} has a value at {place_name(series, row, step)}, before "
             f"{name}, where the model begins ({int(early.sum()):,} such rows in all). Leave those "
             "rows out, or move them to start_time if the state was the same then."
         )
-    if not family.closed_form and (late := series.times[:, 0] != start).any():
+    if not family.closed_form and (late := series.row_times[series.firsts] != start).any():
         raise InputError(
             f"series {series.ids[late.argmax()]!r} begins at "
             f"{place_name(series, late.argmax(), 0)}, but an equation with noise starts at a "

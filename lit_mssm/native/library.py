@@ -5,9 +5,11 @@ import hashlib
 import os
 import platform
 import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -20,6 +22,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lit_mssm.errors import FitWarning
 from lit_mssm.native.program import Program
 
 SWITCH = "LIT_MSSM_COMPILE"  # 0 leaves everything to torch
@@ -97,7 +100,7 @@ def _word(value: Tensor | np.ndarray | int | None) -> ctypes.c_int64:
 
 @cache
 def compiled(code: str, wide: bool = False) -> ctypes.CDLL | None:
-    """None without a C compiler. If the cache cannot be written, each process compiles anew.
+    """Return the loaded code, or None without a C compiler or a cache to write to.
 
     With `wide` it uses vectors of 512 bits, where the processor has them.
     """
@@ -111,25 +114,28 @@ def compiled(code: str, wide: bool = False) -> ctypes.CDLL | None:
     if wide and capability == "AVX512":
         command += "-mavx512f", "-mprefer-vector-width=512"
 
-    def build(folder: str) -> Path:
-        target = Path(folder, "built.so")
-        words = [*command, "-I", str(_FOLDER), "-x", "c", "-", "-o", str(target), "-lm"]
-        subprocess.run(words, input=code.encode(), check=True, capture_output=True)
-        return target
-
     # Machines of several kinds may share a home folder.
     facts = code, command, platform.machine(), platform.system(), platform.libc_ver()
     parts = [path.read_bytes() for path in sorted(_FOLDER.glob("*.[ch]"))]
     digest = hashlib.sha256(b"".join([repr(facts).encode(), *parts])).hexdigest()
-    with suppress(OSError, RuntimeError, subprocess.SubprocessError):
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        kept = home / "lit_mssm" / f"{digest[:24]}.so"
-        with suppress(OSError):
-            return ctypes.CDLL(str(kept))
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+    kept = Path(home, "lit_mssm", f"{digest[:24]}.so")
+    with suppress(OSError):
+        return ctypes.CDLL(str(kept))
+    if not shutil.which(command[0]):
+        return None
+    try:
         kept.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=kept.parent) as scratch:
-            build(scratch).replace(kept)
+            built = Path(scratch, kept.name)
+            words = [*command, "-I", str(_FOLDER), "-x", "c", "-", "-o", str(built), "-lm"]
+            subprocess.run(words, input=code.encode(), check=True, capture_output=True)
+            built.replace(kept)
         return ctypes.CDLL(str(kept))
-    with suppress(OSError, subprocess.SubprocessError), tempfile.TemporaryDirectory() as scratch:
-        return ctypes.CDLL(str(build(scratch)))
-    return None
+    except subprocess.SubprocessError:
+        return None
+    except OSError as error:
+        cause = f"Compiled loops cannot be kept in {kept.parent} ({error})"
+        advice = "so torch does the work, more slowly. Set XDG_CACHE_HOME to another folder."
+        warnings.warn(f"{cause}, {advice}", FitWarning, stacklevel=1)
+        return None

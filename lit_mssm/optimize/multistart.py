@@ -123,7 +123,7 @@ class Search:
             if known := self.outcomes.get(_canonical(groups)):
                 return known
             if mixture.family.has_guesses:
-                members = [data[groups == group].trimmed() for group in range(count)]
+                members = [data[groups == group].clipped().trimmed() for group in range(count)]
                 groups = start_from_guesses(mixture, members)[groups]
         elif number % 3 == 2:
             groups = self.parents[0].cells(count)
@@ -188,7 +188,7 @@ class Search:
 
     def _is_spurious(self, maximum: Maximum, min_values: float = 2.0) -> bool:
         """Whether a cluster has under `min_values` per parameter, and so may fit them exactly."""
-        values = self.data.mask.sum((1, 2)).double() @ maximum.joint.softmax(1)
+        values = self.data.n_seen.sum(1).double() @ maximum.joint.softmax(1)
         needed = [min_values * len(own_slots(self.mixture, k)) for k in range(len(values))]
         return bool(((values > 0.5) & (values < torch.tensor(needed))).any())
 

@@ -11,7 +11,6 @@ from matplotlib.colors import LinearSegmentedColormap, to_rgba
 from matplotlib.ticker import MaxNLocator
 
 from lit_mssm.errors import InputError
-from lit_mssm.io.checks import listing
 from lit_mssm.report.colors import GREY, color_of
 from lit_mssm.report.panels import FONT_SIZE, Chart, Panel, shortened, span
 from lit_mssm.results.estimates import Z_95, Estimate
@@ -24,6 +23,7 @@ from lit_mssm.results.tables import (
     short_names,
     telling_rows,
 )
+from lit_mssm.wording import listing
 
 MAX_PARAMETERS = 12
 _CURVES = {"elbo": "ELBO", "log_likelihood": "Log-likelihood in refinement", "ari": "ARI"}

@@ -1,20 +1,19 @@
 """The few series and channels that a chart draws, so that its cost does not grow with the data."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.data.series import SeriesSet
+from lit_mssm.data.series import SeriesSet, is_ragged
 from lit_mssm.errors import InputError
-from lit_mssm.io.checks import listing
 from lit_mssm.report.panels import shortened
 from lit_mssm.results.fit import Fit
 from lit_mssm.results.residuals import simulated_like
 from lit_mssm.runtime.randomness import seeded
+from lit_mssm.wording import listing
 
 MAX_CLUSTERS = 12
 MAX_STEPS = 300
@@ -42,11 +41,11 @@ def members_of(fit: Fit, most: int) -> dict[int, Rows]:
     return members
 
 
-def first_steps(series: SeriesSet, rows: Rows, most: int = MAX_STEPS) -> SeriesSet:
-    taken = series.take(rows)
-    parts = {name: getattr(taken, name) for name in ("values", "inputs", "times", "original")}
-    cut = {name: part[:, :most] for name, part in parts.items() if part is not None}
-    return replace(taken, **cut, lengths=taken.lengths.clip(max=most))
+def first_steps(series: SeriesSet, rows: Rows, most: int | None = None) -> SeriesSet:
+    """Return some series' first steps: by default not so many that a few long ones set the cost."""
+    usual = 4 * series.lengths.mean() if is_ragged(series.lengths) else MAX_STEPS
+    most = most or int(min(usual, MAX_STEPS))
+    return series.take(rows).cut(most)
 
 
 def times_of(series: SeriesSet) -> Values:

@@ -12,7 +12,6 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from lit_mssm.io.checks import counted
 from lit_mssm.report.colors import GREY, color_of
 from lit_mssm.report.panels import (
     FONT_SIZE,
@@ -41,6 +40,7 @@ from lit_mssm.report.samples import (
 )
 from lit_mssm.results.fit import Fit
 from lit_mssm.results.fitted import KNOWN_PARAMETERS
+from lit_mssm.wording import counted
 
 MAX_SMOOTHED_STEPS = 100
 MAX_SMOOTHED = 6
@@ -210,7 +210,7 @@ def _against_peers(
     for row, remark in zip(rows, remarks, strict=True):
         cluster = int(clusters[row])
         peers = [peer for peer in members.get(cluster, []) if peer != row]
-        n_steps = max(series.lengths[row], MAX_SMOOTHED_STEPS * (series.times is not None))
+        n_steps = max(series.lengths[row], MAX_SMOOTHED_STEPS * (series.row_times is not None))
         shown = first_steps(series, np.array([row, *peers]), n_steps)
         for column in columns:
             name = f"Series {shortened(series.ids[row], 40)}{channel_name(series, column)}"

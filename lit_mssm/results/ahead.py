@@ -10,15 +10,14 @@ import torch
 from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
-from lit_mssm.data.transforms import forecast_starts
 from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.inference.prediction import Bands
-from lit_mssm.io.checks import listing
 from lit_mssm.io.layout.incomplete import column_of, varying_inputs
 from lit_mssm.io.times.asked import Steps, asked_times, lengthened, with_steps_at
 from lit_mssm.io.times.recorded import with_recorded_times
 from lit_mssm.models.contract import Step
 from lit_mssm.results.assignment import name_some
+from lit_mssm.wording import listing
 
 
 class Ahead(NamedTuple):
@@ -37,10 +36,9 @@ class Ahead(NamedTuple):
 
 def usual_horizon(series: SeriesSet, share: float = 0.25, most: int = 100) -> int:
     """Usual gaps that cover a `share` of the time that a typical series spans."""
-    spans = forecast_starts(series) - 1.0
-    if series.times is not None and series.clock is not None:
-        last = series.times[np.arange(len(series)), forecast_starts(series) - 1]
-        spans = (last - series.times[:, 0]) / series.clock.gap
+    spans: Any = series.observed_lengths - 1
+    if (times := series.row_times) is not None and series.clock is not None:
+        spans = (times[series.firsts + spans] - times[series.firsts]) / series.clock.gap
     return min(max(math.ceil(share * np.median(spans)), 1), most)
 
 
@@ -52,7 +50,7 @@ def steps_ahead(
     changing: Sequence[str] = (),
 ) -> Ahead:
     """From each series' last observation to `horizon` steps after it, or else to `times`."""
-    ends, rows = forecast_starts(series), np.arange(len(series))[:, None]
+    ends = series.observed_lengths
     if times is None:
         horizon = usual_horizon(series) if horizon is None else horizon
         longer, asked = lengthened(series, ends + horizon), ends[:, None] + np.arange(horizon)
@@ -70,20 +68,21 @@ def steps_ahead(
             raise InputError(
                 f"the future inputs must be finite and shaped {shape}, got {inputs.shape}"
             )
-        given = np.nonzero(asked >= 0)[0], asked[asked >= 0]
-        longer.inputs[given], is_held[given] = inputs[asked >= 0], False
-    _refuse_held_inputs(series, is_held, changing)
+        given = (longer.firsts[:, None] + asked)[asked >= 0]
+        longer.row_inputs[given], is_held[given] = inputs[asked >= 0], False
+    _refuse_held_inputs(series, longer.each(np.logical_or, is_held), changing)
     first = ends[:, None]
     count = int((asked - first).max()) + 1
     steps = first + np.arange(count)
     within = np.minimum(steps, longer.lengths[:, None] - 1)
-    if longer.times is None:
+    rows = longer.firsts[:, None] + within
+    if longer.row_times is None:
         time = steps + (series.grid.offsets[:, None] if series.grid else 0.0)
         gaps = np.ones(steps.shape)
     else:
-        time = longer.times[rows, within]
-        gaps = np.where(steps == within, time - longer.times[rows, within - 1], longer.typical_gap)
-    parts = (torch.tensor(part).double() for part in (longer.inputs[rows, within], time, gaps))
+        time = longer.row_times[rows]
+        gaps = np.where(steps == within, time - longer.row_times[rows - 1], longer.typical_gap)
+    parts = (torch.tensor(part).double() for part in (longer.row_inputs[rows], time, gaps))
     return Ahead(Step(*parts), np.where(asked >= 0, asked - first, -1))
 
 
@@ -94,13 +93,13 @@ def steps_within(
 
     That is unless its family `starts_anywhere`: an earlier, empty step changes nothing for it.
     """
-    asked, own = asked_times(series, times), with_recorded_times(series).times
+    asked, own = asked_times(series, times), with_recorded_times(series).row_times
     assert asked.times is not None and own is not None
     _refuse_differences(series)
-    allowed = (asked.times >= own[:, :1]) | starts_anywhere
+    allowed = (asked.times >= own[series.firsts, None]) | starts_anywhere
     _warn_of_blanks(series, allowed, "before the first time", "")
     longer, steps = with_steps_at(series, asked, allowed)
-    _refuse_held_inputs(series, _past_the_end(series, longer), changing)
+    _refuse_held_inputs(series, longer.each(np.logical_or, _past_the_end(series, longer)), changing)
     return longer, steps
 
 
@@ -112,22 +111,20 @@ def at_steps(bands: Bands, steps: Steps) -> Bands:
 
 
 def _with_asked_steps(series: SeriesSet, times: Any, ends: Steps) -> tuple[SeriesSet, Steps]:
-    asked, own = asked_times(series, times), with_recorded_times(series).times
+    asked, own = asked_times(series, times), with_recorded_times(series).row_times
     assert asked.times is not None and own is not None
     _refuse_differences(series)
-    rows = np.arange(len(series))
-    allowed = asked.times > own[rows, ends - 1, None]
+    allowed = asked.times > own[series.firsts + ends - 1, None]
     advice = " smooth gives the states within a series."
     _warn_of_blanks(series, allowed, "at or before the last observation", advice)
     return with_steps_at(series, asked, allowed)
 
 
 def _past_the_end(series: SeriesSet, longer: SeriesSet) -> NDArray[np.bool_]:
-    """Return the steps of `longer`, (series, step), that come after the series' own last row."""
-    steps = np.arange(longer.values.shape[1])
-    if series.times is None or longer.times is None:
-        return (series.lengths[:, None] <= steps) & (steps < longer.lengths[:, None])
-    return longer.times > np.nanmax(series.times, 1, keepdims=True)
+    """Return the rows of `longer` that come after their series' own last row."""
+    if series.row_times is None or longer.row_times is None:
+        return longer.steps >= series.lengths[longer.owners]
+    return longer.row_times > series.row_times[series.lasts[longer.owners]]
 
 
 def _refuse_held_inputs(
@@ -135,7 +132,7 @@ def _refuse_held_inputs(
 ) -> None:
     """Only an input that is constant in its series, and not `changing` in the fit's, goes on."""
     varies = varying_inputs(series) | np.isin(series.input_names, changing)
-    unknown = varies & is_held.any(1, keepdims=True)
+    unknown = varies & is_held[:, None]
     if unknown.any():
         names = [
             column_of(series.input_names[n], series.input_levels)
@@ -150,7 +147,7 @@ def _refuse_held_inputs(
 
 
 def _refuse_differences(series: SeriesSet) -> None:
-    if series.times is not None and "difference" in series.transform:
+    if series.row_times is not None and "difference" in series.transform:
         raise InputError("differences between recorded times mean nothing at other times")
 
 

@@ -117,7 +117,7 @@ def name_some(ids: list[str], chosen: NDArray[np.bool_]) -> str:
 def _own_likelihoods(likelihood: Likelihood, mixture: Mixture, data: Batch) -> tuple[Tensor, ...]:
     """Each series' best cluster, its log-likelihood under that one, and its number of values."""
     joint, clusters = likelihood.joint.max(1)
-    counts = data.mask.sum((1, 2)).double()
+    counts = data.n_seen.sum(1).double()
     prior = mixture.log_weights_of(data).detach().gather(1, clusters[:, None])[:, 0]
     return clusters, joint - prior, counts
 

@@ -155,12 +155,12 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
         screens,
         cluster_errors(mixture, covariance, likelihood.joint.softmax(1).nansum(0)),
         code_digests(type(mixture.family)),
-        ParameterErrors.of(mixture, covariance, int(data.mask.sum())),
+        ParameterErrors.of(mixture, covariance, int(data.n_seen.sum())),
     )
     assignment = assignment_of(likelihood, mixture, data, series.ids, typical)
     summary = _summary(model, series, assignment, likelihood, trained, bias)
     summary |= _about_clusters(model, assignment, weights / weights.sum(), covariance)
-    n_values = data.mask.sum((1, 2)).cpu().numpy()
+    n_values = data.n_seen.sum(1).cpu().numpy()
     failure = failed_check(summary, likelihood, progress, order)
     summary["converged"] &= failure is None
     summary["warnings"] = fit_warnings(
@@ -218,7 +218,7 @@ def bic(mean_log_likelihood: float, n_parameters: int, n_series: int, n_steps: i
 
 
 def n_steps_seen(series: SeriesSet) -> int:
-    return int((~np.isnan(series.values)).any(2).sum())
+    return int((~np.isnan(series.row_values)).any(1).sum())
 
 
 def _floored_mean(log_likelihoods: Tensor, floor: float = -1e9) -> float:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lit_mssm.data import transforms
 from lit_mssm.data.batch import Batch
-from lit_mssm.data.series import Clock, SeriesSet
+from lit_mssm.data.series import Clock, SeriesSet, unpadded
 from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.families.synthetic import check_size, draw_like
 from lit_mssm.guides.guide import Guide
@@ -108,7 +108,7 @@ class FittedMixture:
             return replace(
                 assignment, memberships=memberships, fit_score=assignment.fit_score * np.nan
             )
-        for problem in assignment.problems(data.mask.sum((1, 2)).cpu().numpy()):
+        for problem in assignment.problems(data.n_seen.sum(1).cpu().numpy()):
             warnings.warn(problem, FitWarning, stacklevel=2)
         return assignment
 
@@ -155,7 +155,7 @@ class FittedMixture:
         if horizon is not None and not 1 <= horizon <= MAX_HORIZON:
             raise InputError(f"the horizon must be from 1 to {MAX_HORIZON}, got {horizon}")
         series = self.prepared(series)
-        ends = transforms.forecast_starts(series)
+        ends = series.observed_lengths
         ahead = steps_ahead(series, horizon, times, future_inputs, self._changing)
         if (count := ahead.steps.time.shape[1]) > MAX_HORIZON:
             raise InputError(f"the times lie {count:,} steps ahead; the limit is {MAX_HORIZON:,}")
@@ -215,7 +215,8 @@ class FittedMixture:
         with seeded(seed, "sample"), torch.no_grad():
             series, states = draw_like(self.mixture, design, clusters)
         if original_units and (transform := self.settings.data.transform):
-            series = replace(series, values=transforms.undo_samples(series.values, transform, like))
+            values = transforms.undo_samples(series.values, transform, like)
+            series = replace(series, row_values=unpadded(values, series.lengths))
         names = {
             "channels": self.layout["channels"],
             "input_names": self.layout["inputs"],
@@ -226,14 +227,15 @@ class FittedMixture:
     def _typical_series(self) -> SeriesSet:
         """One step at the earliest fitted time, with the mean inputs."""
         profile, clock = self.mixture.family.data, self.layout.get("clock")
-        values, inputs = (
-            np.array([[row]], float) for row in (profile.center, profile.input_center)
-        )
+        values, inputs = (np.array([row], float) for row in (profile.center, profile.input_center))
         series = SeriesSet(values, np.ones(1, np.int64), inputs, ["0"], [], [])
         if clock is None:
             return series
-        shared = {name: value for name, value in clock.items() if name != "own_starts"}
-        return replace(series, times=np.array([profile.time_range[:1]]), clock=Clock(**shared))
+        clock = Clock(**{name: value for name, value in clock.items() if name != "own_starts"})
+        if clock.pace:  # the origin's day of the month
+            day = np.datetime64(str(clock.origin), "D")
+            clock = replace(clock, anchors=np.array([day - day.astype("M8[M]")]).astype(np.int64))
+        return replace(series, row_times=np.array(profile.time_range[:1]), clock=clock)
 
     def _batch(self, series: SeriesSet) -> Batch:
         return checked_batch(self.mixture.family, self.prepared(series))

@@ -12,11 +12,14 @@ from lit_mssm.errors import InputError
 from lit_mssm.results import manifest as names
 from lit_mssm.results.manifest import Manifest, present
 from lit_mssm.settings import Settings, read_config
+from lit_mssm.settings.reading import FINDINGS
 
 _FORMER_DEFAULTS: dict[str, Any] = {
     "time_origin": "common",
     "incomplete": "hold",
     "categorical": [],
+    "absent": "missing",
+    "accept": list(FINDINGS),
 }
 _FORMER_SIR = {"floor": 1e-5, "integrated": False}
 _PICKLED_FAMILIES = ("linear", "counts", "volatility", "stuart_landau", "sir")
@@ -58,6 +61,21 @@ def current_layout(layout: dict[str, Any]) -> dict[str, Any]:
     """Version 2 kept the levels of text inputs among the reader's options."""
     levels = (layout.get("reading") or {}).get("levels")
     return layout | {"input_levels": levels} if levels else layout
+
+
+def current_series(header: Mapping[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
+    """Versions 1 and 2 saved the series padded, and took the day of the month from the origin."""
+    import numpy as np
+
+    from lit_mssm.data.series import unpadded
+
+    padded = arrays.keys() & {"values", "inputs", "original", "times"}
+    arrays = arrays | {f"row_{name}": unpadded(arrays[name], arrays["lengths"]) for name in padded}
+    if padded and header["grid"] and header["grid"]["unit"] == "month":
+        day = np.datetime64(header["grid"]["origin"], "D")
+        following = (day + 1 - (day + 1).astype("M8[M]")).astype(int)
+        arrays["anchors"] = np.full(len(arrays["lengths"]), (following - 1) % 31)
+    return arrays
 
 
 def current_estimator_state(state: Mapping[str, Any]) -> dict[str, Any]:

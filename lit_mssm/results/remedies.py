@@ -80,4 +80,6 @@ def _suits_a_logarithm(
     skew = checks.get("skewness")
     takes_any = not hasattr(family.observation_support, "lower_bound")
     is_skewed = skew is not None and skew["failed"] and skew["real"] > skew["simulated"]
-    return bool(is_skewed and takes_any and not series.transform and np.nanmin(series.values) > 0)
+    return bool(
+        is_skewed and takes_any and not series.transform and np.nanmin(series.row_values) > 0
+    )

@@ -78,7 +78,9 @@ def residuals_of(
         budget //= 2  # finding own values takes many runs of a particle filter
     n_steps = int(np.clip(budget // min(min_series, len(rows)), 10, max_steps))
     rows = rows[: max(2, (series.lengths[rows].clip(max=n_steps).cumsum() <= budget).sum())]
-    real = Batch.from_series(series.take(rows), mixture.family.dtype).first_steps(n_steps)
+    real = Batch.from_series(series.take(rows).cut(n_steps), mixture.family.dtype).first_steps(
+        n_steps
+    )
     device = mixture.logits.device
     with seeded(seed, "residuals", device=device), torch.no_grad():
         clusters = torch.tensor(assignment.memberships[rows]).multinomial(1).to(device)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from lit_mssm.data.clock import clock_of
+from lit_mssm.data.clock import PER_SERIES, shared_fields
 from lit_mssm.data.series import Clock, SeriesSet, TimeGrid
 from lit_mssm.errors import InputError
 from lit_mssm.families.code import code_digests
@@ -19,7 +19,6 @@ from lit_mssm.families.freedoms import family_for
 from lit_mssm.families.registry import BUILT_IN, Family, find_family
 from lit_mssm.inference.parameter_errors import ParameterErrors
 from lit_mssm.inference.variational.elbo import build_guide
-from lit_mssm.io.times.recorded import clock_settings
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.results.archives import read_archive, write_archive
@@ -38,10 +37,12 @@ from lit_mssm.results.manifest import (
     SUMMARY,
     Manifest,
 )
+from lit_mssm.results.migrations import current_series
 from lit_mssm.results.opening import read_model
 from lit_mssm.runtime.files import read_json, write_json
 from lit_mssm.settings import Settings
 
+_BLOCKS = ("row_values", "lengths", "row_inputs", "row_original", "row_times", "covariates")
 _MODULES = ("mixture", "variational", "guide")
 _SCORES = [item.name for item in fields(Assignment) if item.name not in ("ids", "left_out")]
 
@@ -64,16 +65,16 @@ def load_fit(folder: str | Path, family: Family | None = None) -> Fit:
             raise InputError(f"{folder} is not a whole, finished run: it has no {name}")
     header, arrays = read_archive(folder / SERIES)
     try:
-        grid = header.pop("grid")
-        grid = grid and TimeGrid(**grid, offsets=arrays["offsets"], shifts=arrays.get("shifts"))
+        arrays, grid = current_series(header, arrays), header.pop("grid")
+        own: dict[str, Any] = {name: arrays[name] for name in PER_SERIES if name in arrays}
+        grid = grid and TimeGrid(**grid, **own)
         header["left_out"] = tuple((row, name) for row, name in header.get("left_out", ()))
         header["transform"] = tuple(header.get("transform", ()))
-        header |= {name: arrays[name] for name in ("values", "lengths", "inputs")}
-        header |= {name: arrays.get(name) for name in ("original", "times", "covariates")}
+        header |= {name: arrays[name] for name in _BLOCKS if name in arrays}
         header["covariate_names"] = tuple(header.get("covariate_names", ()))
         if clock := header.get("clock"):
             clock.pop("own_starts", None)
-            header["clock"] = Clock(**clock, starts=arrays.get("starts"))
+            header["clock"] = Clock(**clock, **own)
         series = SeriesSet(**header, grid=grid)
         scores = {name: arrays[name] for name in _SCORES}
         assignment = Assignment(series.ids, **scores, left_out=series.left_out)
@@ -199,12 +200,10 @@ def _save_series(series: SeriesSet, assignment: Assignment, path: Path) -> None:
     }
     optional = "left_out", "transform", "covariate_names", "covariate_levels", "input_levels"
     header |= {name: own for name in optional if (own := getattr(series, name))}
-    header |= {"clock": clock_settings(series.clock)} if series.clock else {}
-    header["grid"] = grid and clock_of(grid)
-    blocks = "values", "lengths", "inputs", "original", "times", "covariates"
-    arrays = {name: getattr(series, name) for name in blocks}
-    arrays["starts"] = series.clock and series.clock.starts
-    arrays |= {name: getattr(grid, name, None) for name in ("offsets", "shifts")}
+    header |= {"clock": shared_fields(series.clock)} if series.clock else {}
+    header["grid"] = grid and shared_fields(grid)
+    arrays = {name: getattr(series, name) for name in _BLOCKS}
+    arrays |= {name: getattr(grid or series.clock, name, None) for name in PER_SERIES}
     arrays |= {name: getattr(assignment, name) for name in _SCORES}
     write_archive(
         path, header, {name: array for name, array in arrays.items() if array is not None}

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import FitWarning
-from lit_mssm.io.checks import listing
 from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.fitted import FittedMixture
 from lit_mssm.runtime.parallel import across_ranks
+from lit_mssm.wording import listing
 
 MANY_STARTS = 8  # the fewest that a search makes unless its budget ends it
 
@@ -37,7 +37,7 @@ def with_suitability(
         )
     variation = model.mixture.family.variation
     if variation is not None and too_few_visits(series, variation.size):
-        n_values = np.isfinite(series.values).sum() / len(series)
+        n_values = np.isfinite(series.row_values).sum() / len(series)
         found.append(
             f"Each series has {variation.size} values of its own ({listing(variation.names, 5)}) "
             f"but only {n_values:.2g} observed, on average. The visits cannot determine so many "
@@ -62,8 +62,8 @@ def few_levels(
         max_levels: As on a scale from 0 to 10.
         min_repeats: Values per level; fewer would be few in any small set.
     """
-    values, found = series.values if series.original is None else series.original, {}
-    for channel in range(values.shape[2]):
+    values, found = series.as_read, {}
+    for channel in range(values.shape[1]):
         seen = values[..., channel][~np.isnan(values[..., channel])]
         levels = np.unique(seen)
         if 2 <= len(levels) <= min(max_levels, len(seen) / min_repeats):
@@ -76,11 +76,11 @@ def too_few_visits(series: SeriesSet, n_own: int) -> bool:
 
     Rows tied at one time show the noise, but say no more about a curve than one of them does.
     """
-    seen = np.isfinite(series.values)
+    seen = np.isfinite(series.row_values)
     n_distinct = seen.sum()
-    if series.times is not None:
-        times = np.sort(np.where(seen, series.times[..., None], np.nan), axis=1)
-        n_distinct -= (np.diff(times, axis=1) == 0).sum()
+    if series.row_times is not None:
+        moments = np.flatnonzero(series.changes(series.row_times) != 0)
+        n_distinct = np.logical_or.reduceat(seen, moments).sum()
     return bool(seen.sum() <= n_own * len(series) or n_distinct < n_own * len(series))
 
 
@@ -118,10 +118,12 @@ def collapsed_clusters(
     some, sizes = series.take(rows), np.zeros(len(series.channels))
     sizes[channels] = nudge * np.array(profile.spread)[channels]
     # Towards the mean, to stay in the support; unevenly, or a random walk would not notice.
-    shares = np.random.default_rng(0).random(some.values.shape)
-    moved = some.values + np.copysign(sizes * shares, np.array(profile.center) - some.values)
+    shares = np.random.default_rng(0).random(some.row_values.shape)
+    moved = some.row_values + np.copysign(
+        sizes * shares, np.array(profile.center) - some.row_values
+    )
     with warnings.catch_warnings(action="ignore", category=FitWarning), across_ranks(False):
-        after = model.assign(replace(some, values=moved), precise=True).log_likelihood
+        after = model.assign(replace(some, row_values=moved), precise=True).log_likelihood
     losses, clusters = assignment.log_likelihood[rows] - after, assignment.clusters[rows]
     return [cluster for cluster in members if np.median(losses[clusters == cluster]) > min_loss]
 
@@ -134,8 +136,8 @@ def rising_channels(series: SeriesSet, max_falls: float = 0.02, min_rises: int =
         max_falls: Falls per rise, since published totals are corrected now and then.
         min_rises: Per series, on average; a shorter run may be chance.
     """
-    changes = np.diff(series.values, axis=1)
-    rises, falls = (changes > 0).sum((0, 1)), (changes < 0).sum((0, 1))
+    changes = series.changes(series.row_values)
+    rises, falls = (changes > 0).sum(0), (changes < 0).sum(0)
     rising = (falls <= max_falls * rises) & (rises >= min_rises * len(series))
     return [series.channels[channel] for channel in np.flatnonzero(rising)]
 

@@ -2,15 +2,12 @@
 
 import re
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lit_mssm.agreement import matched_columns
-from lit_mssm.data.series import SeriesSet, with_left_out
-from lit_mssm.inference.prediction import Bands
-from lit_mssm.io.like_fit import time_labels
 from lit_mssm.results.contrasts import describe_clusters
 from lit_mssm.results.derived import derived_estimates
 from lit_mssm.results.estimates import Estimate, list_estimates
@@ -137,33 +134,3 @@ def descriptions(fit: Fit) -> list[str]:
     rows = {short[name]: row for name, row in telling_rows(fit).items()}
     tiny = 1e-4 * min(1.0, *fit.model.mixture.family.data.spread)
     return describe_clusters(rows, [short[name] for name in derived_names(fit)], sizes, tiny)
-
-
-def band_columns(
-    series: SeriesSet,
-    bands: Bands,
-    first_steps: NDArray[np.int64] | None,
-    kind: str,
-    names: list[str],
-) -> dict[str, Any]:
-    """A long table: a row for each series, step and coordinate. Forecasts have `first_steps`.
-
-    A series that was left out has rows without times and numbers; if smoothed, for one step.
-    """
-    parts = {
-        name: with_left_out(getattr(bands, name).numpy(), series.left_out)
-        for name in ("mean", "median", "lower", "upper")
-    }
-    places = np.indices(parts["mean"].shape).reshape(3, -1)
-    if first_steps is None:
-        places = places[:, places[1] < with_left_out(series.lengths, series.left_out, 1)[places[0]]]
-    rows, steps, coordinates = places
-    own = with_left_out(np.arange(len(series)), series.left_out, -1)[rows]
-    kept, times = own >= 0, np.full(len(rows), None)
-    starts = 0 if first_steps is None else first_steps[own[kept]]
-    times[kept] = time_labels(series, own[kept], steps[kept] + starts)
-    columns = {"series": np.array(series.all_ids, dtype=object)[rows], "time": times.tolist()}
-    if first_steps is not None:
-        columns["horizon"] = steps + 1
-    columns[kind] = np.array(names, dtype=object)[coordinates]
-    return columns | {name: part[tuple(places)] for name, part in parts.items()}

@@ -5,6 +5,7 @@ own data loaders, each copy has one thread, since a thread pool does not survive
 """
 
 import ctypes
+import multiprocessing
 import os
 import pickle
 import signal
@@ -12,7 +13,8 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from typing import BinaryIO, TypeVar
+from multiprocessing.connection import Connection
+from typing import TypeVar
 
 import torch
 
@@ -44,34 +46,29 @@ def in_forks(work: Callable[[int], Result], count: int) -> list[Result]:
         results = [work(0)]
         for share, pipe in enumerate(pipes, start=1):
             try:
-                results.append(pickle.load(pipe))
-            except (EOFError, pickle.UnpicklingError):
+                results.append(pickle.loads(pipe.recv_bytes()))
+            except (EOFError, OSError):
                 results.append(work(share))
     return results
 
 
-def _start(work: Callable[[int], Result], share: int, stack: ExitStack) -> BinaryIO:
-    """The `stack` ends the copy."""
-    reader, writer = os.pipe()
-    pipe, parent = stack.enter_context(os.fdopen(reader, "rb")), os.getpid()
-    with os.fdopen(writer, "wb") as out, suppress(OSError):  # there may be no room for a copy
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)  # of threads that it does not use
-            child = os.fork()
-        if not child:
-            try:
-                # An orphan would keep the run folder locked.
-                ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
-                if os.getppid() == parent:
-                    pickle.dump(work(share), out)
-                    out.flush()
-            finally:
-                os._exit(0)
-        stack.callback(_end, child)
-    return pipe
+def _start(work: Callable[[int], Result], share: int, stack: ExitStack) -> Connection:
+    """Start a copy, which the `stack` ends. Returns the pipe for its result."""
+    context, parent = multiprocessing.get_context("fork"), os.getpid()
+    reader, writer = context.Pipe(duplex=False)
 
+    def in_copy() -> None:
+        # An orphan would keep the run folder locked.
+        ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+        with suppress(BaseException):
+            if os.getppid() == parent:
+                # Plainly pickled, since torch would send tensors through shared memory.
+                writer.send_bytes(pickle.dumps(work(share)))
 
-def _end(child: int) -> None:
-    with suppress(ProcessLookupError, ChildProcessError):  # SIGCHLD may be ignored
-        os.kill(child, signal.SIGKILL)
-        os.waitpid(child, 0)
+    copy = context.Process(target=in_copy)
+    # There may be no room for a copy. The warning is of threads that it does not use.
+    with writer, suppress(OSError), warnings.catch_warnings(action="ignore"):
+        copy.start()
+        stack.callback(copy.join)
+        stack.callback(copy.kill)
+    return stack.enter_context(reader)

@@ -1,7 +1,6 @@
 """One process at a time in a folder, by a lock that does not outlive its process."""
 
 import errno
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,20 +22,22 @@ def locked(folder: Path, name: str = LOCK, wait: bool = False) -> Iterator[None]
     """
     # A moment's patience even so: the workers of a sweep that was just killed are still dying.
     patience = 600.0 if wait else 1.0
-    lock: filelock.BaseFileLock
+    lock: filelock.BaseFileLock = filelock.FileLock(folder / name, fallback_to_soft=False)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        if _has_flock(folder / name):
-            lock = filelock.FileLock(folder / name)
-        else:
+        try:
+            lock.acquire(timeout=patience)
+        except OSError as error:
+            # filelock's own fallback is a plain file, which a process killed elsewhere leaves.
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                raise
             lapsed = f"The lock on {folder} has lapsed; another process may be working there."
             lock = filelock.SoftFileLease(
                 folder / f".lease{name}",
                 lease_duration=LEASE_SECONDS,
                 on_compromise=lambda _: warnings.warn(lapsed, FitWarning, stacklevel=1),
             )
-            patience += 1.5 * LEASE_SECONDS
-        lock.acquire(timeout=patience)
+            lock.acquire(timeout=patience + 1.5 * LEASE_SECONDS)
     except filelock.Timeout as error:
         raise InputError(f"another process is working in {folder}") from error
     except OSError as error:
@@ -45,17 +46,3 @@ def locked(folder: Path, name: str = LOCK, wait: bool = False) -> Iterator[None]
         yield
     finally:
         lock.release()
-
-
-def _has_flock(path: Path) -> bool:
-    """filelock would fall back to a file, which a process killed on another machine leaves."""
-    if sys.platform == "win32":
-        return True  # its own locks serve
-    import fcntl
-
-    with path.open("a+b") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except OSError as error:
-            return error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
-    return True

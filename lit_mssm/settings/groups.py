@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 import yaml
 
-from lit_mssm.io.options import ReadOptions
 from lit_mssm.settings.checks import build, check_ranges, is_plain
 from lit_mssm.settings.configs import read_config, shipped_configs
+from lit_mssm.settings.reading import ReadOptions
 
 if TYPE_CHECKING:
     from lit_mssm.data.series import SeriesSet

@@ -64,7 +64,11 @@ def choose_model(settings: Settings, series: SeriesSet, family: Family | None = 
         )
     _check_settings(settings, series)
     with seeded(seed := settings.seed_everything, "sample"):
-        data = checked_batch(auto, series)[torch.randperm(len(series))[:MAX_SERIES]].trimmed()
+        data = (
+            checked_batch(auto, series)[torch.randperm(len(series))[:MAX_SERIES]]
+            .clipped()
+            .trimmed()
+        )
     size, layout = auto.n_directions, layout_for(data, auto.n_cosines, auto.n_lags)
     while model.n_clusters * size * (size + 3) / 2 > MAX_ESTIMATES:
         size -= 1

@@ -67,12 +67,12 @@ class SeriesDataModule(LightningDataModule):
         settings, family = self.choice.settings, self.choice.family
         profile = replace(DataProfile.of(series), learned=self.choice.learned)
         self.family = family_for(settings.model, profile, family)
-        if series.times is None and takes_uneven_times(self.family):
+        if series.row_times is None and takes_uneven_times(self.family):
             series = with_recorded_times(series, settings.data)
         if settings.data.time_origin is None and not settings.data.simulates(series):
             series = aligned_if_staggered(series, self.family.time_zero_may_move)
         series = from_first_values(series)
-        if series.times is not None:
+        if series.row_times is not None:
             self.family = family_for(settings.model, DataProfile.of(series), family)
         self.settings, self.series = settings, series
         self.everything = checked_batch(self.family, series)

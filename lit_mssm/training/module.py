@@ -62,7 +62,7 @@ class MixtureModule(MixtureState):
         with seeded(self.seed, "start"):
             self.guide = build_guide(source.family, model.n_clusters, self.settings.guide)
             if self.guide is not None:
-                self.guide.calibrate(self.data[torch.randperm(len(self.data))[:2000]])
+                self.guide.calibrate(self.data[torch.randperm(len(self.data))[:2000]].clipped())
             log_anchor = start_mixture(self.mixture, self.data, self.settings.training)
             if self.guide is not None and self.settings.training.start == "data":
                 calibrate_without_guess(self.guide, self.mixture, self.data, log_anchor.argmax(1))

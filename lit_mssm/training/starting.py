@@ -35,9 +35,9 @@ def start_mixture(mixture: Mixture, data: Batch, settings: TrainingSettings) -> 
     if settings.start == "data" and isinstance(rule, ExpectationMaximisation):  # it finds groups
         rule.fit_groups(mixture, backend, data, log_anchor.argmax(1), int(torch.randint(2**31, ())))
     elif settings.start == "data":
-        groups = first_groups(mixture.family, data, mixture.n_clusters)
+        groups = first_groups(mixture.family, data.clipped(), mixture.n_clusters)
         members = ((groups == group).nonzero()[:, 0] for group in range(mixture.n_clusters))
-        samples = [data[rows[:MAX_GUESSED_FROM]].trimmed() for rows in members]
+        samples = [data[rows[:MAX_GUESSED_FROM]].clipped().trimmed() for rows in members]
         clusters = start_from_guesses(mixture, samples)[groups]
         log_anchor.scatter_(1, clusters[:, None], ANCHOR_STRENGTH)
         mixture.logits.copy_(clusters.bincount(minlength=mixture.n_clusters).clamp(min=1).log())

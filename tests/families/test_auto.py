@@ -115,7 +115,7 @@ REAL = as_series(RANDOM.normal(size=(20, 30)))
         (as_series(RANDOM.poisson(2, (40, 30))), ("counts", None)),
         (as_series(RANDOM.integers(1, 6, (20, 4))), ("trajectory", "ordinal")),
         (as_series(RANDOM.normal(size=(20, 4))), ("trajectory", None)),
-        (replace(REAL, times=RANDOM.random((20, 30)).cumsum(1)), ("continuous", None)),
+        (replace(REAL, row_times=RANDOM.random((20, 30)).cumsum(1).ravel()), ("continuous", None)),
     ],
 )
 def test_data_go_to_the_family_that_suits_them(series, expected):

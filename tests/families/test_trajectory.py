@@ -32,7 +32,9 @@ def awkward_panel():
     padding = np.arange(5) >= lengths[:, None]
     values[padding], times[padding], values[1, 2, 0] = np.nan, np.nan, np.nan
     inputs = rng.normal(size=(3, 5, 1))
-    return SeriesSet(values, lengths, inputs, list("abc"), ["y", "z"], ["u"], times=times)
+    return SeriesSet.from_padded(
+        values, lengths, inputs, list("abc"), ["y", "z"], ["u"], times=times
+    )
 
 
 def some_mixture(series, varying, **options):
@@ -110,7 +112,7 @@ def chance_of_count(value, level, own):
 def test_other_outcomes_agree_with_a_fine_grid(outcome, n_levels, chance):
     series = awkward_panel()
     whole = np.arange(15).reshape(3, 5, 1) % n_levels + 0 * series.values[..., :1]
-    series = replace(series, values=whole, channels=["y"])
+    series = replace(series, row_values=whole[series.owners, series.steps], channels=["y"])
     mixture, batch = some_mixture(series, ["all"], outcome=outcome)
     found = choose_backend(mixture.family).likelihood(mixture, batch, None, 0).per_series
     own = {name: value[0].numpy() for name, value in mixture.values().items()}
@@ -128,7 +130,7 @@ def test_other_outcomes_agree_with_a_fine_grid(outcome, n_levels, chance):
 
 
 def test_ratings_are_drawn_as_often_as_their_density_says():
-    law = Ordinal(torch.tensor(0.8), torch.tensor([0.0, 0.5, 2.0]), lowest=1)
+    law = Ordinal(torch.tensor(0.8), torch.tensor([0.0, 0.5, 2.0]), torch.arange(1.0, 5))
     with seeded(0):
         draws = law.sample((20_000,))
     expected = law.log_prob(torch.arange(1.0, 5)).exp()

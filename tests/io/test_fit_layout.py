@@ -5,9 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from lit_mssm.data.clock import time_labels
 from lit_mssm.errors import InputError
 from lit_mssm.io.containers import as_series
-from lit_mssm.io.like_fit import conform, layout_of, read_like_fit, reading_defaults, time_labels
+from lit_mssm.io.like_fit import conform, layout_of, read_like_fit, reading_defaults
 from lit_mssm.io.options import ReadOptions
 
 

@@ -106,7 +106,7 @@ FAULTS = [
     ("a.npz", npz(y=np.array([[1], [2, 3]], dtype=object)), "Python objects"),
     ("a.npz", npz(a=ONES, b=ONES), "'a', 'b'.*--data.values"),
     ("a.npz", npz(y=np.ones(3)), r"must be shaped \(series, time\)"),
-    ("a.npz", npz(y=[[1, 2], [3, np.inf]]), "series '1' has an infinite 'y' at step 1"),
+    ("a.npz", npz(y=[[1, 2], [3, np.inf]]), "series '1' at step 1 .* has an infinite 'y'"),
     ("a.npz", npz(y=ONES, lengths=[3, 4]), "series 1 has 4"),
     ("a.npz", npz(y=ONES, label=[1]), r"'label' must be shaped \(2,\)"),
     ("a.npz", npz(y=ONES, id=[1, 1]), "2 series have the id '1'"),

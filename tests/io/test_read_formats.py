@@ -1,4 +1,4 @@
-"""Stata, MATLAB and JSON files, formats that are not read, flags and stray bytes."""
+"""Stata, MATLAB and JSON files, formats that are not read, flags and encodings."""
 
 import gzip
 import io
@@ -12,8 +12,9 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
+from lit_mssm.data.clock import time_labels
 from lit_mssm.errors import InputError
-from lit_mssm.io.like_fit import layout_of, read_like_fit, time_labels
+from lit_mssm.io.like_fit import layout_of, read_like_fit
 from lit_mssm.io.options import ReadOptions
 
 VALUES = np.array([[1.5, nan, 3.25], [4.5, 5.0, 6.0]])
@@ -89,8 +90,9 @@ def test_matlab_ids_and_labels(read):
 @pytest.mark.parametrize(
     "name, content, message",
     [
-        ("a.csv", b"$FL2@(#) IBM SPSS\0\0", "an SPSS file. Save it as CSV"),
-        ("a.sav", b"\x01\x02\0\x03", "an SPSS file"),
+        ("a.sav", b"$FL2@(#) IBM SPSS\0\0", "an SPSS file. Save it as CSV"),
+        ("a.parquet", b"PAR1 cut short", "not a Parquet file"),
+        ("a.xlsx", b"PK\x03\x04 cut short", "not an Excel workbook"),
         ("a.rds", gzip.compress(b"X\n\0\0\0\x03\0\x04"), "an R data file.*write.csv"),
         ("a.RData", b"\xfd7zXZ\0\0\x04", "an R data file"),
         ("a.xls", b"\xd0\xcf\x11\xe0\xa1\xb1", "Excel file. Save it as .xlsx"),
@@ -138,17 +140,15 @@ def test_an_x_in_many_cells_is_missing_and_is_kept_for_new_data(read, tmp_path):
     assert_array_equal(new.values.ravel(), [1, nan, 3])
 
 
-@pytest.mark.parametrize("end", [b"\r", b"\n", b"\r\n"])
-@pytest.mark.parametrize("stray", [b"\x89\xdb\xaa", b"\x92", b"\x81", b"\x8d\x8f\x90", b"\xff\xfe"])
-@pytest.mark.parametrize("other", ["Aland", "Åland Öar"])
-def test_stray_bytes_in_a_name(read, end, stray, other):
-    lines = [b"name,2001,2002,2003", other.encode() + b",1.5,,3.25", b"It" + stray + b"s,4.5,5,6"]
-    series = read(end.join(lines))
-    assert_array_equal(series.values[..., 0], VALUES)
-    assert any("--data.encoding" in note for note in series.notes)
-    assert series.ids[0] == other or stray == b"\x8d\x8f\x90"
-
-
-def test_a_name_in_two_encodings_is_one_series(read):
-    text = "id,t,y\nZürich,0,1\nZürich,1,2\n".encode() + "Zürich,2,3\n".encode("cp1252")
-    assert read(text).ids == ["Zürich"]
+@pytest.mark.parametrize("end", ["\r", "\n", "\r\n"])
+@pytest.mark.parametrize(
+    "name, encoding", [("Zürich", "cp1252"), ("Москва", "cp1251"), ("東京", "shift_jis")]
+)
+def test_a_legacy_encoding_is_guessed_with_a_note(read, end, name, encoding):
+    content = end.join(["id,2001,2002,2003", "a,1.5,,3.25", f"{name},4.5,5,6"]).encode(encoding)
+    guessed, told = read(content), read(content, encoding=encoding)
+    assert_array_equal(guessed.values[..., 0], VALUES)
+    assert guessed.ids == told.ids == ["a", name]
+    assert any("--data.encoding" in note for note in guessed.notes)
+    with pytest.raises(InputError, match="cannot be read as utf-8.*--data.encoding"):
+        read(content, encoding="utf-8")

@@ -6,8 +6,9 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_array_equal
 
+from lit_mssm.data.clock import time_labels
 from lit_mssm.io.containers import as_series
-from lit_mssm.io.like_fit import layout_of, read_like_fit, time_labels
+from lit_mssm.io.like_fit import layout_of, read_like_fit
 from lit_mssm.io.options import ReadOptions
 
 BLOCK = np.random.default_rng(0).normal(50, 3, (3, 4, 2)).round(2)

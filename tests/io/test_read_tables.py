@@ -9,9 +9,9 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_array_equal
 
+from lit_mssm.data.clock import time_labels
 from lit_mssm.errors import InputError
 from lit_mssm.io.describe import describe
-from lit_mssm.io.like_fit import time_labels
 from lit_mssm.io.options import ReadOptions
 from lit_mssm.io.read import read_series
 
@@ -168,7 +168,6 @@ def test_an_empty_line_in_a_bare_column_is_a_gap(read):
         ("a,b\n1,5\n2,7\n", "layout", "columns", [1, 2, 5, 7]),
         ("t,y\n0,1\n1,X\n2,3\n", "missing", ["X"], [1, nan, 3]),
         ("id,k,y\na,2,5\na,1,6\n", "time", ["k"], [6, 5]),
-        ("name,t,y\né,0,1\né,1,2\n".encode() + b"\xe9,0,3\n", "encoding", "cp1252", [1, 2, 3, nan]),
     ],
 )
 def test_an_ambiguity_names_the_option_that_settles_it(read, text, flag, setting, expected):
@@ -202,9 +201,6 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, text, flag, setting
         ("id,t,y,c\na,0,1,p\na,1,2,q\n", {"label": "c"}, "series 'a' has two labels"),
         ("id,t,y,u\na,0,1,1\nb,0,1,\n", {"inputs": ["u"]}, "'b' has no value for the input 'u'"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", {}, "not a text file"),
-        (b"PK\x03\x04 cut short", {}, "not an Excel workbook"),
-        (b"PAR1 cut short", {}, "not a Parquet file"),
-        (b"\xd0\xcf\x11\xe0", {}, "Save it as .xlsx"),
     ],
 )
 def test_errors_name_file_place_and_cause(read, text, options, message):

@@ -4,10 +4,11 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_array_equal
 
+from lit_mssm.data.clock import time_labels
 from lit_mssm.errors import InputError
 from lit_mssm.io.containers import as_series
 from lit_mssm.io.describe import describe
-from lit_mssm.io.like_fit import conform, layout_of, time_labels
+from lit_mssm.io.like_fit import conform, layout_of
 
 
 def table(times, header="time"):
@@ -98,8 +99,14 @@ def test_uneven_times_need_a_step(read, times, step, expected):
 @pytest.mark.parametrize(
     "header, times, step, message",
     [
-        ("date", "2024-01-01|2024-01-02|2024-01-03|9999-12-31", None, r"9999-12-31 \(row 5\).*gap"),
-        ("year", "2001|2002|2003|9999", None, "a gap of 7,996 steps"),
+        (
+            "date",
+            "2024-01-01|2024-01-02|2024-01-03|9999-12-31",
+            None,
+            "row 5 has the time 9999-12-31",
+        ),
+        ("year", "2001|2002|2003|9998", None, "row 5 has the time 9998"),
+        ("time", "1|2|3|7003", None, "a gap of 7,000 steps"),
         ("date", "2024-01-01|9999-12-31", "day", "limit of 1,000,000 steps"),
         ("date", "2024-01-01|2024-02-30", None, "row 3 has '2024-02-30'.*not a date"),
         ("date", "2024-01-01|2024-01-02|soon", None, "row 4 has 'soon'"),
@@ -115,9 +122,9 @@ def test_bad_times_are_named(read, header, times, step, message):
         read(table(times, header), step=step)
 
 
-def test_one_long_series_among_many_is_refused_before_padding(read):
-    rows = [f"{name},0,1" for name in range(500)] + ["0,900000,1"]
-    with pytest.raises(InputError, match="500 series of up to 900,001 steps"):
+def test_gaps_past_the_limit_are_refused_before_they_are_filled(read):
+    rows = [f"{name},{time},1.5" for name in range(500) for time in (0, 900_000)]
+    with pytest.raises(InputError, match="450,000,500 cells, gaps included"):
         read("\n".join(["id,time,y", *rows]), step=1)
 
 

@@ -102,10 +102,10 @@ def test_rows_without_a_time_and_a_value_are_missed_visits():
 
 
 def test_stacked_channels_do_not_pass_for_repeated_measurements():
-    frame = visits([1, 1, 3, 3] * 2, "aaaabbbb").assign(measure=["sbp", "dbp"] * 4)
-    with pytest.raises(InputError, match="'measure' tells those rows apart"):
+    frame = visits([1, 1, 3, 3] * 2, "aaaabbbb").assign(cuff=["sbp", "dbp"] * 4)
+    with pytest.raises(InputError, match="'cuff' tells those rows apart"):
         as_series(frame, options=RECORDED)
-    assert as_series(frame, options=replace(RECORDED, ignore=["measure"])).lengths.tolist() == [
+    assert as_series(frame, options=replace(RECORDED, ignore=["cuff"])).lengths.tolist() == [
         4,
         4,
     ]

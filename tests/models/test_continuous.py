@@ -40,7 +40,8 @@ def example(n_channels, n_states, times=TIMES):
     values = rng.normal(size=(*times.shape, n_channels))
     values[np.isnan(times)], values[0, 3, 0] = np.nan, np.nan
     series = as_series([rows[~np.isnan(own)] for rows, own in zip(values, times, strict=True)])
-    series = replace(series, times=times, inputs=rng.normal(size=(*times.shape, 1)))
+    known, inputs = ~np.isnan(times), rng.normal(size=(*times.shape, 1))
+    series = replace(series, row_times=times[known], row_inputs=inputs[known])
     mixture = Mixture(
         build_family("continuous", {"state_dim": n_states}, DataProfile.of(series)), 1
     )

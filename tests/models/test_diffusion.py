@@ -10,6 +10,7 @@ from scipy.stats import norm
 from torch.distributions import Beta, LogNormal, Normal, constraints
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.data.series import unpadded
 from lit_mssm.families.registry import build_family
 from lit_mssm.inference.backends import choose_backend
 from lit_mssm.io.containers import as_series
@@ -63,7 +64,8 @@ class Spring(Diffusion):
 
 
 def bound(family, fixed=None, options=None, **values):
-    series = replace(as_series(VALUES), times=TIMES)
+    series = as_series(VALUES)
+    series = replace(series, row_times=unpadded(TIMES, series.lengths))
     mixture = Mixture(build_family(family, options or {}, DataProfile.of(series)), 1, fixed)
     mixture.set_values(values)
     return mixture, Batch.from_series(series, torch.float64)
@@ -196,7 +198,7 @@ class Dying(Diffusion):
 
 def dying(n_copies):
     series = as_series([[3.0, 2, 1, 2, 1, 1, 0, 1, 0, 0]] * n_copies)
-    series = replace(series, times=np.tile(np.arange(10.0), (n_copies, 1)))
+    series = replace(series, row_times=np.tile(np.arange(10.0), n_copies))
     mixture = Mixture(build_family(Dying, {}, DataProfile.of(series)), 1, {"substeps": 4})
     return mixture, Batch.from_series(series, torch.float64)
 

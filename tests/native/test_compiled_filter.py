@@ -252,8 +252,9 @@ def test_the_cache_may_be_damaged_or_unwritable(nothing_loaded, monkeypatch, tmp
     damaged = tmp_path / "lit_mssm" / kept.name
     damaged.parent.mkdir()
     damaged.write_text("cut short")
-    for home in tmp_path, kept:  # the second is no folder
-        library.compiled.cache_clear()
-        monkeypatch.setenv("XDG_CACHE_HOME", str(home))
-        assert library.compiled(code).answer() == 42
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert library.compiled.__wrapped__(code).answer() == 42
     assert damaged.stat().st_size == kept.stat().st_size
+    monkeypatch.setenv("XDG_CACHE_HOME", str(kept))  # which is no folder
+    with pytest.warns(UserWarning, match="XDG_CACHE_HOME"):
+        assert library.compiled.__wrapped__(code) is None

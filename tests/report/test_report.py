@@ -15,7 +15,7 @@ from torch.distributions import Normal
 
 from lit_mssm import FitWarning, InputError, StateSpaceMixture, plots
 from lit_mssm.cli import main
-from lit_mssm.io.layout.arrays import from_blocks
+from lit_mssm.io.containers import as_series
 from lit_mssm.models import Gaussian, StateSpaceModel, parameter
 from lit_mssm.report import curve_charts, series_charts
 from lit_mssm.report.page import save_fit, write_report
@@ -81,7 +81,7 @@ class Page(HTMLParser):
 def fitted(values, n_clusters, **fields):
     with pytest.warns(FitWarning):
         estimator = StateSpaceMixture(n_clusters, Wide, overrides=TINY)
-        return estimator.fit(from_blocks(values, **fields)).result_
+        return estimator.fit(replace(as_series(values), **fields)).result_
 
 
 def page_of(fit, folder):
@@ -241,7 +241,12 @@ def test_plots_show_the_values_and_take_no_text_for_mathematics(fit):
 def test_a_long_series_keeps_its_spike(fit):
     values = np.zeros((20, 10 * series_charts.MAX_POINTS, 2))
     values[3, 12_345] = 9
-    series = replace(fit.series, values=values, lengths=np.full(20, values.shape[1]))
+    series = replace(
+        fit.series,
+        row_values=values.reshape(-1, 2),
+        row_inputs=np.zeros((values[..., 0].size, 0)),
+        lengths=np.full(20, values.shape[1]),
+    )
     outline = plots.plot_worst(replace(fit, series=series), 1).axes[0].collections[0].get_paths()[0]
     assert outline.vertices[:, 1].max() == 9
     assert len(outline.vertices) < series_charts.MAX_POINTS

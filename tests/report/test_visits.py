@@ -7,7 +7,7 @@ import pytest
 
 from lit_mssm import plots
 from lit_mssm.fitting import fit_mixture
-from lit_mssm.io.layout.arrays import from_blocks
+from lit_mssm.io.containers import as_series
 from lit_mssm.settings import family_defaults
 
 
@@ -18,7 +18,7 @@ def fit():
     times = np.sort(rng.uniform(20, 30, (150, 4)))
     values = 10 + 2 * times + rng.normal(0, 2, (150, 1)) + rng.normal(size=times.shape)
     settings = {"model.n_clusters": 1, "model.varying": ["intercept"]}
-    series = replace(from_blocks(values[..., None]), times=times, grid=None)
+    series = replace(as_series(values), row_times=times.ravel())
     return fit_mixture(family_defaults("trajectory").updated(settings), series)
 
 

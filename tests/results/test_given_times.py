@@ -162,7 +162,7 @@ def test_the_run_and_its_pickle_keep_times_and_covariates(folder):
     assert json.loads((folder / "run/summary.json").read_text())["format_version"] == 3
     again = copy.result_.model.assign(read).log_likelihood
     np.testing.assert_allclose(again, model.result_.assignment.log_likelihood)
-    for change in {"times": read.times * 2}, {"covariates": read.covariates + 1}:
+    for change in {"row_times": read.row_times * 2}, {"covariates": read.covariates + 1}:
         assert fingerprint(Settings(), replace(read, **change)) != fingerprint(Settings(), read)
 
 

@@ -12,7 +12,7 @@ from torch.distributions import Normal, constraints
 from lit_mssm import plots
 from lit_mssm.cli.display import show_fit
 from lit_mssm.fitting import fit_mixture
-from lit_mssm.io.layout.arrays import from_blocks
+from lit_mssm.io.containers import as_series
 from lit_mssm.models import StateSpaceModel, parameter
 from lit_mssm.report.page import save_fit, write_report
 from lit_mssm.results.storage import load_fit
@@ -67,7 +67,7 @@ def fit():
     age, weight = rng.normal(50, 10, 120), rng.normal(70, 5, 120)
     rare = rng.random(120) < 1 / (1 + np.exp(1 - 0.1 * (age - 50)))
     levels = 20 * rare + 0.1 * (weight - 70) + rng.normal(0, 1, 120)
-    series = from_blocks(levels[:, None, None] + rng.normal(0, 0.5, (120, N_STEPS, 1)))
+    series = as_series(levels[:, None, None] + rng.normal(0, 0.5, (120, N_STEPS, 1)))
     series = replace(series, covariates=np.c_[age, weight], covariate_names=("age", "weight"))
     model = {"varying": ["level"], "shifted": {"level": ["weight"]}, "membership": ["age"]}
     settings = family_defaults("linear").updated({f"model.{k}": v for k, v in model.items()})
@@ -121,7 +121,7 @@ def test_own_values_carry_the_error_of_a_parameter_that_they_trade_against(tmp_p
     values = rng.normal(0, 1, (n_series, 1)) + 0.2 * times + rng.normal(0, 0.5, (n_series, N_STEPS))
     model = {"model.n_clusters": 1, "model.varying": ["level"]}
     settings = family_defaults("linear").updated(model)
-    fit = fit_mixture(settings, from_blocks(values[..., None]), family=Sloping)
+    fit = fit_mixture(settings, as_series(values[..., None]), family=Sloping)
     (cluster,) = fit.summary["clusters"]
     design = np.c_[np.ones(values.size), np.tile(times, n_series)]
     design = np.c_[design, np.eye(n_series).repeat(N_STEPS, 0)] / cluster["params"]["noise"]

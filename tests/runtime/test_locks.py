@@ -14,10 +14,12 @@ from lit_mssm.errors import InputError
 from lit_mssm.runtime import locks
 
 DIES_HOLDING = """
-import os, pathlib, socket, sys
+import errno, fcntl, os, pathlib, socket, sys
 socket.gethostname = lambda: "elsewhere"
 from lit_mssm.runtime import locks
-locks._has_flock, locks.LEASE_SECONDS = lambda path: False, 1.0
+def refuse(*_):
+    raise OSError(errno.ENOSYS, "no flock")
+fcntl.flock, locks.LEASE_SECONDS = refuse, 1.0
 with locks.locked(pathlib.Path(sys.argv[1])):
     os._exit(0)
 """
@@ -34,7 +36,7 @@ def without_flock(monkeypatch, code):
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
 def test_the_lock_of_a_process_killed_on_another_machine_lapses(tmp_path, monkeypatch, code):
     subprocess.run([sys.executable, "-c", DIES_HOLDING, tmp_path], check=True)
-    (lease,) = tmp_path.iterdir()
+    (lease,) = tmp_path.glob(".lease*")
     assert "elsewhere" in lease.read_text()
     without_flock(monkeypatch, code)
     with locks.locked(tmp_path):

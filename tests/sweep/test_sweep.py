@@ -50,7 +50,7 @@ def selection_in(folder):
 
 
 def series_of(folder):
-    return np.load(folder / "series.npz")["values"]
+    return np.load(folder / "series.npz")["row_values"]
 
 
 def test_the_choice_is_saved_with_a_complete_run(finished):

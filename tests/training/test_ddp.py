@@ -28,6 +28,8 @@ from processes import (
     wait_until,
 )
 
+from lit_mssm.io.containers import as_series
+
 # 21 series in batches of 10 leave a last batch of one, and so one rank without a share.
 FIT = ("fit", "--config", TINY, "--training.steps_per_epoch=null", "--training.batch_size=10")
 
@@ -134,7 +136,9 @@ def test_each_series_is_assigned_once_and_in_order(fitted, tmp_path):
 
     # Shuffled, so that the order shows in the clusters as well as in the names.
     order = np.random.default_rng(0).permutation(21)
-    np.savez(tmp_path / "new.npz", y=np.load(run_folder / "series.npz")["values"][order])
+    saved = np.load(run_folder / "series.npz")
+    values = as_series(np.split(saved["row_values"], saved["lengths"].cumsum()[:-1])).values
+    np.savez(tmp_path / "new.npz", y=values[order])
     predict = ("predict", "--run", run_folder, "--data.path", tmp_path / "new.npz")
     before = [[], [partial(forbid_writing, out)]]
     succeeded(run_ranks(*predict, "--out", out / "new.csv", before=before, nodes=2))

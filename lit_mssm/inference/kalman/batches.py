@@ -17,6 +17,7 @@ from lit_mssm.models.linear_gaussian import SYSTEM_AXES, LinearGaussian, System,
 
 RUN_BUDGET = 4_000_000  # numbers in the covariances of one run of the filter
 MIN_LONE = 100  # series with a covariance recursion each, from which `lone.py` is the faster
+MIN_LONG = 2000  # steps, from which a covariance that does not settle is slow outside C
 
 
 class Systems(NamedTuple):
@@ -98,7 +99,7 @@ class Systems(NamedTuple):
 
 
 def has_gaps(batch: Batch) -> Tensor:
-    return batch.mask.sum((1, 2)) < batch.lengths * batch.mask.shape[2]
+    return (batch.n_seen < batch.lengths[:, None]).any(1)
 
 
 def log_density(squares: Tensor, log_det: Tensor, count: Tensor, spread: Tensor | None) -> Tensor:
@@ -153,7 +154,8 @@ def _from_start(systems: Systems, batch: Batch, series: Tensor, models: Tensor) 
     gappy, is_lone = has_gaps(batch)[series], len(models.unique()) == len(models)
     are_many = (len(models) if is_lone else int(gappy.sum())) >= MIN_LONE
     # Own values bring many small calls, which repay the compiler as one large call does.
-    if are_many or (is_lone and systems.family.variation is not None):
+    is_long = batch.n_steps >= MIN_LONG and len(series) < MIN_LONE
+    if are_many or is_long or (is_lone and systems.family.variation is not None):
         own = systems.take(models), systems.observed(batch, series[:, None])
         if (found := compiled_totals(*own)) is not None:
             return _log_density(systems, batch, series, models, *found)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.data.series import by_length
 from lit_mssm.inference.autodiff.backend import AutodiffBackend
 from lit_mssm.inference.likelihood import IMPOSSIBLE
 from lit_mssm.inference.protocol import Review
@@ -34,8 +35,11 @@ class SiteBackend(AutodiffBackend):
         family, device = mixture.family, mixture.logits.device
         assert isinstance(family, OwnCurves)
         digest, remembered = hashlib.sha1(usedforsecurity=False), family.directions.remembered
-        for part in data.values, data.mask, data.lengths:
-            digest.update(part.cpu().contiguous().numpy().data)
+        for places in by_length(data.lengths.cpu().numpy()):
+            group = data[torch.as_tensor(places)]
+            for part in group.values, group.mask, group.lengths:
+                digest.update(part.cpu().contiguous().numpy().data)
+        digest.update(data.lengths.cpu().numpy().tobytes())
 
         def work(rows: Tensor) -> tuple[Tensor, ...]:
             return rows, *self.run(family, data[rows].trimmed().to(device)).site

@@ -20,7 +20,7 @@ from lit_mssm.runtime.parallel import split_by_cost
 
 def site_chunks(layout: Layout, data: Batch, budget: float = 4e6) -> list[Tensor]:
     """Rows whose filtered cosines and curvatures take about `budget` numbers."""
-    widths = torch.full((len(data),), data.mask.shape[2] * (layout.n_cosines + 4))
+    widths = torch.full((len(data),), data.n_seen.shape[1] * (layout.n_cosines + 4))
     return split_by_cost(torch.arange(len(data)), widths, data.lengths + 4 * layout.size, budget)
 
 

@@ -1,7 +1,6 @@
-"""Delimited text, from bytes to a table."""
+"""Delimited text, as a table."""
 
 import csv
-import io
 import re
 from contextlib import suppress
 from itertools import islice
@@ -11,20 +10,20 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
 from lit_mssm.errors import InputError
-from lit_mssm.io.cells import Table, is_number, unflagged
-from lit_mssm.io.checks import MAX_CELLS
-from lit_mssm.io.formats.encoding import decode
+from lit_mssm.io.cells import is_number, unflagged
 from lit_mssm.io.layout.header import HEAD_ROWS, find_header, table_below, table_from_rows
+from lit_mssm.io.limits import check_size
 from lit_mssm.io.names import is_known_name
-from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.table import Table
+from lit_mssm.settings.reading import ReadOptions
 
 _DELIMITERS = "\t;|, "  # in a tie, the earlier one is less likely to be part of a cell
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _HEAD_CHARACTERS = 100_000
 
 
-def read_delimited(content: bytes, options: ReadOptions) -> Table:
-    text, notes = decode(content, options.encoding)
+def read_delimited(text: str, options: ReadOptions) -> Table:
+    """Find the delimiter and the header, and read the rows below it."""
     declared = re.match(r'"?sep=(.)"?[^\w\n]*(?=\n)', text, re.IGNORECASE)
     if declared:
         text = text[declared.end() :]
@@ -45,7 +44,6 @@ def read_delimited(content: bytes, options: ReadOptions) -> Table:
             table.blank_rows = _rows_of_empty_cells(table, text, delimiter)
     except csv.Error as error:
         raise InputError(f"it is not a readable table ({error})") from error
-    table.notes[:0] = notes
     table.semicolons = delimiter == ";"
     return table
 
@@ -107,14 +105,14 @@ def _read_regular(
     list(islice(above, start + headed))
     if not headed and start and delimiter == "," and len(head[start]) == 2:
         _refuse_split_decimals(head[start - 1 :])
-    skipped = sum(len(line) + 1 for line in lines[: above.line_num])
+    skipped = sum(len(line.encode()) + 1 for line in lines[: above.line_num])
     names = [str(position) for position in range(len(head[start]))]
     with suppress(pa.ArrowInvalid):
         columns = arrow_csv.read_csv(
-            io.BytesIO(text[skipped:].encode()),
+            pa.py_buffer(text.encode())[skipped:],
             arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 24),
             arrow_csv.ParseOptions(
-                delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False
+                delimiter=delimiter, newlines_in_values='"' in text, ignore_empty_lines=False
             ),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         ).columns
@@ -150,6 +148,5 @@ def _all_rows(text: str, delimiter: str) -> list[list[str]]:
     rows = list(reader)
     if rows[-1] and "\n" in rows[-1][-1] and text.count('"') % 2:
         raise InputError(f"row {len(rows)} opens a quote that is never closed")
-    if len(rows) * max(map(len, rows)) > MAX_CELLS:
-        raise InputError(f"the table passes the limit of {MAX_CELLS:,} cells")
+    check_size(len(rows), max(map(len, rows)))
     return rows

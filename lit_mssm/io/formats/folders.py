@@ -1,10 +1,9 @@
-"""A folder or zip with one file per series. Sub-folders are classes."""
+"""A folder or zip with one file per series, whose sub-folders are classes; or a table in parts."""
 
 import io
 import os
 import re
 import zipfile
-import zlib
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
@@ -13,22 +12,30 @@ import numpy as np
 import pyarrow as pa
 
 from lit_mssm.data.series import SeriesSet
-from lit_mssm.errors import InputError
-from lit_mssm.io.cells import Table, joined, name_key, position_name
-from lit_mssm.io.checks import NameNotFound, check_bytes, counted, listing, naming
+from lit_mssm.errors import InputError, NameNotFound, naming
+from lit_mssm.io.cells import name_key
 from lit_mssm.io.formats.npz import load_array
-from lit_mssm.io.formats.tables import load_table
+from lit_mssm.io.formats.tables import load_table, read_parquet
 from lit_mssm.io.formats.ts import read_ts
-from lit_mssm.io.layout.arrays import as_block, blank_marks, from_blocks, padded
+from lit_mssm.io.layout.arrays import finished, floats, from_blocks, stacked
 from lit_mssm.io.layout.tables import from_table
-from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.limits import check_bytes, reading_as
+from lit_mssm.io.table import Table, joined, position_name
+from lit_mssm.settings.reading import ReadOptions
+from lit_mssm.wording import counted, listing
 
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".parquet", ".dta")
 _NOT_DATA = re.compile(r"(.*/)?(\.|~\$|__MACOSX/|(readme|licen[cs]e)[^/]*$)", re.IGNORECASE)
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError)
+# As Spark, Dask and Arrow name them.
+_PART = re.compile(r"(.*/)?(part[-.]\d+|[0-9a-f]{32}-\d+)[^/]*|.*=.*/.*")
 
 
 def read_folder(path: Path, options: ReadOptions) -> SeriesSet:
+    parts = [file.relative_to(path).as_posix() for file in path.rglob("[!._]*.parquet")]
+    if path.is_dir() and (
+        path.suffix == ".parquet" or (parts and all(map(_PART.fullmatch, parts)))
+    ):
+        return from_table(read_parquet(path), options)
     files, notes = _folder_files(path) if path.is_dir() else _zip_files(path)
     names = list(files)
     if _suffix(names[0]) == ".ts":
@@ -38,13 +45,17 @@ def read_folder(path: Path, options: ReadOptions) -> SeriesSet:
         with naming(names[0]):
             table = load_table(files[names[0]], names[0], options)
             return from_table(table, replace(options, path=f"{path}/{names[0]}"))
+    if _suffix(names[0]) in _TABLES and all(
+        name.rpartition("/")[2].startswith("part-") for name in names
+    ):
+        return from_table(_joined(files, options), options)
     if options.layout not in (None, "long"):
         raise InputError("each file of a folder is one series, so --data.layout does not apply")
     ids = _ids(names)
     if _suffix(names[0]) == ".npy":
         series = _from_arrays(files, ids, options)
     else:
-        series = from_table(_joined(files, options), options, ids)
+        series = from_table(replace(_joined(files, options), file_ids=ids), options)
     classes = [PurePosixPath(name).parent.name for name in names]
     if series.labels is None and series.all_ids == ids and len(set(classes)) > 1:
         series = replace(series, labels=[classes[row] for row in series.input_rows])
@@ -67,18 +78,15 @@ def _folder_files(folder: Path) -> tuple[dict[str, bytes], list[str]]:
 
 
 def _zip_files(path: Path) -> tuple[dict[str, bytes], list[str]]:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            members = {
-                member.filename.replace("\\", "/").removeprefix("./"): member
-                for member in archive.infolist()
-                if not member.is_dir()
-            }
-            names, notes = _data_files(members)
-            check_bytes(sum(members[name].file_size for name in names))
-            return {name: archive.read(members[name]) for name in names}, notes
-    except _DAMAGE as error:
-        raise InputError(f"it is damaged, encrypted or not a zip file ({error})") from error
+    with reading_as("a zip file without a password"), zipfile.ZipFile(path) as archive:
+        members = {
+            member.filename.replace("\\", "/").removeprefix("./"): member
+            for member in archive.infolist()
+            if not member.is_dir()
+        }
+        names, notes = _data_files(members)
+        check_bytes(sum(members[name].file_size for name in names))
+        return {name: archive.read(members[name]) for name in names}, notes
 
 
 def _data_files(found: Iterable[str]) -> tuple[list[str], list[str]]:
@@ -115,8 +123,10 @@ def _from_arrays(files: dict[str, bytes], ids: list[str], options: ReadOptions) 
     arrays = []
     for name, content in files.items():
         with naming(name):
-            arrays.append(as_block([load_array(io.BytesIO(content), "the array")], "the file")[0])
-    return from_blocks(blank_marks(padded(arrays, ids), options.missing), ids=ids, source=options)
+            arrays.append(floats(load_array(io.BytesIO(content), "the array"), "the array"))
+    return finished(
+        from_blocks(stacked(arrays, ids), None, options, ids=ids, source=options), options
+    )
 
 
 def _joined(files: dict[str, bytes], options: ReadOptions) -> Table:

@@ -1,65 +1,14 @@
-"""Tables saved as Stata files or as JSON, and the formats that are known but not read."""
+"""Tables saved as JSON."""
 
-import io
 import json
 import re
-import warnings
 from typing import Any
 
 import pandas as pd
 
 from lit_mssm.errors import InputError
-from lit_mssm.io.cells import name_key
+from lit_mssm.io.limits import check_size
 from lit_mssm.io.names import DATE_NAMES, TIME_NAMES, is_called
-from lit_mssm.io.options import ReadOptions
-
-# What it is and the way out: its suffixes, and a pattern for its first bytes.
-_UNREAD = {
-    "an SPSS file. Save it as CSV or as a Stata file (.dta)": (".sav .zsav .por", rb"\$FL[23]@"),
-    "an R data file. Load it in R, and save the table with write.csv": (
-        ".rds .rda .rdata",
-        rb"RD[AX][23]\n|X\n\0\0\0",
-    ),
-    "an old or password-protected Excel file. Save it as .xlsx or CSV": (
-        ".xlsb",  # not .xls, which is as often text
-        rb"\xd0\xcf\x11\xe0",
-    ),
-    "a spreadsheet of OpenDocument or Numbers. Save it as .xlsx or CSV": (
-        ".ods .numbers",
-        rb"PK\x03\x04.{26}mimetypeapplication/vnd\.oasis",
-    ),
-    "a SAS file. Export it as CSV": (".sas7bdat .xpt", rb"HEADER RECORD\*{7}"),
-    "an HDF5 or NetCDF file. Save the array as .npz, or the table as CSV": (
-        ".h5 .hdf5 .nc",
-        rb"\x89HDF|CDF[\x01\x02]",
-    ),
-    "a Feather file. Save it as Parquet or CSV": (".feather .arrow", rb"ARROW1\0"),
-    "an SQLite database. Export the table as CSV": (".sqlite", rb"SQLite format 3\0"),
-    "a pickle, which is not loaded because it can run code. Save it as Parquet, CSV or .npz": (
-        ".pkl .pickle .pt",
-        rb"\x80[\x02-\x05]",
-    ),
-}
-
-
-def refuse_unread(content: bytes, suffix: str | None = None) -> None:
-    """Name a format that is not read, going by the first bytes or else by `suffix`."""
-    for what, (suffixes, start) in _UNREAD.items():
-        if re.match(start, content, re.DOTALL) or suffix in suffixes.split():
-            raise InputError(f"it is {what}.")
-
-
-def stata_frame(content: bytes, options: ReadOptions) -> pd.DataFrame:
-    """Labelled values keep their numbers, except in inputs, where codes are no quantities."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
-            wanted = set(map(name_key, options.inputs + options.covariates))
-            if inputs := [name for name in frame if name_key(name) in wanted]:
-                frame[inputs] = pd.read_stata(io.BytesIO(content), columns=inputs)
-    except Exception as error:  # pandas lets through whatever its unpacking raises
-        raise InputError(f"it is damaged, or not a Stata file ({error})") from error
-    return frame
 
 
 def json_frame(text: str) -> pd.DataFrame:
@@ -75,8 +24,14 @@ def json_frame(text: str) -> pd.DataFrame:
             f"its JSON is not a table ({error}). Write a list of records, such as "
             '[{"id": "a", "time": 0, "y": 1.5}, ...].'
         ) from error
+    check_size(*frame.shape)
+    # pandas and JavaScript write dates as milliseconds since 1970.
+    stamps = r"-?\d{8,13}|0"
+    if len(frame) > 1 and frame.index.astype(str).str.fullmatch(stamps).all():
+        frame.index = pd.to_datetime(frame.index.astype("int64"), unit="ms").rename("date")
+    if frame.shape[1] > 1 and frame.columns.astype(str).str.fullmatch(stamps).all():
+        frame.columns = pd.to_datetime(frame.columns.astype("int64"), unit="ms")
     for name in frame:
-        # pandas and JavaScript write dates as milliseconds since 1970.
         whole = frame[name].dtype.kind == "i" and is_called(str(name), DATE_NAMES, TIME_NAMES)
         if whole and 1e11 < frame[name].abs().max() < 1e13:
             frame[name] = pd.to_datetime(frame[name], unit="ms")

@@ -10,33 +10,27 @@ from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
-from lit_mssm.io.checks import MAX_CELLS
 from lit_mssm.io.formats.npz import NamedArrays
-from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.limits import check_size, reading_as
+from lit_mssm.settings.reading import ReadOptions
 
 
 def read_mat(path: Path, options: ReadOptions) -> SeriesSet:
     arrays = _variables(path)
     series = NamedArrays(list(arrays), arrays.__getitem__).series(options)
     note = "Took each row as one series; if the columns are, save the matrix transposed."
-    matrix = arrays[series.source.values[0]].ndim > 1
+    matrix = arrays[series.source.values[0]].shape[:-1][:1] == (len(series.all_ids),)
     return replace(series, notes=[*series.notes, note]) if matrix else series
 
 
 def _variables(path: Path) -> dict[str, NDArray[Any]]:
-    from scipy.io import loadmat, whosmat
+    from scipy.io.matlab import loadmat, matfile_version, whosmat
 
-    with path.open("rb") as file:
-        try:
-            if sum(math.prod(shape) for _, shape, _ in whosmat(file)) > MAX_CELLS:
-                raise InputError(f"its variables pass the limit of {MAX_CELLS:,} values")
-            variables = loadmat(file)
-        except InputError:
-            raise
-        except NotImplementedError as error:
-            raise InputError("it is a MATLAB 7.3 file. Save it again with save -v7.") from error
-        except Exception as error:  # SciPy lets through whatever its unpacking raises
-            raise InputError(f"it is damaged, or not a MATLAB file ({error})") from error
+    with path.open("rb") as file, reading_as("a MATLAB file"):
+        if matfile_version(file)[0] == 2:
+            raise InputError("it is a MATLAB 7.3 file. Save it again with save -v7.")
+        check_size(sum(math.prod(shape) for _, shape, _ in whosmat(file)), 1)
+        variables = loadmat(file)
     arrays: dict[str, NDArray[Any]] = {}
     for name, value in variables.items():
         if name.startswith("__") or not isinstance(value, np.ndarray):

@@ -2,35 +2,29 @@
 
 import math
 import zipfile
-import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
-from tokenize import TokenError
 from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
+from lit_mssm.data.left_out import without_empty
 from lit_mssm.data.series import SeriesSet
-from lit_mssm.errors import InputError
-from lit_mssm.io.checks import (
-    MAX_CELLS,
-    NameNotFound,
-    UnevenTimes,
-    check_bytes,
-    check_size,
-    listing,
-)
-from lit_mssm.io.layout.arrays import COVARIATE_PREFIX, as_block, blank_marks, from_blocks, numbered
+from lit_mssm.errors import InputError, NameNotFound, UnevenTimes
+from lit_mssm.io.layout.arrays import Block, as_block, finished, from_blocks, numbered
 from lit_mssm.io.layout.covariates import covariate_fields, unused_covariates_note
-from lit_mssm.io.options import RECORDED, ReadOptions
-from lit_mssm.io.times.recorded import fields_of_array
+from lit_mssm.io.limits import check_bytes, check_size, reading_as
+from lit_mssm.io.marks import blank_marks
+from lit_mssm.io.names import COVARIATE_PREFIX, is_time_name
+from lit_mssm.io.times.recorded import with_times
+from lit_mssm.settings.reading import RECORDED, ReadOptions
+from lit_mssm.wording import listing
 
 TIMES = "recorded_times"  # the array that holds them, without a flag
-_DAMAGE = (ValueError, EOFError, RuntimeError, TokenError, zipfile.BadZipFile, zlib.error)
 
 
 def read_npy(path: Path, options: ReadOptions) -> SeriesSet:
@@ -39,12 +33,13 @@ def read_npy(path: Path, options: ReadOptions) -> SeriesSet:
             "a .npy file holds values only. Use .npz for inputs, labels, ids, times and covariates."
         )
     with path.open("rb") as file:
-        values = as_block(load_array(file, "the array"), "the array", options.missing)
-    return from_blocks(values, source=options)
+        values = as_block(load_array(file, "the array"), "the array")
+    return finished(from_blocks(values, None, options, source=options), options)
 
 
 def load_array(file: IO[bytes], what: str) -> NDArray[Any]:
-    try:
+    """Load one array, if its header shows numbers or text within the limits."""
+    with reading_as("in NumPy's format"):
         first_version = npy.read_magic(file) == (1, 0)
         read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
         shape, _, dtype = read_header(file)
@@ -53,26 +48,16 @@ def load_array(file: IO[bytes], what: str) -> NDArray[Any]:
                 f"{what} holds Python objects, which are not loaded because they can run code. "
                 "Save numbers padded with NaN, and text with .astype(str)."
             )
-        if math.prod(shape) > MAX_CELLS:
-            raise InputError(f"{what} is shaped {shape}, past the limit of {MAX_CELLS:,} values")
+        check_size(math.prod(shape), 1)
         check_bytes(math.prod(shape) * dtype.itemsize)
         file.seek(0)
         return npy.read_array(file, allow_pickle=False)
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        raise InputError(f"{what} is damaged, or not in NumPy's format ({error})") from error
 
 
 def read_npz(path: Path, options: ReadOptions) -> SeriesSet:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
-            return NamedArrays(names, partial(_load_member, archive)).series(options)
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        raise InputError(f"it is damaged, or not a .npz file ({error})") from error
+    with path.open("rb") as file, reading_as("a .npz file"), zipfile.ZipFile(file) as archive:
+        names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+        return NamedArrays(names, partial(_load_member, archive)).series(options)
 
 
 def _load_member(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
@@ -107,36 +92,54 @@ class NamedArrays:
             raise InputError(
                 f"the label {label!r} cannot also be a channel or an input, nor a covariate"
             )
-        values, channels = self.block(chosen.values, options)
-        inputs, input_names = self.block(chosen.inputs, options) if chosen.inputs else (None, [])
+        values, channels = self.block(chosen.values)
+        inputs, input_names = self.block(chosen.inputs) if chosen.inputs else (None, [])
         named = len(chosen.values) == len(channels) > 1
         if chosen.values == ["y"] and "channels" in self.names:
             channels, named = self.texts("channels", len(channels)), True
         if chosen.inputs == ["inputs"]:
             input_names = self.texts("input_names", len(input_names), optional=True)
-        id_parts = [self.texts(name, len(values)) for name in chosen.id]
+        count = len(values.lengths)
+        id_parts = [self.texts(name, count) for name in chosen.id]
         guessed = not options.values and chosen.values != ["y"]
-        lengths = self.lengths(values)
-        columns = {name: self.covariate(name, len(values), options) for name in covariates}
+        columns = {name: self.covariate(name, count, options) for name in covariates}
         notes = [f"Took the array {chosen.values[0]!r} as the values."] if guessed else []
         taken = {*chosen.values, *chosen.inputs, *chosen.id, *options.ignore, label}
         if not covariates:
             notes += unused_covariates_note([name for name in self.names if name not in taken])
-        return from_blocks(
+        series = from_blocks(
             values,
             inputs,
-            lengths,
+            options,
+            self.lengths(values),
             ids=["/".join(parts) for parts in zip(*id_parts, strict=True)] or None,
             channels=channels,
             input_names=input_names or None,
-            labels=self.texts(label, len(values)) if label else None,
+            labels=self.texts(label, count) if label else None,
             notes=notes,
             named=named,
             source=chosen,
-            incomplete=options.incomplete,
-            **(fields_of_array(self.load(time[0]), values, lengths, options) if time else {}),
             **covariate_fields(columns),
         )
+        shape = count, int(values.lengths.max())
+        return finished(self.timed(series, shape, options) if time else series, options)
+
+    def timed(self, series: SeriesSet, shape: tuple[int, int], options: ReadOptions) -> SeriesSet:
+        given, series = self.load(name := options.time[0]), without_empty(series)
+        if given.dtype.kind not in "iufM" or given.shape not in (shape, shape[1:]):
+            raise InputError(
+                f"the array {name!r} must hold numbers or dates, shaped {shape} or {shape[1:]}"
+            )
+        moments = np.broadcast_to(given, shape)[series.input_rows[series.owners], series.steps]
+        moments = moments.astype("M8[us]" if given.dtype.kind == "M" else float)
+        wrong = np.isnan(moments) | (np.r_[False, moments[1:] < moments[:-1]] & (series.steps > 0))
+        if wrong.any():
+            row, step = series.input_rows[series.owners[wrong][0]], series.steps[wrong][0]
+            raise InputError(
+                f"in {name!r}, the time of series {row} at step {step} (from 0) is missing, or "
+                "earlier than the one before"
+            )
+        return with_times(series, moments, options)
 
     def covariate(self, name: str, size: int, options: ReadOptions) -> NDArray[Any]:
         marked = COVARIATE_PREFIX + name
@@ -177,22 +180,21 @@ class NamedArrays:
             raise NameNotFound(f"it has no array {name!r}. Its arrays are {listing(self.names)}.")
         return self.loader(name)
 
-    def block(
-        self, names: list[str], options: ReadOptions
-    ) -> tuple[NDArray[np.float64], list[str]]:
-        blocks: list[NDArray[np.float64]] = []
-        columns: list[str] = []
-        for name in names:
-            block = as_block(self.load(name), f"the array {name!r}", options.missing)
-            if blocks and block.shape[:2] != blocks[0].shape[:2]:
-                raise InputError(
-                    f"the arrays {names[0]!r} and {name!r} differ in (series, time): "
-                    f"{blocks[0].shape[:2]} and {block.shape[:2]}"
-                )
-            blocks.append(block)
-            columns += numbered(name, block.shape[2])
-            check_size(block.shape[0], block.shape[1], len(columns))
-        return (blocks[0] if len(blocks) == 1 else np.concatenate(blocks, 2)), columns
+    def block(self, names: list[str]) -> tuple[Block, list[str]]:
+        blocks = [as_block(self.upright(self.load(name)), f"the array {name!r}") for name in names]
+        columns = []
+        for name, (rows, lengths) in zip(names, blocks, strict=True):
+            if not np.array_equal(lengths, blocks[0].lengths):
+                raise InputError(f"the arrays {names[0]!r} and {name!r} differ in (series, time)")
+            columns += numbered(name, rows.shape[1])
+        check_size(len(blocks[0].rows), len(columns))
+        return Block(np.hstack([block.rows for block in blocks]), blocks[0].lengths), columns
+
+    def upright(self, array: NDArray[Any]) -> NDArray[Any]:
+        """Swap the first two axes if a vector of times shows that time is the first."""
+        sizes = {self.load(name).size for name in self.names if is_time_name(name.rstrip("s"))}
+        is_turned = array.ndim > 1 and array.shape[0] in sizes and array.shape[1] not in sizes
+        return array.swapaxes(0, 1) if is_turned else array
 
     def vector(self, name: str, size: int) -> NDArray[Any]:
         array = self.load(name)
@@ -208,15 +210,16 @@ class NamedArrays:
             return [str(number).removesuffix(".0") for number in array]
         return list(array.astype(str).tolist())
 
-    def lengths(self, values: NDArray[np.float64]) -> NDArray[np.int64] | None:
-        """The stated lengths. Whatever pads `values` beyond them is blanked."""
+    def lengths(self, values: Block) -> NDArray[np.int64] | None:
         if "lengths" not in self.names:
             return None
-        lengths, steps = self.vector("lengths", len(values)), np.arange(values.shape[1])
-        if (wrong := ~np.isin(lengths, steps + 1)).any():
+        lengths = self.vector("lengths", len(values.lengths))
+        if (
+            wrong := ~np.isin(lengths, np.arange(values.lengths.max()) + 1)
+            | (lengths > values.lengths)
+        ).any():
             raise InputError(
-                f"'lengths' must hold whole numbers from 1 to {len(steps)}, "
+                f"'lengths' must hold whole numbers from 1 to {values.lengths.max()}, "
                 f"but series {wrong.argmax()} has {lengths[wrong.argmax()]}"
             )
-        values[steps >= lengths[:, None]] = np.nan
         return lengths.astype(np.int64)

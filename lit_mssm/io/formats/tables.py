@@ -1,205 +1,104 @@
-"""Tables from wherever they are kept: text, Excel, Parquet, data frames."""
+"""A table from the bytes of a file, in whichever format it is."""
 
 import gzip
 import io
 import re
 import warnings
-import zipfile
-import zlib
-from dataclasses import replace
-from datetime import datetime, time
-from itertools import compress
-from pathlib import PurePath
-from typing import Any
+from pathlib import Path, PurePath
 
-import numpy as np
+import chardet
 import pandas as pd
 import pyarrow as pa
 
 from lit_mssm.errors import InputError
-from lit_mssm.io.cells import Table, is_text, tidy_name
-from lit_mssm.io.checks import MAX_CELLS, MAX_FILE_BYTES, check_bytes, listing
+from lit_mssm.io.cells import name_key
 from lit_mssm.io.formats.delimited import read_delimited
 from lit_mssm.io.formats.encoding import decode
-from lit_mssm.io.formats.json_tables import json_frame, refuse_unread, stata_frame
-from lit_mssm.io.layout.header import table_from_rows
-from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.formats.excel import read_excel
+from lit_mssm.io.formats.json_tables import json_frame
+from lit_mssm.io.layout.frame_table import frame_table
+from lit_mssm.io.limits import MAX_FILE_BYTES, check_bytes, check_size, reading_as
+from lit_mssm.io.table import Table
+from lit_mssm.settings.reading import ReadOptions
+
+_UNREAD = {
+    "sav zsav por": "an SPSS file. Save it as CSV or as a Stata file (.dta)",
+    "rds rda rdata": "an R data file. Load it in R, and save the table with write.csv",
+    "xls xlsb": "an old or password-protected Excel file. Save it as .xlsx or CSV",
+    "ods numbers": "a spreadsheet of OpenDocument or Numbers. Save it as .xlsx or CSV",
+    "sas7bdat xpt": "a SAS file. Export it as CSV",
+    "h5 hdf5 nc": "an HDF5 or NetCDF file. Save the array as .npz, or the table as CSV",
+    "feather arrow": "a Feather file. Save it as Parquet or CSV",
+    "sqlite": "an SQLite database. Export the table as CSV",
+    "pkl pickle pt": "a pickle, which is not loaded because it can run code. Save it as Parquet",
+}
 
 
 def load_table(content: bytes, name: str, options: ReadOptions) -> Table:
-    """Go by the content, as files are often saved under the wrong suffix."""
-    if content.startswith(b"\x1f\x8b"):
-        content = _gunzipped(content)
-    refuse_unread(content)
-    suffix = PurePath(name.lower().removesuffix(".gz")).suffix
+    """Go by the suffix, unless the content is evidently of another format."""
+    content = _gunzipped(content)
+    kind = chardet.detect(content, max_bytes=4096)["mime_type"] or ""
+    suffix = PurePath(name.lower().removesuffix(".gz")).suffix[1:]
+    if suffix == "xlsx" or kind.endswith("spreadsheetml.sheet"):
+        with reading_as("an Excel workbook"):
+            return read_excel(content, options)
+    if suffix == "parquet" or kind.endswith("parquet"):
+        return read_parquet(pa.BufferReader(content))
+    if suffix == "dta":
+        return _read_stata(content, options)
     try:
-        return _read_by_format(content, suffix, options)
-    except InputError:
-        refuse_unread(b"", suffix)
-        raise
-
-
-def _read_by_format(content: bytes, suffix: str, options: ReadOptions) -> Table:
-    if content.startswith(b"PAR1") or suffix == ".parquet":
-        return _read_parquet(content)
-    if content.startswith(b"PK\x03\x04") or suffix == ".xlsx":
-        return _read_excel(content, options)
-    if content.startswith(b"<stata_dta>") or (suffix == ".dta" and b"\0" in content[:200]):
-        return _from_row_one(stata_frame(content, options))
-    if suffix in (".json", ".jsonl", ".ndjson") or re.match(rb'\s*(\[\s*)?\{\s*"', content):
         text, notes = decode(content, options.encoding)
-        return replace(_from_row_one(json_frame(text)), notes=notes)
-    return read_delimited(content, options)
-
-
-def _from_row_one(frame: pd.DataFrame) -> Table:
-    if frame.size > MAX_CELLS:
-        raise InputError(f"the table passes the limit of {MAX_CELLS:,} cells")
-    table = frame_table(frame)
-    return replace(table, rows=table.rows + 1, blank_rows=[row + 1 for row in table.blank_rows])
-
-
-def frame_table(frame: pd.DataFrame) -> Table:
-    """The frame's columns, after those of an index that says more than the row's position."""
-    named = [(_name(name), column) for name, column in frame.items()]
-    index = frame.index
-    if index.name is not None or not isinstance(index, pd.RangeIndex):
-        levels = [index.get_level_values(level) for level in range(index.nlevels)]
-        named[:0] = [
-            (_name(level.name), level.to_series()) for level in levels if level.name not in frame
-        ]
-    columns = [_arrow_column(column) for _, column in named]
-    names = [tidy_name(name) for name, _ in named]
-    categories = [isinstance(column.dtype, pd.CategoricalDtype) for _, column in named]
-    has_numbers = any(dtype.kind in "iuf" for dtype in frame.dtypes)
-    return Table.of(
-        [name for name, _ in named],
-        columns,
-        np.arange(len(frame)),
-        declared_categories=frozenset(compress(names, categories)),
-        declared_texts=frozenset(compress(names, map(is_text, columns)) if has_numbers else ()),
-        **_levels(frame.columns),
-    )
-
-
-def _levels(columns: pd.Index) -> dict[str, Any]:
-    if columns.nlevels != 2:
-        return {}
-    pairs = {_name(pair): tuple(map(_cell_text, pair)) for pair in columns}
-    return {
-        "pairs": {name: pair for name, pair in pairs.items() if all(pair)},
-        "level_names": tuple(map(_cell_text, columns.names)),
-    }
-
-
-def _name(name: Any) -> str:
-    return "/".join(filter(None, map(_cell_text, name if isinstance(name, tuple) else [name])))
-
-
-def _arrow_column(column: pd.Series) -> Any:
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.to_timestamp()
-    try:
-        array = pa.array(column, from_pandas=True)
-    except (pa.ArrowException, OverflowError):
-        return pa.array(column.map(_cell_text, na_action="ignore"), pa.string(), from_pandas=True)
-    if pa.types.is_dictionary(array.type):
-        array = array.cast(array.type.value_type)
-    if pa.types.is_nested(array.type) or pa.types.is_binary(array.type):
-        return pa.array(column.astype(str), pa.string(), from_pandas=True)
-    widened = pa.types.is_null(array.type) or pa.types.is_float16(array.type)
-    return array.cast(pa.float64()) if widened else array
-
-
-def _cell_text(value: Any) -> str:
-    if isinstance(value, datetime) and value.time() == time():
-        value = value.date()
-    if isinstance(value, float):
-        return str(value).removesuffix(".0")
-    return "" if value is None else str(value)
-
-
-def _gunzipped(content: bytes) -> bytes:
-    try:
-        content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_FILE_BYTES + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"it is a damaged gzip file ({error})") from error
-    check_bytes(len(content))
-    return content
-
-
-def _read_parquet(content: bytes) -> Table:
-    import pyarrow.parquet as pq
-
-    try:
-        file = pq.ParquetFile(pa.BufferReader(content))
-        if file.metadata.num_rows * file.metadata.num_columns > MAX_CELLS:
-            raise InputError(f"the table passes the limit of {MAX_CELLS:,} cells")
-        frame = file.read(use_threads=False).to_pandas(integer_object_nulls=True)
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"it is damaged, or not a Parquet file ({error})") from error
-    return _from_row_one(frame)
-
-
-def _read_excel(content: bytes, options: ReadOptions) -> Table:
-    try:
-        sheets = _sheets(content, options.sheet)
+        is_json = suffix in ("json", "jsonl", "ndjson") or re.match(r'\s*(\[\s*)?\{\s*"', text)
+        table = frame_table(json_frame(text), 1) if is_json else read_delimited(text, options)
     except InputError:
+        if what := [what for suffixes, what in _UNREAD.items() if suffix in suffixes.split()]:
+            raise InputError(f"it is {what[0]}.") from None
         raise
-    except Exception as error:  # openpyxl lets through whatever its zip and XML readers raise
-        raise InputError(f"it is damaged, or not an Excel workbook ({error})") from error
-    # A cover sheet or a page of notes has no numbers in a second column.
-    tables = [name for name, rows in sheets.items() if _looks_like_table(rows)] or list(sheets)
-    if not tables:
-        raise InputError("there are no rows of data")
-    if len(tables) > 1:
-        raise InputError(f"it has the sheets {listing(tables)}. Choose one with --data.sheet.")
-    table = table_from_rows(sheets[tables[0]], options)
-    if len(sheets) > 1:
-        table.notes.insert(0, f"Read the sheet {tables[0]!r} (--data.sheet).")
+    table.notes[:0] = notes
     return table
 
 
-def _looks_like_table(rows: list[list[str]]) -> bool:
-    return sum(any(cell[-1:].isdigit() for cell in row[1:]) for row in rows) > 1
+def read_parquet(source: Path | pa.BufferReader) -> Table:
+    """Read a file, or a folder of parts. Sub-folders such as site=007 give a column of text."""
+    import pyarrow.dataset as ds
 
-
-def _sheets(content: bytes, wanted: str | None) -> dict[str, list[list[str]]]:
-    import openpyxl
-
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        check_bytes(sum(member.file_size for member in archive.infolist()))
-    with warnings.catch_warnings(action="ignore"):
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        if wanted is None:
-            chosen = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    with reading_as("a Parquet file"):
+        if isinstance(source, Path):
+            keys = dict.fromkeys(
+                part.name.partition("=")[0] for part in source.rglob("*=*") if part.is_dir()
+            )
+            texts = ds.partitioning(pa.schema([(key, pa.string()) for key in keys]), flavor="hive")
+            data = ds.dataset(source, format="parquet", partitioning=texts)
+            schema = data.schema
         else:
-            chosen = [sheet for sheet in book.worksheets if sheet.title.lower() == wanted.lower()]
-            if not chosen:
-                raise InputError(f"it has no sheet {wanted!r}, only {listing(book.sheetnames)}")
-        sheets = {sheet.title: _sheet_rows(sheet) for sheet in chosen}
-    return {name: rows for name, rows in sheets.items() if rows}
+            data = ds.ParquetFileFormat().make_fragment(source)
+            schema = data.physical_schema
+        check_size(data.count_rows(), len(schema))
+        frame = data.to_table(use_threads=False).to_pandas(integer_object_nulls=True)
+    return frame_table(frame, 1)
 
 
-def _sheet_rows(sheet: Any) -> list[list[str]]:
-    sheet.reset_dimensions()  # the stated size is often wrong
-    rows = [[_excel_text(cell) for cell in row] for row in sheet.iter_rows()]
-    while rows and not any(rows[-1]):
-        rows.pop()
-    width = max(map(len, rows), default=0)
-    if len(rows) * width > MAX_CELLS:
-        raise InputError(f"the sheet {sheet.title!r} passes the limit of {MAX_CELLS:,} cells")
-    return [row + [""] * (width - len(row)) for row in rows]
+def _read_stata(content: bytes, options: ReadOptions) -> Table:
+    """Labelled values keep their numbers, except in inputs, where codes are no quantities."""
+    with reading_as("a Stata file"), warnings.catch_warnings(action="ignore"):
+        frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
+        with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
+            sets = reader.value_labels()
+            labels = {n: sets[k] for n, k in zip(frame, reader._lbllist, strict=True) if k in sets}
+    wanted = set(map(name_key, [*options.inputs, *options.covariates, options.channel or ""]))
+    for name in (name for name in labels if name_key(name) in wanted):
+        frame[name] = pd.Categorical([labels[name].get(code, code) for code in frame[name]])
+    return frame_table(frame, 1, value_labels=labels, day_numbers="stata")
 
 
-def _excel_text(cell: Any) -> str:
-    # The id 007 is often the number 7 shown in the format 000.
-    if type(cell.value) is int and set(cell.number_format) == {"0"}:
-        return str(cell.value).zfill(len(cell.number_format))
-    text = _cell_text(cell.value)
-    # A fourth decimal keeps the number 1.234 apart from text with a point between thousands.
-    return (
-        f"{text}0"
-        if type(cell.value) is float and re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text)
-        else text
-    )
+def _gunzipped(content: bytes, head: int = 1 << 24) -> bytes:
+    with reading_as("a gzip file"), gzip.open(io.BytesIO(content)) as file:
+        try:
+            file.peek(1)
+        except gzip.BadGzipFile:
+            return content
+        if len(unpacked := file.read(head)) < head:
+            return unpacked
+        check_bytes(file.seek(MAX_FILE_BYTES + 1))  # which counts the bytes and keeps none
+        file.seek(0)
+        return file.read()

@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
-from lit_mssm.errors import InputError
-from lit_mssm.io.checks import NameNotFound, naming
+from lit_mssm.errors import InputError, NameNotFound, naming
 from lit_mssm.io.formats.encoding import decode
-from lit_mssm.io.layout.arrays import blank_marks, from_blocks, padded
-from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.layout.arrays import finished, from_blocks, stacked
+from lit_mssm.settings.reading import ReadOptions
 
 Case = tuple[NDArray[np.float64], str | None]
 
@@ -29,11 +28,9 @@ def read_ts(files: Mapping[str, bytes], options: ReadOptions) -> SeriesSet:
             cases += _cases(text, options)
             notes += guessed
     labels = [label for _, label in cases]
-    return from_blocks(
-        blank_marks(padded([values for values, _ in cases]), options.missing),
-        labels=None if None in labels else labels,
-        notes=notes,
-        source=options,
+    block, known = stacked([values for values, _ in cases]), None if None in labels else labels
+    return finished(
+        from_blocks(block, None, options, labels=known, notes=notes, source=options), options
     )
 
 
@@ -62,7 +59,11 @@ def _cases(text: str, options: ReadOptions) -> Iterator[Case]:
             fields.pop()
         if not fields:
             raise InputError(f"line {number} has no values")
-        yield padded([_channel(field, marks, number) for field in fields])[..., 0].T, label
+        channels = [_channel(field, marks, number) for field in fields]
+        values = np.full((max(map(len, channels)), len(channels)), np.nan)
+        for column, channel in enumerate(channels):
+            values[: len(channel), column] = channel
+        yield values, label
 
 
 def _is_set(tags: dict[str, list[str]], tag: str) -> bool:

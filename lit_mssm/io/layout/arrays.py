@@ -1,93 +1,136 @@
-"""Blocks of numbers, (series, time, column), and the series that they make."""
+"""Series from arrays, and the checks that all series pass whatever they were read from."""
 
 import warnings
-from collections.abc import Sequence
-from contextlib import suppress
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from lit_mssm.data.series import SeriesSet
+from lit_mssm.data.left_out import without_empty
+from lit_mssm.data.series import Rows, SeriesSet, Values, steps_within
 from lit_mssm.errors import FitWarning, InputError
-from lit_mssm.io.checks import check_size, counted, observed_lengths, validated
 from lit_mssm.io.layout.incomplete import completed
-from lit_mssm.io.options import Incomplete
-
-INPUT_PREFIX = "input_"
-COVARIATE_PREFIX = "covariate_"  # marks one in a file that `write_series` wrote
+from lit_mssm.io.limits import check_size
+from lit_mssm.io.marks import blank_marks, refuse_codes
+from lit_mssm.io.names import INPUT_PREFIX
+from lit_mssm.settings.reading import FINDINGS, ReadOptions
+from lit_mssm.wording import counted, listing
 
 
 class _NotNumbers(InputError, TypeError):
     """scikit-learn expects a TypeError for objects that are no numbers."""
 
 
+class Block(NamedTuple):
+    """Arrays of any lengths, end to end."""
+
+    rows: Values  # (row, column)
+    lengths: Rows
+
+    def cut(self, lengths: Rows) -> Values:
+        """Return the first `lengths` rows of each array."""
+        if (lengths == self.lengths).all():
+            return self.rows
+        return self.rows[steps_within(self.lengths) < lengths.repeat(self.lengths)]
+
+
 def from_blocks(
-    values: NDArray[np.float64],
-    inputs: NDArray[np.float64] | None = None,
-    lengths: NDArray[np.int64] | None = None,
-    incomplete: Incomplete | None = None,
-    **fields: Any,
+    values: Block, inputs: Block | None, options: ReadOptions, lengths: Any = None, **fields: Any
 ) -> SeriesSet:
-    """Checked series from (series, time, column) blocks, with default names where none is given."""
-    if inputs is None:
-        inputs = np.empty((*values.shape[:2], 0))
-    if inputs.shape[:2] != values.shape[:2]:
+    """Return series that end at `lengths` or their last values, not yet `finished`."""
+    inputs = inputs or Block(values.rows[:, :0], values.lengths)
+    (count, longest), others = (
+        (len(b.lengths), b.lengths.max(initial=0)) for b in (values, inputs)
+    )
+    if (count, longest) != others:
         raise InputError(
-            f"the values are {values.shape[0]} series of {values.shape[1]} steps, "
-            f"but the inputs are {inputs.shape[0]} series of {inputs.shape[1]} steps"
+            f"the values are {count} series of {longest} steps, "
+            f"but the inputs are {others[0]} series of {others[1]} steps"
         )
-    if 0 in values.shape:
+    if not values.rows.size:
         raise InputError("there are no values")
-    if values.shape[2] > values.shape[1] and not fields.get("named"):
+    if (width := values.rows.shape[1]) > longest and not fields.get("named"):
         warnings.warn(
-            f"Took the axes as (series, time, channel): {values.shape[2]} channels of "
-            f"{counted(values.shape[1], 'step')}. If they are (series, channel, time), as in aeon "
+            f"Took the axes as (series, time, channel): {width} channels of "
+            f"{counted(longest, 'step')}. If they are (series, channel, time), as in aeon "
             "and sktime, swap the last two: X.swapaxes(1, 2), or [x.T for x in X] for a list.",
             FitWarning,
             stacklevel=2,
         )
     defaults: dict[str, Any] = {
-        "ids": [str(row) for row in range(len(values))],
-        "channels": numbered("y", values.shape[2]),
-        "input_names": [f"{INPUT_PREFIX}{column}" for column in range(inputs.shape[2])],
+        "ids": [str(row) for row in range(count)],
+        "channels": numbered("y", width),
+        "input_names": [f"{INPUT_PREFIX}{column}" for column in range(inputs.rows.shape[1])],
     }
-    given = {name: value for name, value in fields.items() if value is not None}
-    lengths = observed_lengths(values) if lengths is None else lengths
-    return completed(
-        validated(SeriesSet(values, lengths, inputs, **(defaults | given))), incomplete
-    )
+    defaults |= {name: value for name, value in fields.items() if value is not None}
+    for block in values, inputs:
+        blank_marks(block.rows, options.missing)
+    if lengths is None:
+        lengths = SeriesSet(*values, values.rows, **defaults).observed_lengths.clip(min=1)
+    if (short := inputs.lengths < lengths).any():
+        raise InputError(f"series {defaults['ids'][short.argmax()]!r} has more values than inputs")
+    return SeriesSet(values.cut(lengths), lengths, inputs.cut(lengths), **defaults)
+
+
+def finished(
+    series: SeriesSet, options: ReadOptions, where: Callable[[int, str], str] | None = None
+) -> SeriesSet:
+    """Refuse what no model can use, drop empty series, and complete the inputs.
+
+    `where` names the cell of a row and a column in the user's table.
+    """
+    if unknown := set(options.accept or ()).difference(FINDINGS):
+        raise InputError(f"--data.accept takes {', '.join(FINDINGS)}; got {listing([*unknown])}")
+    if len(set(series.ids)) < len(series):
+        name, count = Counter(series.ids).most_common(1)[0]
+        raise InputError(f"{count} series have the id {name!r}. Each needs its own.")
+
+    def place(row: int, name: str = "") -> str:
+        return f"series {series.ids[series.owners[row]]!r} at step {series.steps[row]} (from 0)"
+
+    for rows, names in (
+        (series.row_values, series.channels),
+        (series.row_inputs, series.input_names),
+    ):
+        if (infinite := np.isinf(rows)).any():
+            row, column = np.argwhere(infinite)[0]
+            raise InputError(
+                f"{place(row)} has an infinite {names[column]!r}. Correct it, or treat it as a gap "
+                "with --data.missing inf,-inf."
+            )
+    if unseen := [series.channels[c] for c in np.flatnonzero(np.isnan(series.row_values).all(0))]:
+        raise InputError(f"every value of {listing(unseen, 5)} is missing")
+    if "far_values" not in (options.accept or ()):
+        refuse_codes(series, where or place)
+    return completed(without_empty(series), options.incomplete)
 
 
 def numbered(name: str, count: int) -> list[str]:
     return [name] if count == 1 else [f"{name}_{column}" for column in range(count)]
 
 
-def as_block(data: Any, what: str, missing: Sequence[str] = ()) -> NDArray[np.float64]:
-    """A new (series, time, column) array, padded with NaN."""
+def as_block(data: Any, what: str) -> Block:
+    """Copy a list of arrays, or one that is shaped (series, time) or (series, time, column)."""
     if hasattr(data, "toarray"):
         raise InputError(
             f"{what} must be dense, not sparse; use .toarray() if the zeros are values"
         )
     ragged = isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1
     if ragged or isinstance(data, list | tuple):
-        block = padded([_floats(item, f"series {row} of {what}") for row, item in enumerate(data)])
-    else:
-        shape = np.shape(data)
-        if len(shape) not in (2, 3):
-            raise InputError(
-                f"{what} must be shaped (series, time) or (series, time, channel), "
-                f"not {tuple(shape)}. Reshape your data; a single series x is [x]."
-            )
-        check_size(shape[0], shape[1], shape[2] if len(shape) == 3 else 1)
-        block = np.atleast_3d(_floats(data, what))
-    return blank_marks(block, missing)
+        return stacked([floats(item, f"series {row} of {what}") for row, item in enumerate(data)])
+    if len(shape := np.shape(data)) not in (2, 3):
+        raise InputError(
+            f"{what} must be shaped (series, time) or (series, time, channel), "
+            f"not {tuple(shape)}. Reshape your data; a single series x is [x]."
+        )
+    count, length, width = (*shape, 1)[:3]
+    check_size(count * length, width, length)
+    return Block(floats(data, what).reshape(count * length, width), np.full(count, length))
 
 
-def padded(
-    items: Sequence[NDArray[np.float64]], ids: Sequence[str] | None = None
-) -> NDArray[np.float64]:
-    """Stack (time,) or (time, column) arrays of unequal lengths."""
+def stacked(items: Sequence[Values], ids: Sequence[str] | None = None) -> Block:
+    """Join (time,) or (time, column) arrays. An empty one gets a row of NaN."""
     if not items:
         raise InputError("there are no series")
     names = ids or range(len(items))
@@ -102,27 +145,15 @@ def padded(
                 f"series {name!r} has {own} channels, and {names[0]!r} has {width}. Each must be "
                 "shaped (time, channel); transpose those shaped (channel, time), as in aeon."
             )
-    longest = max(map(len, items))
-    check_size(len(items), longest, width)
-    block = np.full((len(items), longest, width), np.nan)
-    for row, item in enumerate(items):
-        block[row, : len(item)] = item.reshape(len(item), width)
-    return block
+    lengths = np.array([max(len(item), 1) for item in items])
+    check_size(lengths.sum(), width, lengths.max())
+    blank = np.full((1, width), np.nan)
+    rows = [item.reshape(len(item), width) if len(item) else blank for item in items]
+    return Block(np.concatenate(rows), lengths)
 
 
-def blank_marks(numbers: NDArray[np.float64], missing: Sequence[str]) -> NDArray[np.float64]:
-    """Set numeric marks such as -999 to NaN, in place."""
-    for mark in missing:
-        with suppress(ValueError, OverflowError), np.errstate(over="ignore"):
-            value = float(mark)
-            numbers[numbers == value] = np.nan
-            # A file of single-precision numbers holds -999.9 only roughly.
-            if np.isfinite(single := np.float32(value)) and not value.is_integer():
-                numbers[numbers == float(single)] = np.nan
-    return numbers
-
-
-def _floats(data: Any, what: str) -> NDArray[np.float64]:
+def floats(data: Any, what: str) -> Values:
+    """Copy an array or a tensor in double precision."""
     if hasattr(data, "detach"):
         data = data.detach().cpu()
     try:

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
-from lit_mssm.errors import InputError
-from lit_mssm.io.checks import NameNotFound, listing
-from lit_mssm.io.layout.arrays import COVARIATE_PREFIX
-from lit_mssm.io.layout.indicators import Levels, coded, holds_levels, indicator_names
-from lit_mssm.io.options import ReadOptions
+from lit_mssm.errors import InputError, NameNotFound
+from lit_mssm.io.layout.indicators import Levels, coded, holds_levels, indicator_names, indicators
+from lit_mssm.io.names import COVARIATE_PREFIX
+from lit_mssm.settings.reading import ReadOptions
+from lit_mssm.wording import listing
 
 if TYPE_CHECKING:  # pandas takes a while to load, and arrays do without it
-    from lit_mssm.io.cells import Table
+    from lit_mssm.io.table import Table
 
 Columns = Mapping[str, NDArray[Any]]  # (series,) each: numbers with NaN, or text with None
 
@@ -93,12 +93,12 @@ def covariate_fields(columns: Columns, fitted: Levels | None = None) -> dict[str
             continue
         texts, codes = np.unique([_text(cell) for cell in column.tolist()], return_inverse=True)
         positions, levels = coded(texts.tolist(), name, "covariate", (), (fitted or {}).get(name))
-        own = positions[codes, None]
-        blocks.append(np.where(np.isnan(own), np.nan, own == np.arange(1, len(levels))))
+        own = positions[codes]
+        blocks.append(indicators(own, levels))
         names += indicator_names(name, levels)
         all_levels[name] = levels
         if len(levels) < 2 and np.isnan(own).any():  # no indicator shows that it is missing
-            blocks.append(own)
+            blocks.append(own[:, None])
             names.append(name)
     if not columns:
         return {}

@@ -12,18 +12,19 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_integer_dtype, is_numeric_dtype
 
+from lit_mssm.data.left_out import placed_among
 from lit_mssm.data.series import SeriesSet
-from lit_mssm.errors import FitWarning, InputError
+from lit_mssm.errors import FitWarning, InputError, NameNotFound, naming
 from lit_mssm.io.cells import is_date, is_number, name_key
-from lit_mssm.io.checks import NameNotFound, listing, naming, placed_among
-from lit_mssm.io.formats.tables import frame_table
-from lit_mssm.io.layout.arrays import INPUT_PREFIX, as_block, numbered
-from lit_mssm.io.layout.indicators import Levels, coded, indicator_names
+from lit_mssm.io.layout.arrays import floats, numbered, stacked
+from lit_mssm.io.layout.frame_table import frame_table
+from lit_mssm.io.layout.indicators import Levels, coded, indicator_names, indicators
 from lit_mssm.io.layout.roles.times import time_headers
-from lit_mssm.io.layout.tables import from_frame
-from lit_mssm.io.names import VISIT_NAMES, is_called, is_known_name, is_time_name
-from lit_mssm.io.options import ReadOptions
-from lit_mssm.io.times.dates import read_times
+from lit_mssm.io.layout.tables import from_table
+from lit_mssm.io.names import INPUT_PREFIX, VISIT_NAMES, is_called, is_known_name, is_time_name
+from lit_mssm.io.times.columns import read_times
+from lit_mssm.settings.reading import ReadOptions
+from lit_mssm.wording import listing
 
 # Columns that are added here, under names that the user's will not have.
 _ID, _TIME = "(series)", "(index)"
@@ -48,7 +49,7 @@ def from_pandas_table(data: pd.DataFrame | pd.Series, options: ReadOptions) -> S
             id=options.id or [name for name in free if name != levels[time]],
             time=options.time or [name for name in free if name == levels[time]],
         )
-    return from_frame(frame, options)
+    return from_table(frame_table(frame), options)
 
 
 def pieces_of(data: pd.DataFrame | pd.Series, options: ReadOptions) -> tuple[list[str] | None, Any]:
@@ -67,7 +68,7 @@ def pieces_of(data: pd.DataFrame | pd.Series, options: ReadOptions) -> tuple[lis
         ]
         return [_id(key) for key in index], pieces if data.ndim == 2 else list(data)
     if (time := _time_level(frame)) is None:
-        return None, as_block(data, "the data")
+        return None, floats(data, "the data")
     others = [level for level in range(frame.index.nlevels) if level != time]
     groups = list(data.groupby(level=others if len(others) > 1 else others[0], sort=False))
     return [_id(key) for key, _ in groups], [piece.droplevel(others) for _, piece in groups]
@@ -108,7 +109,7 @@ def from_pieces(ids: list[str], items: Any, inputs: Any, options: ReadOptions) -
     if not has_time and (times := _index_times(pieces, reading)) is not None:
         table[_TIME], reading = times, replace(reading, time=[_TIME])
     with naming("the series, stacked into one table"):
-        series = from_frame(table, reading)
+        series = from_table(frame_table(table), reading)
     if len(series.all_ids) < len(pieces):
         raise InputError("some ids differ only in their spacing. Give each series its own.")
     source = replace(
@@ -145,7 +146,13 @@ def by_id_and_time(
     table = table.reset_index(drop=True)
     times: dict[str, list[Any]] | None = None
     if reading["time"] and all(map(own.matching, reading["time"])):
-        options = ReadOptions(date_order=reading["date_order"], decimal=reading["decimal"])
+        options = ReadOptions(
+            **{
+                key: reading[key]
+                for key in ("date_order", "decimal", "day_numbers", "weeks")
+                if key in reading
+            }
+        )
         moments = read_times(own, [own.find(name, "time") for name in reading["time"]], options)
         if own.clock:  # with a zone, the cells themselves say more
             moments = np.array(
@@ -177,10 +184,10 @@ def in_order(
                 pd.DataFrame({"text": item[name].array, "kept": 0})
             ).categories(["text"])
             positions = coded(texts, column, "input", (), levels[column])[0][codes]
-            for level, indicator in enumerate(indicator_names(column, levels[column]), 1):
-                item = item.assign(
-                    **{indicator: np.where(np.isnan(positions), np.nan, positions == level)}
-                )
+            found = indicators(positions, levels[column]).T
+            item = item.assign(
+                **dict(zip(indicator_names(column, levels[column]), found, strict=True))
+            )
     own = {name_key(str(name)): name for name in item.columns}
     if absent := [name for name in names if name_key(name) not in own]:
         raise NameNotFound(f"{what} lack {listing(absent)}; they have {listing(list(item))}")
@@ -196,7 +203,7 @@ def _frames(ids: list[str], items: Any, what: str, stem: str) -> dict[str, pd.Da
         if _has_names(item):
             frame = item.rename(columns=_id).infer_objects()
         else:
-            block = as_block([item], f"{what} of series {name!r}")[0]
+            block = stacked([floats(item, f"{what} of series {name!r}")], [name]).rows
             index = item.index if isinstance(item, pd.DataFrame | pd.Series) else None
             frame = pd.DataFrame(block, index, _numbered(stem, block.shape[1]))
         first_name, first = next(iter(frames.items()), (name, frame))

@@ -12,18 +12,17 @@ import pyarrow as pa
 from lit_mssm.errors import InputError
 from lit_mssm.io.cells import (
     BLANKS,
-    Table,
-    filled_cells,
     is_date,
     is_number,
     name_key,
     plain,
     unflagged,
 )
-from lit_mssm.io.checks import counted
 from lit_mssm.io.layout.stacked import paired_names
 from lit_mssm.io.names import is_known_name, is_time_name
-from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.table import Table, filled_cells
+from lit_mssm.settings.reading import ReadOptions
+from lit_mssm.wording import counted
 
 HEAD_ROWS = 100
 _FOOT_ROWS = 10

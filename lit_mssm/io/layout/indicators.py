@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
-from lit_mssm.io.checks import listing
-from lit_mssm.io.layout.arrays import COVARIATE_PREFIX, INPUT_PREFIX
-from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.cells import BLANKS, look_of
+from lit_mssm.io.names import COVARIATE_PREFIX, INPUT_PREFIX
+from lit_mssm.settings.reading import ReadOptions
+from lit_mssm.wording import listing
 
 if TYPE_CHECKING:  # pandas takes a while to load, and arrays do without it
-    from lit_mssm.io.cells import Table
+    from lit_mssm.io.table import Table
 
 Levels = dict[str, list[str]]  # for each text input, the reference and then the other levels
 MAX_LEVELS = 50
@@ -42,6 +43,17 @@ def check_categorical(series: SeriesSet, options: ReadOptions) -> None:
         )
 
 
+def level_key(text: str) -> str:
+    """Return what spellings of one level share, whatever their case and closing punctuation."""
+    return look_of(text)[0].casefold().rstrip(".,; ") or text
+
+
+def indicators(positions: NDArray[np.float64], levels: Sequence[str]) -> NDArray[np.float64]:
+    """Return a column for each level but the first, NaN where the position is."""
+    own = positions[:, None]
+    return np.where(np.isnan(own), np.nan, own == np.arange(1, len(levels)))
+
+
 def indicator_names(name: str, levels: Sequence[str]) -> list[str]:
     return [f"{name}={level}" for level in levels[1:]]
 
@@ -52,27 +64,27 @@ def coded(
     role: str,
     missing: Sequence[str] = (),
     fitted: Sequence[str] | None = None,
+    most: int = MAX_LEVELS,
 ) -> tuple[NDArray[np.float64], list[str]]:
     """Each text's position among the levels, NaN if missing; and those: `fitted`, or sorted."""
-    from lit_mssm.io.cells import BLANKS
-
     # As a treatment or a test's result, None and - are levels like any other.
     marks = (BLANKS - {"none", "-"}).union(mark.casefold() for mark in missing)
-    spellings = {text.casefold(): text for text in reversed(texts) if text.casefold() not in marks}
+    keys = [None if text.casefold() in marks else level_key(text) for text in texts]
+    spellings = {key: text for key, text in zip(keys[::-1], texts[::-1], strict=True) if key}
     order = sorted(spellings, key=int if all(map(str.isdecimal, spellings)) else str)
     levels = [spellings[key] for key in order] if fitted is None else list(fitted)
-    if len(levels) > MAX_LEVELS:
+    if len(levels) > most:
         raise InputError(
             f"the {role} {name!r} holds {len(levels):,} different texts, and the limit is "
             f"{MAX_LEVELS}. Merge some, or leave it out of --data.{role}s."
         )
-    positions = {level.casefold(): position for position, level in enumerate(levels)}
+    positions = {level_key(level): position for position, level in enumerate(levels)}
     if unseen := [text for key, text in spellings.items() if key not in positions]:
         raise InputError(
             f"the {role} {name!r} has {listing(unseen, 5)}, but the model was fitted on "
             f"{listing(levels, 8)} only"
         )
-    return np.array([positions.get(text.casefold(), np.nan) for text in texts], float), levels
+    return np.array([positions.get(key or "", np.nan) for key in keys], float), levels
 
 
 def read_indicators(
@@ -87,8 +99,7 @@ def read_indicators(
         if len(levels) > 1
         else f"The input {name!r} is {levels[0]!r} throughout."
     )
-    own = positions[:, None]
-    return np.where(np.isnan(own), np.nan, own == np.arange(1, len(levels)))[codes], levels
+    return indicators(positions, levels)[codes], levels
 
 
 def with_levels(series: SeriesSet, fitted: Levels) -> SeriesSet:
@@ -96,29 +107,21 @@ def with_levels(series: SeriesSet, fitted: Levels) -> SeriesSet:
     own = series.input_levels
     if not own or own == fitted:
         return series
-    columns = dict(zip(series.input_names, np.moveaxis(series.inputs, 2, 0), strict=True))
+    columns = dict(zip(series.input_names, series.row_inputs.T, strict=True))
     by_key = {_key(name): name for name in fitted}
     for name, levels in own.items():
         if (match := by_key.get(_key(name))) is None:
             continue
-        known = [level.casefold() for level in fitted[match]]
-        if unseen := [level for level in levels if level.casefold() not in known]:
-            raise InputError(
-                f"the input {name!r} has {listing(unseen, 5)}, but the model was fitted on "
-                f"{listing(fitted[match], 8)} only"
-            )
+        positions = coded(levels, name, "input", (), fitted[match])[0]
         others = [columns.pop(column) for column in indicator_names(name, levels)]
-        nothing = np.zeros(series.inputs.shape[:2])
-        every = dict(
-            zip(map(str.casefold, levels), [1 - sum(others, nothing), *others], strict=True)
-        )
-        for column, key in zip(indicator_names(match, fitted[match]), known[1:], strict=True):
-            columns[column] = every.get(key, nothing)
-    inputs = np.stack(list(columns.values()), 2) if columns else series.inputs[..., :0]
+        codes = np.column_stack([np.full(len(series.row_inputs), 0.5), *others]).argmax(1)
+        recoded = indicators(positions[codes], fitted[match]).T
+        columns |= zip(indicator_names(match, fitted[match]), recoded, strict=True)
+    inputs = np.column_stack([series.row_inputs[:, :0], *columns.values()])
     stale = tuple(f"Coded the input {name!r}" for name in own)
     return replace(
         series,
-        inputs=inputs,
+        row_inputs=inputs,
         input_names=list(columns),
         notes=[note for note in series.notes if not note.startswith(stale)],
         input_levels=fitted,

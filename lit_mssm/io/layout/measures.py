@@ -5,21 +5,17 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from lit_mssm.io.cells import is_date, is_number
-from lit_mssm.io.times.dates import NUMBERED
+from lit_mssm.io.cells import MONTH, WEEKDAY, is_date, is_number
+from lit_mssm.io.names import NUMBERED
 from lit_mssm.io.times.visits import BASELINE, UNIT, visit_times
 
 # {measure: {column: its time, a number or the text of a date}}. Bare times have the measure "".
 Measures = dict[str, dict[str, Any]]
 
-_MONTH = (
-    "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?"
-    "|nov(ember)?|dec(ember)?"
-)
 _WORD = rf"time(point)?|wave|visit|step|round|{UNIT}|t|v"
 _DATE = re.compile(
     rf"(?<!\d)(19|20)\d\d([-._/](0\d|1[012])([-._/]\d\d)?|[-._ ]?q\d|m\d\d)(?!\d)"
-    rf"|(?<![a-z])({_MONTH}|q\d)[-._ ](19|20)\d\d(?!\d)",
+    rf"|(?<![a-z])({MONTH}|q\d)[-._ ](19|20)\d\d(?!\d)",
     re.IGNORECASE,
 )
 _VISIT = re.compile(
@@ -30,8 +26,7 @@ _VISIT = re.compile(
 _MARKED_YEAR = re.compile(r"(\d{4}) ?(?:\*+|[epr]|\([a-z]{1,4}\.?\)|\[YR\d{4}\])|\d{4}[-/]\d{4}")
 # Stretches of one time line, as in pre1, pre2, post1 or day1_h1, day2_h1: not separate measures.
 _STRETCH = re.compile(
-    rf"pre|post|mid|fup?|follow[ _-]?up|before|during|after|am|pm|{_MONTH}"
-    rf"|(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?"
+    rf"pre|post|mid|fup?|follow[ _-]?up|before|during|after|am|pm|{MONTH}|{WEEKDAY}"
     r"|(day|week|month|year|hour|d|h)[ _]?\d+|\d{4}[ _]?q|t\d+z?|x_?\d+[._]\d+",
     re.IGNORECASE,
 )

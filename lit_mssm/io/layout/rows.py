@@ -1,20 +1,29 @@
 """Which series each row of a table belongs to, and each series' label."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from lit_mssm.errors import InputError
-from lit_mssm.io.cells import BLANKS, Table
-from lit_mssm.io.checks import counted, listing
-from lit_mssm.io.numerals import read_numbers
-from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.cells import BLANKS, is_number
+from lit_mssm.io.layout.words import read_values
+from lit_mssm.io.table import Table, matches
+from lit_mssm.settings.reading import ReadOptions
+from lit_mssm.wording import counted, listing
 
 
 def ids_of_rows(table: Table, chosen: ReadOptions) -> tuple[NDArray[np.int64], list[str]]:
+    """Return the series of each row, and their ids. Without an id, each file is a series."""
+    if not chosen.id and table.file_ids and table.file_of_row is not None:
+        files, series = np.unique(table.file_of_row, return_inverse=True)
+        return series, [table.file_ids[file] for file in files]
+    if not chosen.id:
+        return np.zeros(len(table), dtype=np.int64), ["0"]
     series, ids = table.categories(chosen.id)
     if "" in ids:
         row = (series == ids.index("")).argmax()
@@ -29,22 +38,24 @@ def ids_of_rows(table: Table, chosen: ReadOptions) -> tuple[NDArray[np.int64], l
     return series, ids
 
 
-def without_missed_visits(
-    table: Table, chosen: ReadOptions, series: NDArray[np.int64], ids: list[str]
-) -> tuple[NDArray[np.int64], list[str]]:
-    """Drop the rows that have neither a time nor a value, and number the series that remain."""
-    cells = table.columns[chosen.time[0]].cast(pa.string()).fill_null("")
-    missed = pc.is_in(pc.utf8_lower(cells), pa.array(sorted(BLANKS))).to_numpy()
+def drop_untimed_rows(table: Table, chosen: ReadOptions) -> bool:
+    """Drop missed visits, which have no time and no value, and rows whose time is marked missing."""
+    codes, cells = table.codes(chosen.time[:1])
+    texts = pc.utf8_lower(cells.cast(pa.string()).fill_null(""))
+    missed = np.array(pc.is_in(texts, pa.array(BLANKS)))[codes]
     if missed.any():
-        missed = missed & np.isnan(
-            read_numbers(replace(table, notes=[]), chosen.values, chosen)
-        ).all(1)
+        missed &= np.isnan(read_values(replace(table, notes=[]), chosen.values, chosen)).all(1)
+    for mark in chosen.missing:
+        is_marked = matches(texts, rf"^{re.escape(mark.lower())}(\.0+| 00:00:00\S*)?$")
+        if is_marked.any() and is_number(mark):  # among the other times, 0 or 99 is one of them
+            others = pd.to_numeric(texts.to_pandas()[~is_marked], errors="coerce")
+            is_marked &= (others - float(mark)).abs().min() > others.max() - others.min()
+        missed |= is_marked[codes]
     if missed.all() or not missed.any():
-        return series, ids
-    table.notes.append(f"Skipped {counted(int(missed.sum()), 'row')} without a time and a value.")
+        return False
+    table.notes.append(f"Skipped {counted(int(missed.sum()), 'row')} without a time.")
     table.keep_rows(~missed)
-    kept, series = np.unique(series[~missed], return_inverse=True)
-    return series, [ids[number] for number in kept]
+    return True
 
 
 def labels_of_series(

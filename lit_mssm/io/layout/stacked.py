@@ -1,4 +1,4 @@
-"""Column names in two rows, such as a measure above a ticker or above a year."""
+"""Tables whose columns are stacked to make a long one: names in two rows, or times in columns."""
 
 import re
 from collections.abc import Sequence
@@ -8,10 +8,13 @@ from itertools import zip_longest
 import numpy as np
 import pyarrow as pa
 
-from lit_mssm.io.cells import BLANKS, Table, is_date, is_number, joined, name_key, plain
-from lit_mssm.io.checks import listing
-from lit_mssm.io.names import OWNER_NAMES, SERIES_NAMES, is_called, is_known_name
-from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.cells import BLANKS, is_date, is_number, name_key, plain
+from lit_mssm.io.layout.measures import repeated_measures
+from lit_mssm.io.names import OWNER_NAMES, SERIES_NAMES, is_called, is_known_name, is_time_name
+from lit_mssm.io.numerals import read_numbers
+from lit_mssm.io.table import Table, joined
+from lit_mssm.settings.reading import ReadOptions
+from lit_mssm.wording import listing
 
 Row = Sequence[str]
 
@@ -89,6 +92,53 @@ def unstacked(table: Table, options: ReadOptions) -> Table:
         "as channels (name the channels with --data.values)."
     )
     return replace(table, columns=columns, rows=np.tile(table.rows, len(ids)), pairs={})
+
+
+def with_own_times(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions]:
+    """Make a long table of a wide one that has each series' times beside its values, as in age_1."""
+    names = [name for name in table.columns if name not in options.ignore] if table.headed else []
+    if options.layout == "columns" or not 3 < len(names) < 2000:
+        return table, options
+    measures = repeated_measures(names, names)
+    owners = {name_key(name): key for key, own in measures.items() for name in (key, *own)}
+
+    def named(given: list[str]) -> list[str]:
+        return list(dict.fromkeys(owners.get(name_key(name), name) for name in given))
+
+    clocks = [
+        key for key in measures if key != "t" and (is_time_name(key) or name_key(key) == "age")
+    ]
+    time = named(options.time) or sorted(clocks, key=lambda key: not is_time_name(key))[:1]
+    if (
+        len(measures) < 2
+        or len(time) != 1
+        or time[0] not in measures
+        or time[0] in names + named(options.values)
+    ):
+        return table, options
+    ids = options.id or [name for name in names if is_called(name, SERIES_NAMES)][:1]
+    if ids and table.distinct([table.find(name, "id") for name in ids]) < len(table):
+        return table, options
+    clock = sorted(measures[time[0]], key=lambda name: measures[time[0]][name])
+    if not options.time and table.kind(clock[0]) == "number":  # or else hours worked, say
+        changes = np.diff(read_numbers(replace(table, notes=[]), clock, options))
+        if 20 * (changes < 0).sum() > (changes > 0).sum():
+            return table, options
+    waves = [measures[time[0]][name] for name in clock]
+    others = [name for name in table.columns if name_key(name) not in owners]
+    columns = {name: joined([table.columns[name]] * len(waves)) for name in others}
+    for key, own in measures.items():
+        by_wave = {wave: table.columns[name] for name, wave in own.items()}
+        blank = pa.chunked_array([pa.nulls(len(table), next(iter(by_wave.values())).type)])
+        columns[key] = joined([by_wave.get(wave, blank) for wave in waves])
+    if not options.id and not any(is_called(name, SERIES_NAMES, OWNER_NAMES) for name in others):
+        texts = [n for n in others if table.kind(n) == "text" and table.distinct([n]) == len(table)]
+        numbers = pa.chunked_array([np.arange(len(table))] * len(waves))
+        columns["series"] = columns.pop(texts[0]) if texts else numbers
+    long = replace(table, columns=columns, rows=np.tile(table.rows, len(waves)))
+    long.notes.append(f"Took each row as one series, at its own times in {time[0]!r}.")
+    values, inputs = named(options.values), named(options.inputs)
+    return long, replace(options, time=time, values=values, inputs=inputs, layout="long")
 
 
 def _channel_side(levels: list[list[str]], titles: Sequence[str], options: ReadOptions) -> int:

@@ -6,19 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lit_mssm.data.calendar import elapsed, step_name
 from lit_mssm.data.clock import (
     clock_times,
-    elapsed,
     parse_time,
     recorded_labels,
     since_origin,
-    step_name,
     times_at,
     times_of_steps,
 )
-from lit_mssm.data.series import Clock, SeriesSet
+from lit_mssm.data.series import Clock, SeriesSet, steps_within
 from lit_mssm.errors import InputError
-from lit_mssm.io.checks import MAX_STEPS, check_size
+from lit_mssm.io.limits import MAX_STEPS, check_size
 from lit_mssm.io.times.recorded import with_recorded_times
 
 Steps = NDArray[np.int64]
@@ -46,18 +45,19 @@ def asked_times(series: SeriesSet, times: Any) -> SeriesSet:
             f"the times must be one list for all series, or {len(series):,} lists of one length"
         )
     shape = len(series), given.shape[-1]
-    check_size(*shape, len(series.channels))
+    check_size(shape[0] * shape[1], len(series.channels), shape[1])
     dated = clock.unit != "number" and not all(map(_is_number, given.flat))
     moments = np.array([parse_time(time, dated, "--times", clock) for time in given.flat])
     moments = np.broadcast_to(moments.reshape(given.shape), shape)
     counted = not dated and (clock.unit != "number" or clock.starts is not None)
+    own = moments if counted else since_origin(moments, clock, np.arange(len(series))[:, None])
     return replace(
         timed,
-        values=np.full((*shape, len(series.channels)), np.nan),
+        row_values=np.full((own.size, len(series.channels)), np.nan),
         lengths=np.full(len(series), shape[1]),
-        inputs=np.zeros((*shape, len(series.input_names))),
-        original=None,
-        times=moments.copy() if counted else since_origin(moments, clock),
+        row_inputs=np.zeros((own.size, len(series.input_names))),
+        row_original=None,
+        row_times=own.flatten(),
     )
 
 
@@ -70,61 +70,45 @@ def with_steps_at(
     which leaves the law of the observations as it was; past the end it keeps the last.
     """
     assert asked.times is not None
-    if series.times is None:
+    if series.row_times is None:
         steps = np.where(allowed, _grid_steps(series, asked), -1)
         if steps.max() >= MAX_STEPS:
             raise InputError(f"--times reaches more than {MAX_STEPS:,} steps into a series")
         return lengthened(series, np.maximum(series.lengths, steps.max(1) + 1)), steps
-    width = series.times.shape[1] + asked.times.shape[1]
-    times, steps = np.full((len(series), width), np.nan), np.full(allowed.shape, -1)
-    sources, is_own = np.zeros(times.shape, np.int64), np.zeros(times.shape, bool)
-    for row, length in enumerate(series.lengths):
-        own, wanted = series.times[row, :length], asked.times[row, allowed[row]]
-        both = np.concatenate([own, np.setdiff1d(wanted, own)])
-        order = both.argsort(kind="stable")
-        merged, kept = both[order], order < length
-        times[row, : len(both)], is_own[row, : len(both)] = merged, kept
-        sources[row] = length - 1
-        sources[row, : len(both)] = np.where(
-            kept, order, own.searchsorted(merged).clip(max=length - 1)
-        )
-        steps[row, allowed[row]] = merged.searchsorted(wanted, "right") - 1
-    lengths = (~np.isnan(times)).sum(1)
-    used = np.s_[:, : lengths.max()]
-    return _gathered(series, sources[used], is_own[used], lengths, times[used]), steps
+    owners = np.concatenate([series.owners, allowed.nonzero()[0]])
+    times = np.concatenate([series.row_times, asked.times[allowed]])
+    order = np.lexsort((times, owners))  # at one time, the series' own rows come first
+    owners, times, is_own = owners[order], times[order], order < len(series.row_times)
+    kept = is_own | np.r_[True, (np.diff(times) != 0) | (np.diff(owners) != 0)]
+    sources = np.minimum(is_own.cumsum() - is_own, series.lasts[owners])
+    longer = _gathered(series, sources[kept], is_own[kept], np.bincount(owners[kept]), times[kept])
+    steps, places = np.full(allowed.shape, -1), kept.cumsum() - 1 - longer.firsts[owners]
+    steps[allowed] = places[order.argsort()][len(series.row_times) :]
+    return longer, steps
 
 
 def lengthened(series: SeriesSet, lengths: Steps) -> SeriesSet:
-    """Cut to `lengths`, or continued by empty steps at the usual gap, with the last inputs."""
-    check_size(len(series), int(lengths.max()), len(series.channels))
-    rows, steps = np.arange(len(series))[:, None], np.arange(lengths.max())
-    sources, valid = np.minimum(steps, series.lengths[:, None] - 1), steps < lengths[:, None]
-    times = None
-    if series.times is not None:
-        times = np.where(valid, times_of_steps(series, rows, steps), np.nan)
-    return _gathered(series, sources, valid & (sources == steps), lengths, times)
+    """Cut the series to `lengths`, or continue them by empty steps with their last inputs."""
+    check_size(int(lengths.sum()), len(series.channels), int(lengths.max()))
+    owners, steps = np.repeat(np.arange(len(series)), lengths), steps_within(lengths)
+    sources = np.minimum(series.firsts[owners] + steps, series.lasts[owners])
+    times = None if series.row_times is None else times_of_steps(series, owners, steps)
+    return _gathered(series, sources, steps < series.lengths[owners], lengths, times)
 
 
 def with_repeated_inputs(series: SeriesSet, length: int) -> SeriesSet:
     """Cut or continue each series to `length` steps, for a simulation. Its inputs start again."""
-    steps = np.arange(length) % series.lengths[:, None]
-    inputs = np.take_along_axis(series.inputs, steps[..., None], 1)
-    return replace(lengthened(series, np.full(len(series), length)), inputs=inputs)
+    sources = series.firsts[:, None] + np.arange(length) % series.lengths[:, None]
+    longer = lengthened(series, np.full(len(series), length))
+    return replace(longer, row_inputs=series.row_inputs[sources.ravel()])
 
 
 def _gathered(
     series: SeriesSet, sources: Steps, is_own: NDArray[np.bool_], lengths: Steps, times: Any
 ) -> SeriesSet:
-    rows = np.arange(len(series))[:, None]
-    values, original = (
-        block if block is None else np.where(is_own[..., None], block[rows, sources], np.nan)
-        for block in (series.values, series.original)
-    )
-    assert values is not None
-    inputs = series.inputs[rows, sources]
-    return replace(
-        series, values=values, original=original, inputs=inputs, lengths=lengths, times=times
-    )
+    longer = replace(series.gathered(sources, lengths), row_times=times)
+    longer.row_values[~is_own] = longer.as_read[~is_own] = np.nan
+    return longer
 
 
 def _grid_steps(series: SeriesSet, asked: SeriesSet, tolerance: float = 0.02) -> Steps:

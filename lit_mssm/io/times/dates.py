@@ -1,321 +1,202 @@
-"""Times as people write them: numbers, dates in many spellings, and dates over several columns."""
+"""Dates in text. One order of day, month and year, and one century, serve a whole column."""
 
-import re
-import warnings
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from lit_mssm.errors import InputError
-from lit_mssm.io.cells import BLANKS, Table, is_number, is_text, name_key, plain
-from lit_mssm.io.checks import listing
-from lit_mssm.io.numerals import read_numbers
-from lit_mssm.io.options import ReadOptions
-from lit_mssm.io.times.visits import visit_times
+from lit_mssm.data.calendar import Times
+from lit_mssm.data.series import Values
+from lit_mssm.io.cells import MONTH, WEEKDAY
+from lit_mssm.io.table import Refuse, Table, matches
+from lit_mssm.io.times.weeks import week_starts
+from lit_mssm.settings.reading import ReadOptions
 
-Times = NDArray[Any]  # float64 or datetime64[us]
-Refuse = Callable[[NDArray[np.bool_], str], None]
-
-CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?"
-NUMBERED = r"([^\W\d]+)[ ._-]?(\d+)"  # t0, day 12, V3
-_PARTS = {
-    "year": ("year", "yr", "jahr", "année", "año"),
-    "quarter": ("quarter", "qtr", "quartal"),
-    "month": ("month", "monat", "mois"),
-    "week": ("week", "wk", "epiweek", "woche", "semaine", "semana"),
-    "day": ("day", "doy", "jour", "día"),
-    "hour": ("hour", "stunde"),
-    "minute": ("minute",),
-    "second": ("second",),
-}
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
-_ZONE = r"(:\d\d(?:\.\d+)?(?: ?[AP]M)?) ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
+CLOCK = r"(?P<hour>\d+):(?P<minute>\d{1,3})(?::(?P<second>\d+(?:[.,]\d+)?))? ?(?:(?P<half>[ap])\.?m\.?)?"
+MONTHS = [name[:3] for name in MONTH.split("|") if not name.startswith("tember")]
+LATEST_SHORT_YEAR = 2049  # that two digits can stand for, as in Windows
+_WEEKDAYS = ["thu", "fri", "sat", "sun", "mon", "tue", "wed"]  # from 1970-01-01
+_ZONE = r" ?(?P<name>[a-z]*) ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?\b)?"
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "cet": 1, "eet": 2, "aest": 10, "nzst": 12}
+_ZONES |= {"bst": 1, "west": 1, "cest": 2, "eest": 3, "aedt": 11, "nzdt": 13}
+_ZONES |= {f"{letter}st": hours for hours, letter in enumerate("pmce", -8)}
+_ZONES |= {f"{letter}dt": hours for hours, letter in enumerate("pmce", -7)}
+_TOKENS = r"^[^\w#]*(?P<a>\d+|#)[^\w#]+(?P<b>\d+|#)(?:[^\w#]+(?P<c>\d+|#))?[^\w#]*$"
+_PERIOD = r"^(?P<year>\d\d|\d{4})\W*(?P<kind>[qhsmw])\W*(?P<number>\d\d?)(?:-(?P<day>[1-7]))?$"
 _RESPELLINGS = [
-    (r"\s+", " "),
-    (r"^(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일]", r"\1-\2-\3"),
-    (r"^(\d{4})[年M/](\d\d?)月?$", r"\1-\2"),
-    (r"^(\d\d?)[/.-](\d{4})$", r"\2-\1"),
-    (r"^(\d{1,4})\. (\d\d?)\. (\d{1,4})\.?", r"\1.\2.\3"),
-    (r"^Q(\d)[- ]?(\d{4})$", r"\2Q\1"),
-    (r"^(\d{4})[- ]Q(\d)$", r"\1Q\2"),
-    (r"^([A-Z]{3})-([0-6]\d)$", r"\1 20\2"),
-    (r"^([A-Z]{3})-([7-9]\d)$", r"\1 19\2"),
+    (r"[(\[].*[)\]]|\b(at|on|of)\b", ""),
+    (r"(\d)(?:st|nd|rd|th)\b|(\d)t(\d)|\s+", r"\1\2 \3"),
+    (r"^(\d{4}):?(\d\d):?(\d\d)[ _]", r"\1-\2-\3 "),
+    (r"([/a-z]\d{4}|[a-z]\d\d):(\d\d:\d\d:)", r"\1 \2"),  # as in SAS and web servers' logs
+    # A time of day without colons, after a date: 0830, 08.30, 08h30, 8 am.
+    (
+        r"^(\d+[-/.]\d+[-/.]\d+)[ _](\d\d?)(?:[-.h]?(\d\d)(?:[-.]?(\d\d))?)?(z|[-+]\d{4}| .*|[ap]m)?$",
+        r"\1 \2:0\3:0\4\5",
+    ),
+    (r"(^|[ ,])(\d\d?) ?([ap]m)\b", r"\1\2:00 \3"),
+    (r"week|wk", "w"),
+    (r"^(?:([qhw]) ?(\d\d?)\W+|([qh])(\d)|(\d)(q))(\d\d|\d{4})$", r"\7\1\3\6\2\4\5"),
 ]
+_NO_DATE = "which is not a date. Write dates like 2024-01-31."
 
 
-def calendar_part(name: str) -> str | None:
-    """The part of a date that a column of this name holds."""
-    key = re.sub(r"^(iso|mmwr|epi)_?(?=year|week)|_(of_.*|no|nr|number)$", "", name_key(name))
-    return next((part for part, names in _PARTS.items() if key in names), None)
-
-
-def read_times(table: Table, names: Sequence[str], options: ReadOptions) -> Times:
-    """The time of each row."""
-    options = replace(options, missing=[])  # a mark such as 0 or -1 is an ordinary time
-    if len(names) == 1:
-        return _column_times(table, names[0], options)
-    parts = {calendar_part(name): name for name in names}
-    if len(parts) == len(names) and "year" in parts and None not in parts:
-        return _from_parts(table, parts, options)
-    if len(names) == 2:
-        day, clock = sorted(names, key=lambda name: table.kind(name) != "date")
-        dates = _column_times(table, day, options)
-        in_hours = calendar_part(clock) == "hour" and table.kind(clock) == "number"
-        if dates.dtype.kind == "M" and (in_hours or holds_clock(table, clock)):
-            seconds = _column_times(table, clock, options) * (3600 if in_hours else 1)
-            return dates + np.rint(seconds * 1e6).astype("m8[us]")
-    raise InputError(
-        f"the columns {listing(names)} do not make a time. Give one column, a date and a time of "
-        "day, or columns called year and quarter, month, week, day, hour, minute or second."
-    )
-
-
-def holds_clock(table: Table, name: str) -> bool:
-    cells = table.sample(name)
-    return bool(cells) and all(re.fullmatch(CLOCK, cell) for cell in cells)
-
-
-def _refuser(table: Table, names: Sequence[str], codes: NDArray[np.int64] | None = None) -> Refuse:
-    """A function that stops at the first flagged row, or flagged distinct cell given `codes`."""
-
-    def refuse(flagged: NDArray[np.bool_], cause: str) -> None:
-        if flagged.any():
-            row = int(np.argmax(flagged if codes is None else np.asarray(flagged)[codes]))
-            cells = (table.columns[name][row].as_py() for name in names)
-            text = " ".join("" if cell is None else str(cell)[:60] for cell in cells)
-            raise InputError(f"{table.where(row)} has {text!r} in {listing(names)}, {cause}")
-
-    return refuse
-
-
-def _column_times(table: Table, name: str, options: ReadOptions) -> Times:
-    column = table.columns[name]
-    if pa.types.is_duration(column.type):
-        times = column.to_numpy() / np.timedelta64(1, "s")
-    elif pa.types.is_timestamp(column.type) and column.type.tz:
-        zoned = column.to_pandas().dt
-        local, utc = _naive(zoned.tz_localize(None)), _naive(zoned.tz_convert(None))
-        times = _one_clock(local, utc, table, column.type.tz)
-    elif pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
-        times = column.to_numpy().astype("M8[us]")
-    elif is_text(column) or pa.types.is_time(column.type):
-        times = _written_times(table, name, options)
-    else:
-        times = read_numbers(table, [name], options)[:, 0]
-    _refuser(table, [name])(np.isnan(times), "but every row needs a time")
-    return _packed_dates(table, name, times) if times.dtype.kind == "f" else times
-
-
-def _written_times(table: Table, name: str, options: ReadOptions) -> Times:
-    if table.kind(name) in ("number", "empty"):
-        return read_numbers(table, [name], options)[:, 0]
-    with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        return table.columns[name].cast(pa.timestamp("us")).to_numpy()
-    codes, cells = table.categories([name])
-    refuse = _refuser(table, [name], codes)
-    texts = pd.Series(cells, dtype=object).str.upper()
-    refuse(texts.str.lower().isin(BLANKS).to_numpy(), "but every row needs a time")
-    if texts.str.fullmatch(CLOCK).all():
-        moments = _parsed("1970-01-01 " + texts.str.replace(r"^24:00(:00)?$", "", regex=True))
-        refuse(np.isnat(moments), "which is not a time of day")
-        seconds = moments.astype(np.int64) / 1e6 + 86_400 * texts.str.startswith("24:").to_numpy()
-        return seconds[codes]
-    seasons = texts.str.extract(r"^(\d{4})[-/](?:\d\d)?(\d\d)$").astype(float)
-    if len(texts) > 1 and ((seasons[0] + 1) % 100 == seasons[1]).all():
-        table.notes.append(f"Read times such as {cells[0]} as their first year.")
-        return seasons[0].to_numpy()[codes]
-    if table.kind(name) != "text":
-        return _dates(texts, options, refuse, table)[codes]
-    visits = np.array(visit_times([plain(cell) for cell in cells]), dtype=np.float64)
-    if np.isnan(visits).all() and texts.str.contains(r"\d\D+\d").any():
-        return _dates(texts, options, refuse, table)[codes]
-    refuse(
-        np.isnan(visits),
-        "which cannot be placed in time. Write times as numbers, or as Baseline, Week 2, Week 4 "
-        f"in one unit; or take the rows in the order given, with --data.ignore {name!r} in place "
-        "of --data.time.",
-    )
-    if not texts.str.fullmatch(NUMBERED).all():
-        readings = (f"{cell!r} as {time:g}" for cell, time in zip(cells[:3], visits, strict=False))
-        table.notes.append(f"Read the times {', '.join(readings)}.")
-    return visits[codes]
-
-
-def _dates(texts: pd.Series, options: ReadOptions, refuse: Refuse, table: Table) -> Times:
+def parse_dates(
+    cells: pa.Array, table: Table, options: ReadOptions, refuse: Refuse
+) -> tuple[Times, Values | None]:
+    """Return the local times of distinct cells, and their offsets from UTC in seconds, if any."""
+    cells = pc.utf8_lower(pc.utf8_normalize(cells, "NFKC"))
     for pattern, replacement in _RESPELLINGS:
-        texts = texts.str.replace(pattern, replacement, regex=True)
-    weeks = texts.str.extract(r"^(\d{4})[- ]?W(\d\d?)$")
-    if weeks.notna().all(axis=None):
-        year, week = weeks.astype(int).to_numpy().T
-        return _week_starts(year, week, refuse, table.notes)
-    texts = _year_first(texts, options, refuse)
-    bare = texts.str.replace(_ZONE, r"\1", regex=True)
-    dates = _parsed(bare)
-    # The parser fills in what a fragment such as 12 or May lacks.
-    fragment = np.array([is_number(text) for text in texts]) | ~texts.str.match(r".*\d\d.*\d")
-    refuse(
-        np.isnat(dates) | fragment.to_numpy() | (dates < np.datetime64("0002")),
-        "which is not a date. Write dates like 2024-01-31.",
-    )
-    return dates if bare.equals(texts) else _one_clock(dates, _parsed(texts), table)
+        cells = pc.utf8_trim_whitespace(pc.replace_substring_regex(cells, pattern, replacement))
+    if matches(cells, _PERIOD).any():
+        return _periods(fields(cells, _PERIOD), table, options, refuse), None
+    weekday, cells = _taken_out(cells, WEEKDAY, _WEEKDAYS, " ")
+    month, cells = _taken_out(cells, MONTH, MONTHS, " # ")
+    clock = fields(cells, CLOCK + _ZONE)
+    cells = pc.replace_substring_regex(cells, CLOCK + _ZONE, " ", max_replacements=1)
+    seconds = np.nan_to_num(seconds_of(clock), nan=-1) * np.array(clock["hour"].is_valid())
+    refuse((seconds < 0) | (seconds > 86_400), "which has no such time of day")
+    days = _days(cells, month + 1, weekday, table, options, refuse)
+    return days + np.rint(seconds * 1e6).astype("m8[us]"), _offsets(clock, refuse)
 
 
-def _parsed(texts: pd.Series) -> Times:
-    dates = _naive(pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True))
-    if (rest := np.isnat(dates)).any():
-        with warnings.catch_warnings(action="ignore"):
-            loose = pd.to_datetime(texts[rest], format="mixed", errors="coerce", utc=True)
-        dates[rest] = _naive(loose)
-    return dates
+def fields(cells: pa.Array, pattern: str) -> dict[str, pa.Array]:
+    """Return each named group of the pattern, null where a cell does not match."""
+    found = pc.extract_regex(cells, pattern)
+    return dict(zip((item.name for item in found.type), found.flatten(), strict=True))
 
 
-def _naive(dates: pd.Series) -> Times:
-    return dates.dt.tz_localize(None).to_numpy().astype("M8[us]")
+def seconds_of(clock: dict[str, pa.Array]) -> Values:
+    """Return the seconds since midnight of the `fields` of `CLOCK`; NaN if there are none."""
+    hour, minute, second = (_numbers(clock[name]) for name in ("hour", "minute", "second"))
+    has_half, second = matches(clock["half"], "."), np.nan_to_num(second)
+    is_wrong = (minute > 59) | (second >= 61) | (has_half & (hour > 12))
+    hour = np.where(has_half, hour % 12 + 12 * matches(clock["half"], "p"), hour)
+    return np.where(is_wrong, np.nan, 3600 * hour + 60 * minute + second)
 
 
-def _one_clock(local: Times, utc: Times, table: Table, zone: str | None = None) -> Times:
-    """Local time where it is evenly spaced: under one offset, or at one hour of the day.
-
-    The table keeps the zone; of times written with offsets, the latest offset stands for it.
-    """
-    if np.isnat(local).any():
-        return local
-    offsets = (local - utc) / np.timedelta64(1, "s")
-    steady = np.ptp(offsets) == 0
-    latest = int(offsets[utc.argmax()]) // 60
-    written = f"{'-' if latest < 0 else '+'}{abs(latest) // 60:02}:{abs(latest) % 60:02}"
-    if len(np.unique(local - local.astype("M8[D]"))) == 1:
-        table.clock = {"zone": zone or written} if zone or steady else {}
-        return local
-    table.clock = {"zone": zone or written, "utc_offset": float(offsets[0]) if steady else 0.0}
-    return local if steady else utc
+def composed(year: Any, month: Any = 1, day: Any = 1) -> Times:
+    """Return the dates with these parts, or NaT where there is no such day."""
+    valid = (year >= 1) & (year <= 9999) & (month >= 1) & (month <= 12) & (day >= 1)
+    months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("M8[M]")
+    dates = months + np.where(valid, day - 1, 0).astype(np.int64).astype("m8[D]")
+    valid = valid & (dates.astype("M8[M]") == months)
+    return np.where(valid, dates.astype("M8[us]"), np.datetime64("NaT", "us"))
 
 
-def _year_first(texts: pd.Series, options: ReadOptions, refuse: Refuse) -> pd.Series:
-    """Rewrite dates such as 31/01/24 in the one order that fits the whole column."""
-    found = texts.str.extract(r"^(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d?)(?!\d)(.*)$").dropna()
-    if found.empty:
-        return texts
-    orders = ["dmy"] if (found[1] == ".").all() else ["dmy", "mdy"]
-    if len(orders) == 2 and (found[0].str.len() == 2).all() and (found[3].str.len() <= 2).all():
-        orders.append("ymd")
-    readings = {}
-    for order in [options.date_order] if options.date_order else orders:
-        part = dict(zip(order, (found[0], found[2], found[3]), strict=True))
-        year = part["y"].astype(int)
-        year += np.select([year < 69, year < 100], [2000, 1900])
-        readings[order] = year.astype(str) + "-" + part["m"] + "-" + part["d"]
-    invalid = {
-        order: pd.to_datetime(reading, format="%Y-%m-%d", errors="coerce").isna()
-        for order, reading in readings.items()
-    }
-    best = min(invalid, key=lambda order: invalid[order].sum())
-    refuse(
-        invalid[best].reindex(texts.index, fill_value=False).to_numpy(),
-        f"which is not a date in the order {best} (--data.date_order)",
-    )
-    valid = [order for order in readings if not invalid[order].any()]
-    for order in valid:
-        differ = readings[order] != readings[best]
-        flags = " or ".join(f"--data.date_order {order}" for order in valid)
-        refuse(
-            differ.reindex(texts.index, fill_value=False).to_numpy(),
-            f"where day and month cannot be told apart. Add {flags}.",
-        )
-    return (readings[best] + found[4]).reindex(texts.index).fillna(texts).astype(object)
-
-
-def _packed_dates(table: Table, name: str, numbers: NDArray[np.float64]) -> Times:
-    """Dates written as 20240131, as 202401, as the week 202452, or as a spreadsheet's 45322."""
-    low, high = numbers.min(), numbers.max()
-    if name_key(name) in ("date", "datetime", "datum") and 10_000 < low <= high < 80_000:
-        table.notes.append(f"Read the numbers in {name!r} as a spreadsheet's dates.")
-        return np.datetime64("1899-12-30", "us") + np.rint(numbers * 86_400).astype("m8[s]")
-    if low < 180_000 or high > 99_999_999 or (numbers % 1).any():
-        return numbers
-    codes, distinct = pd.factorize(numbers.astype(np.int64))
-    if high < 220_000 and "week" in name_key(name):
-        refuse = _refuser(table, [name], codes)
-        return _week_starts(distinct // 100, distinct % 100, refuse, table.notes)[codes]
-    if 18_000_000 < low < 22_000_000:
-        dates = _naive(
-            pd.to_datetime(pd.Series(distinct).astype(str), format="%Y%m%d", errors="coerce")
-        )
-    elif high < 220_000:
-        dates = _naive(
-            pd.to_datetime(
-                pd.Series(distinct * 100 + 1).astype(str), format="%Y%m%d", errors="coerce"
-            )
-        )
-    else:
-        return numbers
-    if np.isnat(dates).any():
-        return numbers
-    table.notes.append(f"Read numbers such as {distinct[0]} in {name!r} as dates.")
-    return dates[codes]
-
-
-def _from_parts(table: Table, parts: dict[Any, str], options: ReadOptions) -> Times:
-    refuse = _refuser(table, list(parts.values()))
-    if len(parts.keys() & {"quarter", "month", "week"}) > 1:
-        raise InputError("--data.time takes the year with one of quarter, month and week")
-    number = {part: _part(table, name, options) for part, name in parts.items()}
-    bounds = {"year": 9999, "quarter": 4, "month": 12, "week": 53, "day": 366}
-    for part, values in number.items():
-        low, high = (1, bounds[part]) if part in bounds else (0, 24 if part == "hour" else 60)
-        refuse(~((low <= values) & (values <= high)), f"but a {part} runs from {low} to {high}")
-        if part in bounds:
-            refuse(values % 1 != 0, f"but a {part} is a whole number")
-    year = number["year"].astype(np.int64)
-    if "week" in number:
-        dates = _week_starts(year, number["week"].astype(np.int64), refuse, table.notes)
-    else:
-        month = number.get("month", 3 * number.get("quarter", np.ones(1)) - 2).astype(np.int64)
-        dates = ((year - 1970) * 12 + month - 1).astype("M8[M]").astype("M8[us]")
-    if "day" in number:
-        period = "M8[M]" if "month" in number else "M8[Y]"
-        start, dates = dates, dates + (number["day"].astype(np.int64) - 1).astype("m8[D]")
-        spilled = dates.astype(period) != start.astype(period)
-        refuse(number["day"] > 7 if "week" in number else spilled, "which is not a date")
-    for part, seconds in ("hour", 3600), ("minute", 60), ("second", 1):
-        if part in number:
-            dates = dates + np.rint(number[part] * seconds * 1e6).astype("m8[us]")
-    return dates
-
-
-def _part(table: Table, name: str, options: ReadOptions) -> NDArray[np.float64]:
-    if table.kind(name) != "text":
-        return read_numbers(table, [name], options)[:, 0]
-    codes, cells = table.categories([name])
-    months = {month: number for number, month in enumerate(_MONTHS, 1)}
-    numbers = [
-        float(match[2]) if (match := re.fullmatch(NUMBERED, cell)) else months.get(cell[:3].lower())
-        for cell in cells
-    ]
-    return np.array(numbers, dtype=np.float64)[codes]
-
-
-def _week_starts(
-    year: NDArray[np.int64], week: NDArray[np.int64], refuse: Refuse, notes: list[str]
+def _days(
+    cells: pa.Array,
+    month: Values,
+    weekday: Values,
+    table: Table,
+    options: ReadOptions,
+    refuse: Refuse,
 ) -> Times:
-    """ISO and US epidemiological weeks give 53 weeks to different years; the data tell which."""
+    tokens = fields(cells, _TOKENS).values()
+    numbers, rows = np.array([_numbers(token) for token in tokens]), np.arange(len(cells))
+    named, long = (np.array([matches(t, kind) for t in tokens]) for kind in ("#", r"\d{4}"))
+    numbers, is_pair = np.where(named, month, numbers), np.isnan(numbers[2]) & ~named[2]
+    refuse(np.isnan(numbers[0]) | (is_pair & ~(named | long).any(0)), _NO_DATE)
+    numbers[2, is_pair] = 1
+    year_first = long[0] | (is_pair & named[1])
+    other = np.where(year_first, numbers[1], numbers[0])  # the month, of a pair
+    if is_pair.all() and not named.any() and other.max() > 12:  # 2024-13 can only be a week
+        year, number = np.where(year_first, numbers[0], numbers[1]), other
+        if number.max() > 53 and matches(cells, r"^\d{4}\D\d{3}$").all():
+            return composed(year) + (number - 1).astype(np.int64).astype("m8[D]")
+        if len(np.unique(number[number > 12])) > 1:
+            return week_starts(year, number, table, options, refuse)
+    if is_pair.all() and not long.any() and len(cells) > 1 and np.nanmax(numbers[~named]) <= 31:
+        are_days = 2 * np.count_nonzero(np.diff(month)) < len(cells) - 1
+        refuse(np.full(len(cells), are_days), "which has no year. Write dates like 2024-01-31.")
 
-    def first_day(years: NDArray[np.int64], weekday: str) -> Times:
-        fourth_of_january = (years - 1970).astype("M8[Y]").astype("M8[D]") + np.timedelta64(3, "D")
-        return np.busday_offset(fourth_of_january, 0, roll="backward", weekmask=weekday)
+    def reading(order: str) -> tuple[Times, NDArray[np.bool_]]:
+        """A cell's own form settles its order where it can, and `order` that of the others."""
+        own = [year_first, is_pair, named[0], named[1] & (long[2] | (order != "ymd"))]
+        forms = "ymd", "myd", "mdy", "dmy"
+        places = np.select(own, [[[form.index(part)] for part in "ymd"] for form in forms], -1)
+        places = np.where(places < 0, [[order.index(part)] for part in "ymd"], places)
+        dates = composed(
+            _with_century(numbers[places[0], rows], ~long.any(0)), *numbers[places[1:], rows]
+        )
+        misses_weekday = ~np.isnan(weekday) & (
+            dates.astype("M8[D]").astype(np.int64) % 7 != weekday
+        )
+        return dates, np.isnat(dates) | misses_weekday | (long.any(0) & ~long[places[0], rows])
 
-    readings = []
-    for weekday in "Mon", "Sun":
-        dates = first_day(year, weekday) + (7 * (week - 1)).astype("m8[D]")
-        readings.append(((week < 1) | (dates >= first_day(year + 1, weekday)), dates))
-    (iso_wrong, iso), (us_wrong, us) = readings
-    use_us = (us_wrong.sum(), np.ptp(us)) < (iso_wrong.sum(), np.ptp(iso))
-    refuse(us_wrong if use_us else iso_wrong, "but that year has no such week")
-    notes.append(f"Weeks are {'US epidemiological (MMWR)' if use_us else 'ISO'} weeks.")
-    return (us if use_us else iso).astype("M8[us]")
+    is_open = ~(year_first | is_pair | named.any(0))
+    orders = ["dmy"] if matches(cells, r"^\d+\.")[is_open].all() else ["dmy", "mdy"]
+    if len(orders) == 2 and matches(cells, r"^\W*\d\d\D+\d+\D+\d\d?\W*$")[is_open].all():
+        orders.append("ymd")
+    readings = {
+        order: reading(order) for order in ([options.date_order] if options.date_order else orders)
+    }
+    best = min(readings, key=lambda order: readings[order][1].sum())
+    dates, wrong = readings[best]
+    refuse(wrong & is_open, f"which is not a date in the order {best} (--data.date_order)")
+    refuse(wrong, _NO_DATE)
+    valid = [order for order in readings if not readings[order][1].any()]
+    flags = " or ".join(f"--data.date_order {order}" for order in valid)
+    differs = np.any([readings[order][0] != dates for order in valid], 0)
+    refuse(differs, f"where day and month cannot be told apart. Add {flags}.")
+    if not long.any():
+        first, last = (date.astype("M8[Y]") for date in (dates.min(), dates.max()))
+        table.notes.append(f"Took the years of two digits as {first} to {last}.")
+    return dates
+
+
+def _with_century(years: Values, is_short: Any) -> Values:
+    """Give years of two digits the centuries that keep them closest together."""
+    if not is_short.any():
+        return years
+    distinct = np.unique(years % 100)
+    last = distinct[np.diff(distinct, append=distinct[0] + 100).argmax()]
+    near = LATEST_SHORT_YEAR if is_short.all() else np.median(years[~is_short]) + 50
+    latest = near - (near - last) % 100
+    return np.where(is_short, latest - (latest - years) % 100, years)
+
+
+def _periods(
+    parts: dict[str, pa.Array], table: Table, options: ReadOptions, refuse: Refuse
+) -> Times:
+    kind = parts["kind"].drop_null()[0].as_py()
+    refuse(~matches(parts["kind"], kind), "which is not written as the other periods are")
+    year, number = _numbers(parts["year"]), _numbers(parts["number"])
+    year = _with_century(year, year < 100)
+    if kind == "w":
+        days = np.nan_to_num(_numbers(parts["day"]) - 1).astype(np.int64).astype("m8[D]")
+        return week_starts(year, number, table, options, refuse) + days
+    dates = composed(year, (number - 1) * {"m": 1, "q": 3, "h": 6, "s": 6}[kind] + 1)
+    refuse(np.isnat(dates), _NO_DATE)
+    return dates
+
+
+def _offsets(clock: dict[str, pa.Array], refuse: Refuse) -> Values | None:
+    written = _numbers(clock["hours"]) + np.nan_to_num(_numbers(clock["minutes"])) / 60
+    written *= np.where(matches(clock["sign"], "-"), -1, 1)
+    known = np.array([*_ZONES.values(), np.nan])[_positions(clock["name"], list(_ZONES), -1)]
+    hours = np.where(np.isnan(written), known, written)
+    names = set(clock["name"].drop_null().unique().to_pylist())
+    # One name throughout is local time, wherever that is: CST is Chicago's and China's.
+    if np.isnan(written).all() and len(names) < 2 and not names & {"z", "utc", "gmt"}:
+        return None
+    refuse(np.isnan(hours), "whose time zone is not known, unlike others'. Write it like +01:00.")
+    return 3600 * hours
+
+
+def _taken_out(cells: pa.Array, pattern: str, names: list[str], mark: str) -> tuple[Values, Any]:
+    """Return the position of the name in each cell, or NaN, and the cells with `mark` for it."""
+    word = f"(?P<before>^|[^a-z])(?P<name>{pattern})(?P<after>[^a-z]|$)"
+    found = _positions(pc.utf8_slice_codeunits(fields(cells, word)["name"], 0, 3), names, np.nan)
+    return found, pc.replace_substring_regex(cells, word, rf"\1{mark}\3")
+
+
+def _positions(texts: pa.Array, among: list[str], otherwise: Any) -> NDArray[Any]:
+    found = pc.index_in(texts, pa.array(among, texts.type)).fill_null(-1).to_numpy()
+    return np.where(found < 0, otherwise, found)
+
+
+def _numbers(texts: pa.Array) -> Values:
+    digits = pc.if_else(matches(texts, r"\d"), pc.replace_substring(texts, ",", "."), None)
+    return np.array(digits.cast(pa.float64()))

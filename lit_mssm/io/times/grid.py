@@ -1,16 +1,20 @@
-"""Placing timed rows on an evenly spaced grid, so that a skipped time becomes a gap."""
+"""Give each row its step: on an evenly spaced grid, where a skipped time is a gap, or in order."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from lit_mssm.data.clock import DAY, elapsed, is_month_end, parse_step, shown, step_name
-from lit_mssm.data.series import TimeGrid
-from lit_mssm.errors import InputError
-from lit_mssm.io.checks import MAX_STEPS, needing_even_steps
+from lit_mssm.data.calendar import DAY, elapsed, parse_step, shown, step_name
+from lit_mssm.data.series import Rows, TimeGrid, Values, steps_within
+from lit_mssm.errors import InputError, UnevenTimes
+from lit_mssm.io.limits import MAX_STEPS
+from lit_mssm.io.times.timeline import Timeline
+from lit_mssm.settings.reading import RECORDED
+from lit_mssm.wording import counted
 
 _TOLERANCE = 0.02  # of a step: times rounded for print, and a clock's jitter
 _LONG_GAP = 1000  # steps
@@ -20,234 +24,184 @@ _MONDAY = "1970-01-05"
 
 @dataclass(frozen=True)
 class Placement:
-    steps: NDArray[np.int64]  # of each row, from the beginning of its series
-    lengths: NDArray[np.int64]
-    grid: TimeGrid | None
-    shared: bool = False  # some rows of a series fall on one step
+    """Where the sorted rows of a timeline fall."""
+
+    steps: Rows  # from the beginning of their series
+    lengths: Rows
+    grid: TimeGrid | None = None
     notes: tuple[str, ...] = ()
     divided: bool = False  # the step is finer than the usual gap, so other data may not show it
-    times: NDArray[Any] | None = None  # of each row, if they are kept as recorded
 
 
-def place(
-    series: NDArray[np.int64],
-    times: NDArray[Any] | None,
-    step: str | float | None,
-    where: Callable[[int], str],
-    ids: list[str] | None = None,
-) -> Placement:
-    """Give each row its step. `series` numbers the series from 0; `where` names a row."""
-    rows = SortedRows(series, np.arange(len(series)) if times is None else times, where, ids)
-    if times is None or str(step).lower() == "rows":
-        rows.refuse_duplicates()
-        return rows.placement(np.arange(len(series)) - rows.first[rows.series], None)
-    if step is None:
-        with needing_even_steps():
-            rows.refuse_duplicates()
-            notes = rows.undo_clock_change()
-            placement = rows.on_own_grid()
-        return replace(placement, notes=notes + placement.notes)
-    return rows.on_given_grid(*parse_step(step))
+def place(rows: Timeline, step: str | float | None) -> Placement:
+    """Place the rows on the given step, or else on their own."""
+    if not rows.is_timed:
+        step = "rows"
+    if step is not None and str(step).lower() not in ("rows", RECORDED):
+        return _on_given_grid(rows, *parse_step(step))
+    in_order, repeats = Placement(steps_within(rows.counts), rows.counts), rows.repeats
+    if repeats.any() and step == RECORDED:
+        note = (
+            f"Kept {counted(int(repeats.sum()), 'repeated time')} as further measurements: "
+            f"{rows.pair(repeats.argmax())}. If they are of different series, set --data.id."
+        )
+        return replace(in_order, notes=(note,))
+    if repeats.any():
+        cause = (
+            f"{rows.pair(repeats.argmax())}. If these are different series, name the columns "
+            "that tell them apart with --data.id; to average them, set --data.step."
+        )
+        raise InputError(cause) if step else UnevenTimes.because(cause)
+    if step is not None:
+        return in_order
+    notes, placement = _undo_clock_change(rows), _on_own_grid(rows)
+    return replace(placement, notes=notes + placement.notes)
 
 
-class SortedRows:
-    """Rows sorted by series and time."""
+def _undo_clock_change(rows: Timeline, min_hours: int = 3) -> tuple[str, ...]:
+    """Put times back at one hour of the day, where summer time has moved some by an hour.
 
-    def __init__(
-        self,
-        series: NDArray[np.int64],
-        times: NDArray[Any],
-        where: Callable[[int], str],
-        ids: list[str] | None,
-    ) -> None:
-        self.where, self.ids = where, ids
-        self.order = np.argsort(series, kind="stable")
-        self.series = series[self.order]
-        self.continues = self.series[1:] == self.series[:-1]
-        self.times = times[self.order]
-        if (self.continues & (self.times[1:] < self.times[:-1])).any():
-            self.order = np.lexsort((times, series))
-            self.times = times[self.order]
-        self.first = np.flatnonzero(np.r_[True, ~self.continues])
-        self.counts = np.diff(self.first, append=len(series))
-        self.dated = times.dtype.kind == "M"
-
-    def pair(self, row: Any) -> str:
-        """A sorted row and the next, as the user knows them."""
-        owner = f"series {self.ids[self.series[row]]!r}" if self.ids else "the table"
-        before, after = shown(self.times[row : row + 2])
-        places = [self.where(index) for index in self.order[row : row + 2]]
-        if before == after:
-            return f"{owner} has the time {before} twice ({places[0]} and {places[1]})"
-        return f"{owner} goes from {before} ({places[0]}) to {after} ({places[1]})"
-
-    def refuse_duplicates(self) -> None:
-        if (twice := self.continues & (self.times[1:] == self.times[:-1])).any():
-            raise InputError(
-                f"{self.pair(twice.argmax())}. If these are different series, name the columns "
-                "that tell them apart with --data.id; to average them, set --data.step."
-            )
-
-    def undo_clock_change(self, min_hours: int = 3) -> tuple[str, ...]:
-        """Put times back at one hour of the day, where summer time has moved some by an hour.
-
-        At steps of under `min_hours`, an hour's move cannot be told from uneven times.
-        """
-        if not self.dated or not self.continues.any():
-            return ()
-        hour = np.timedelta64(1, "h")
-        usual = np.median(np.diff(self.times)[self.continues] / hour)
-        hours = 24 if usual >= 23 else usual
-        if hours < min_hours or hours % 1 or 24 % hours:
-            return ()
-        period, midnight = int(hours) * hour, self.times.astype("M8[D]")
-        whole_days = self.times[self.times == midnight]
-        shared = whole_days[0] if len(whole_days) else self.times.min()
-        for reference in shared, self.times[self.first][self.series]:
-            moves = (self.times - reference + period // 2) % period - period // 2
-            changes = self.continues & (moves[1:] != moves[:-1])
-            if not changes.any() or not np.isin(np.abs(moves) / hour, (0, 1)).all():
-                continue
-            # Within a day, the move must last: 8:00, 12:00, 17:00 each day are just uneven.
-            lasts = hours == 24 or 10 * changes.sum() <= self.continues.sum()
-            if lasts and (np.diff(self.times - moves)[self.continues] >= period).all():
-                note = (
-                    f"The clock moved by an hour, which was undone: {self.pair(changes.argmax())}."
-                )
-                self.times = self.times - moves
-                return (note,)
+    At steps of under `min_hours`, an hour's move cannot be told from uneven times.
+    """
+    if not rows.dated:
         return ()
+    hour, gaps = np.timedelta64(1, "h"), np.diff(rows.times)[rows.continues]
+    if not (pd.unique(gaps) % (min_hours * hour)).any():
+        return ()
+    usual = np.median(gaps / hour)
+    hours = 24 if usual >= 23 else usual
+    if hours < min_hours or hours % 1 or 24 % hours:
+        return ()
+    period, midnight = int(hours) * hour, rows.times.astype("M8[D]")
+    whole_days = rows.times[rows.times == midnight]
+    shared = whole_days[0] if len(whole_days) else rows.times.min()
+    for reference in shared, rows.times[rows.first][rows.series]:
+        moves = (rows.times - reference + period // 2) % period - period // 2
+        changes = rows.continues & (moves[1:] != moves[:-1])
+        if not changes.any() or not np.isin(np.abs(moves) / hour, (0, 1)).all():
+            continue
+        # Within a day, the move must last: 8:00, 12:00, 17:00 each day are just uneven.
+        lasts = hours == 24 or 10 * changes.sum() <= rows.continues.sum()
+        if lasts and (np.diff(rows.times - moves)[rows.continues] >= period).all():
+            note = f"The clock moved by an hour, which was undone: {rows.pair(changes.argmax())}."
+            rows.times = rows.times - moves
+            return (note,)
+    return ()
 
-    def on_own_grid(self) -> Placement:
-        unit = self.evident_unit()
-        amounts = self.since_first(unit)
-        gaps = np.diff(amounts)[self.continues]
-        candidates = list(_candidate_steps(gaps)) or [float(DAY if unit == "second" else 1)]
-        self.refuse_stray(amounts / candidates[0])
-        for step in candidates:
-            if not self.misfits(amounts / step).any():
-                return self.on_grid(amounts, step, unit)
-        if step := self.common_divisor(gaps, amounts, unit):
-            note = (
-                f"The times are uneven, and lie on a step of {step_name(step, unit)}; "
-                "the steps between them are gaps (--data.step)."
-            )
-            return replace(self.on_grid(amounts, step, unit), notes=(note,), divided=True)
-        row = self.misfits(amounts / candidates[0]).argmax()
-        usual = _round_step(float(np.median(gaps)), unit)
+
+def _on_own_grid(rows: Timeline) -> Placement:
+    unit = rows.unit()
+    amounts = _since_first(rows, unit)
+    gaps = np.diff(amounts)[rows.continues]
+    candidates = list(_candidate_steps(gaps)) or [float(DAY if unit == "second" else 1)]
+    _refuse_stray(rows, amounts / candidates[0])
+    for step in candidates:
+        if not _misfits(rows, amounts / step).any():
+            return _on_grid(rows, amounts, step, unit)
+    if step := _common_divisor(rows, gaps, amounts, unit):
+        note = (
+            f"The times are uneven, and lie on a step of {step_name(step, unit)}; "
+            "the steps between them are gaps (--data.step)."
+        )
+        return replace(_on_grid(rows, amounts, step, unit), notes=(note,), divided=True)
+    row = _misfits(rows, amounts / candidates[0]).argmax()
+    usual = _round_step(float(np.median(gaps)), unit)
+    raise UnevenTimes.because(
+        f"the times are not evenly spaced: {rows.pair(row)}, off the commonest step of "
+        f"{step_name(candidates[0], unit)}. Give a step, such as --data.step '{usual}', to "
+        "move each time onto it and average values that meet, or --data.step rows to take "
+        "each row as one step."
+    )
+
+
+def _common_divisor(
+    rows: Timeline,
+    gaps: Values,
+    amounts: Values,
+    unit: str,
+    max_steps: int = 2000,
+    max_steps_per_date: int = 4,
+) -> float:
+    """Return the greatest step on which whole times lie; 0 if the series would be nearly all gaps.
+
+    Up to `max_steps`, gaps cost little. Dates are held to more, since all are whole seconds,
+    and a month's readings taken on any day are monthly.
+    """
+    if (gaps % 1).any() or gaps.max() > 2**53:
+        return 0
+    step = float(np.gcd.reduce(gaps.astype(np.int64)))
+    lengths = amounts[rows.first + rows.counts - 1] / step + 1
+    if unit == "second":
+        return step if lengths.sum() <= max_steps_per_date * len(amounts) else 0
+    return step if (lengths <= np.maximum(max_steps, _GAP_TO_ROWS * rows.counts)).all() else 0
+
+
+def _on_given_grid(rows: Timeline, step: float, unit: str) -> Placement:
+    if rows.dated == (unit == "number"):
+        need = "dates, so it needs a unit (day, 15min)" if rows.dated else "plain numbers"
+        raise InputError(f"--data.step is {step_name(step, unit)}, but the times are {need}")
+    weekend = unit == "business day" and not np.is_busday(rows.times.astype("M8[D]")).all()
+    notes: tuple[str, ...] = ()
+    if weekend or _misfits(rows, _since_first(rows, unit) / step).any():
+        given, rows.times = rows.times, _snapped(rows.times, step, unit)
+        if (given != rows.times).any():
+            notes = (f"Moved times onto a step of {step_name(step, unit)}.",)
+    amounts = _since_first(rows, unit)
+    if amounts.max() / step >= MAX_STEPS:
         raise InputError(
-            f"the times are not evenly spaced: {self.pair(row)}, off the commonest step of "
-            f"{step_name(candidates[0], unit)}. Give a step, such as --data.step '{usual}', to "
-            "move each time onto it and average values that meet, or --data.step rows to take "
-            "each row as one step."
+            f"{rows.pair(np.diff(amounts).argmax())}. At a step of {step_name(step, unit)} "
+            f"the limit of {MAX_STEPS:,} steps is passed. Correct the time or --data.step."
+        )
+    return replace(_on_grid(rows, amounts, step, unit), notes=notes)
+
+
+def _origin(rows: Timeline) -> float | str:
+    earliest = rows.times.min(keepdims=True)
+    return str(shown(earliest)[0]) if rows.dated else float(earliest[0])
+
+
+def _since_first(rows: Timeline, unit: str) -> Values:
+    amounts = elapsed(rows.times, _origin(rows), unit)
+    return amounts - amounts[rows.first][rows.series]
+
+
+def _misfits(rows: Timeline, positions: Values) -> NDArray[np.bool_]:
+    """For each pair of neighbours: the second is off the grid, or on the first one's step."""
+    steps = np.rint(positions)
+    off = np.abs(positions - steps)[1:] > _TOLERANCE
+    return rows.continues & (off | (steps[1:] == steps[:-1]))
+
+
+def _refuse_stray(rows: Timeline, positions: Values) -> None:
+    gaps = np.diff(positions)
+    allowed = np.maximum(_LONG_GAP, _GAP_TO_ROWS * rows.counts)[rows.series[1:]]
+    if (stray := rows.continues & (gaps > allowed)).any():
+        row = stray.argmax()
+        raise UnevenTimes.because(
+            f"{rows.pair(row)}, a gap of {gaps[row]:,.0f} steps. Correct the stray time; "
+            "if the gap is real, confirm the step with --data.step."
         )
 
-    def common_divisor(
-        self,
-        gaps: NDArray[np.float64],
-        amounts: NDArray[np.float64],
-        unit: str,
-        max_steps: int = 2000,
-        max_steps_per_date: int = 4,
-    ) -> float:
-        """The greatest step on which whole times lie; 0 if the series would be nearly all gaps.
 
-        Up to `max_steps`, gaps cost little. Dates are held to more, since all are whole seconds,
-        and a month's readings taken on any day are monthly.
-        """
-        if (gaps % 1).any() or gaps.max() > 2**53:
-            return 0
-        step = float(np.gcd.reduce(gaps.astype(np.int64)))
-        lengths = amounts[self.first + self.counts - 1] / step + 1
-        if unit == "second":
-            return step if lengths.sum() <= max_steps_per_date * len(amounts) else 0
-        return step if (lengths <= np.maximum(max_steps, _GAP_TO_ROWS * self.counts)).all() else 0
-
-    def on_given_grid(self, step: float, unit: str) -> Placement:
-        if self.dated == (unit == "number"):
-            need = "dates, so it needs a unit (day, 15min)" if self.dated else "plain numbers"
-            raise InputError(f"--data.step is {step_name(step, unit)}, but the times are {need}")
-        weekend = unit == "business day" and not np.is_busday(self.times.astype("M8[D]")).all()
-        notes: tuple[str, ...] = ()
-        if weekend or self.misfits(self.since_first(unit) / step).any():
-            given, self.times = self.times, _snapped(self.times, step, unit)
-            if (given != self.times).any():
-                notes = (f"Moved times onto a step of {step_name(step, unit)}.",)
-        amounts = self.since_first(unit)
-        if amounts.max() / step >= MAX_STEPS:
-            raise InputError(
-                f"{self.pair(np.diff(amounts).argmax())}. At a step of {step_name(step, unit)} "
-                f"the limit of {MAX_STEPS:,} steps is passed. Correct the time or --data.step."
-            )
-        return replace(self.on_grid(amounts, step, unit), notes=notes)
-
-    def evident_unit(self) -> str:
-        if not self.dated:
-            return "number"
-        within_month = self.times - self.times.astype("M8[M]")
-        days = self.times.astype("M8[D]")
-        clock = self.times - days
-        if not self.continues.any() or (clock[1:] != clock[:-1])[self.continues].any():
-            return "second"
-        month_end = is_month_end(days)
-        # The 30th of each month falls on the 28th in February.
-        latest = np.maximum.reduceat(within_month, self.first)[self.series]
-        if ((within_month == latest) | month_end).all():
-            return "month"
-        gaps = np.diff(days).astype(np.int64)[self.continues]
-        if np.is_busday(days).all() and (gaps == 1).any():
-            mondays = np.busday_offset(days, 0, roll="backward", weekmask="Mon")
-            if (mondays[1:] != mondays[:-1])[self.continues].any():
-                return "business day"
-        return "second"
-
-    def origin(self) -> float | str:
-        earliest = self.times.min(keepdims=True)
-        return str(shown(earliest)[0]) if self.dated else float(earliest[0])
-
-    def since_first(self, unit: str) -> NDArray[np.float64]:
-        amounts = elapsed(self.times, self.origin(), unit)
-        return amounts - amounts[self.first][self.series]
-
-    def misfits(self, positions: NDArray[np.float64]) -> NDArray[np.bool_]:
-        """For each pair of neighbours: the second is off the grid, or on the first one's step."""
-        steps = np.rint(positions)
-        off = np.abs(positions - steps)[1:] > _TOLERANCE
-        return self.continues & (off | (steps[1:] == steps[:-1]))
-
-    def refuse_stray(self, positions: NDArray[np.float64]) -> None:
-        gaps = np.diff(positions)
-        allowed = np.maximum(_LONG_GAP, _GAP_TO_ROWS * self.counts)[self.series[1:]]
-        if (stray := self.continues & (gaps > allowed)).any():
-            row = stray.argmax()
-            raise InputError(
-                f"{self.pair(row)}, a gap of {gaps[row]:,.0f} steps. Correct the stray time; "
-                "if the gap is real, confirm the step with --data.step."
-            )
-
-    def on_grid(self, amounts: NDArray[np.float64], step: float, unit: str) -> Placement:
-        origin = self.origin()
-        starts = elapsed(self.times[self.first], origin, unit)
-        offsets = np.rint(starts / step)
-        if offsets.max() > 2**53:
-            raise InputError("the series begin too far apart to share one clock")
-        shifts = starts - offsets * step
-        in_phase = np.abs(shifts).max() <= 1e-6 * step
-        grid = TimeGrid(origin, step, unit, offsets.astype(np.int64), None if in_phase else shifts)
-        return self.placement(np.rint(amounts / step).astype(np.int64), grid)
-
-    def placement(self, sorted_steps: NDArray[np.int64], grid: TimeGrid | None) -> Placement:
-        steps = np.empty_like(sorted_steps)
-        steps[self.order] = sorted_steps
-        shared = bool((self.continues & (np.diff(sorted_steps) == 0)).any())
-        return Placement(steps, sorted_steps[self.first + self.counts - 1] + 1, grid, shared)
+def _on_grid(rows: Timeline, amounts: Values, step: float, unit: str) -> Placement:
+    origin = _origin(rows)
+    starts = elapsed(rows.times[rows.first], origin, unit)
+    offsets = np.rint(starts / step)
+    if offsets.max() > 2**53:
+        raise InputError("the series begin too far apart to share one clock")
+    shifts = starts - offsets * step
+    in_phase = np.abs(shifts).max() <= 1e-6 * step
+    grid = TimeGrid(origin, step, unit, offsets.astype(np.int64), None if in_phase else shifts)
+    grid = replace(grid, anchors=rows.anchors()) if unit == "month" else grid
+    steps = np.rint(amounts / step).astype(np.int64)
+    return Placement(steps, steps[rows.first + rows.counts - 1] + 1, grid)
 
 
-def _candidate_steps(gaps: NDArray[np.float64]) -> Iterator[float]:
+def _candidate_steps(gaps: Values) -> Iterator[float]:
     """The commonest gap; its mean, for times rounded in print; the smallest, unless it is rare."""
     if not len(gaps):
         return
-    sizes, counts = np.unique(gaps, return_counts=True)
+    sizes, counts = np.unique(gaps, return_counts=True) if np.ptp(gaps) else (gaps[:1], np.ones(1))
     # Gaps that differ by rounding alone are counted together.
     groups = np.cumsum(np.r_[0, sizes[1:] > sizes[:-1] * (1 + 1e-4)])
     totals = np.bincount(groups, counts)

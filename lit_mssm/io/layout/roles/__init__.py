@@ -1,39 +1,36 @@
 """Which column is what: the user's word first, then names and contents that are unambiguous."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from lit_mssm.errors import InputError
-from lit_mssm.io.cells import Table
-from lit_mssm.io.layout.roles.ids import check_repeats, named_ids, reconsider_ids
+from lit_mssm.io.layout.roles.ids import evident_channel, named_ids, reconsider_ids
 from lit_mssm.io.layout.roles.keys import counts_rows, is_whole
 from lit_mssm.io.layout.roles.layouts import evident_layout, fill_columns, fill_long, fill_wide
 from lit_mssm.io.layout.roles.sheet import NARROW, RoleSheet
 from lit_mssm.io.layout.roles.times import evident_time, occasion
-from lit_mssm.io.names import (
-    LABEL_NAMES,
-)
-from lit_mssm.io.options import RECORDED, ReadOptions
+from lit_mssm.io.names import LABEL_NAMES
+from lit_mssm.io.table import Table
+from lit_mssm.settings.reading import ReadOptions
 
 
-def assign_roles(table: Table, options: ReadOptions) -> ReadOptions:
-    """`options` with the layout and every column's role filled in. Guesses go to the notes."""
+def assign_roles(table: Table, options: ReadOptions) -> RoleSheet:
+    """Find the layout and the role of every column."""
     sheet = RoleSheet(table, options)
     sheet.guess("label", _evident_label(sheet))
     layout = sheet.options.layout
-    if sheet.table.files:
+    if sheet.table.file_ids or options.channel:
         layout = "long"
-    elif layout != "columns":
+    if layout != "columns":
         sheet.guess("id", named_ids(sheet))
     if layout != "wide":
         sheet.guess("time", evident_time(sheet))
     _mark_counters(sheet)
-    if layout in (None, "long") and not sheet.table.files:
+    if layout in (None, "long") and (sheet.roles["id"] or not sheet.table.file_ids):
+        sheet.guess("channel", evident_channel(sheet))
         sheet.guess("time", occasion(sheet))
         reconsider_ids(sheet)
-    layout = layout or evident_layout(sheet)
+    layout = sheet.layout = layout or evident_layout(sheet)
     if layout != "long" and sheet.roles["inputs"]:
         raise InputError(
             f"--data.inputs needs a long table (a row per time step), but the layout is {layout}"
@@ -41,12 +38,7 @@ def assign_roles(table: Table, options: ReadOptions) -> ReadOptions:
     {"long": fill_long, "wide": fill_wide, "columns": fill_columns}[layout](sheet)
     if not sheet.roles["values"]:
         raise sheet.unclear("no column of numbers is left for the values")
-    if layout == "long" and options.step == RECORDED and sheet.roles["time"]:
-        check_repeats(sheet)
-    sheet.note(layout)
-    label = sheet.roles.pop("label")
-    roles: dict[str, Any] = sheet.roles
-    return replace(sheet.options, **roles, label=label[0] if label else None, layout=layout)
+    return sheet
 
 
 def _mark_counters(sheet: RoleSheet) -> None:
@@ -64,7 +56,7 @@ def _mark_counters(sheet: RoleSheet) -> None:
 
 
 def _evident_label(sheet: RoleSheet) -> list[str]:
-    if sheet.table.headed or sheet.table.files or sheet.options.layout not in (None, "wide"):
+    if sheet.table.headed or sheet.table.file_ids or sheet.options.layout not in (None, "wide"):
         return sheet.named(LABEL_NAMES)[:1]
     # The UCR archive: no names, and the class before the values.
     path, first = Path(sheet.options.path or ""), next(iter(sheet.table.columns))

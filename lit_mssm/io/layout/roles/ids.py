@@ -1,17 +1,19 @@
 """Which columns name the series."""
 
-from lit_mssm.errors import InputError
-from lit_mssm.io.checks import UnevenTimes, listing
-from lit_mssm.io.layout.roles.keys import counts_rows, is_whole
+from lit_mssm.errors import UnevenTimes
+from lit_mssm.io.layout.roles.keys import counts_rows, is_whole, splits_files
 from lit_mssm.io.layout.roles.sheet import RoleSheet
 from lit_mssm.io.layout.roles.times import evident_time, occasion
 from lit_mssm.io.names import (
+    CHANNEL_NAMES,
+    MEASURE_NAMES,
     OWNER_NAMES,
     SERIES_NAMES,
     VISIT_NAMES,
     is_called,
 )
-from lit_mssm.io.options import RECORDED
+from lit_mssm.settings.reading import RECORDED
+from lit_mssm.wording import listing
 
 
 def named_ids(sheet: RoleSheet) -> list[str]:
@@ -19,6 +21,11 @@ def named_ids(sheet: RoleSheet) -> list[str]:
         return []
     plain = sheet.named(SERIES_NAMES)
     owners = [name for name in sheet.named(OWNER_NAMES) if is_whole(sheet.table, name)]
+    if sheet.table.file_ids:  # a file is a series, unless it holds several
+        time = sheet.roles["time"] or evident_time(sheet)
+        plain, owners = (
+            [n for n in own if splits_files(sheet.table, n, time)] for own in (plain, owners)
+        )
     # Beside a column whose cells repeat, one that never does counts rows.
     for names in plain, owners:
         repeating = [name for name in names if sheet.distinct([name]) < len(sheet.table)]
@@ -67,7 +74,10 @@ def reconsider_ids(sheet: RoleSheet, min_rows: int = 4) -> None:
 
 def _refine_ids(sheet: RoleSheet) -> None:
     """A region or a site may hold many series, which another column names."""
-    ids, time = sheet.roles["id"], sheet.roles["time"]
+    ids, time = (
+        sheet.roles["id"],
+        sheet.roles["time"] and sheet.roles["time"] + sheet.roles["channel"],
+    )
     vague = not sheet.given["id"] and not any(is_called(name, SERIES_NAMES) for name in ids)
     if time and vague and sheet.distinct(ids + time) < len(sheet.table):
         key = sheet.key(time)
@@ -76,17 +86,18 @@ def _refine_ids(sheet: RoleSheet) -> None:
             sheet.guess("id", key)
 
 
-def check_repeats(sheet: RoleSheet, max_share: float = 0.25) -> None:
-    """Recorded times may repeat. Where many do and a text tells why, the rows are not alike."""
-    ids, time = sheet.roles["id"], sheet.roles["time"]
-    if sheet.given["id"] or sheet.distinct(ids + time) > (1 - max_share) * len(sheet.table):
-        return
-    if key := sheet.text_key(ids + time):
-        raise InputError(
-            f"times repeat within a series, and {listing(key)} tells those rows apart. For "
-            "separate series, add it to --data.id; for channels, give each a column of its own; "
-            "for repeated measurements, add it to --data.ignore."
-        )
+def evident_channel(sheet: RoleSheet) -> list[str]:
+    """Return the column that says which measure a row holds, if a series has several."""
+    ids = [] if sheet.roles["channel"] else sheet.roles["id"]
+    words = [name for name in sheet.of_kind("text") + ids if is_called(name, MEASURE_NAMES)]
+    for name in words + [name for name in [*sheet.free, *ids] if is_called(name, CHANNEL_NAMES)]:
+        owners = [other for other in ids if other != name]
+        if name in sheet.given["id"] or not owners or not is_whole(sheet.table, name):
+            continue
+        if sheet.distinct(owners) < sheet.distinct([*owners, name]) <= len(sheet.table) / 2:
+            sheet.roles["id"], sheet.free[name] = owners, "text"
+            return [name]
+    return []
 
 
 def _replace_row_ids(sheet: RoleSheet) -> None:

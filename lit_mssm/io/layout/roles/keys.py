@@ -9,12 +9,8 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from lit_mssm.io.cells import Table
 from lit_mssm.io.names import COUNTER_NAMES, ROW_NAMES, is_called
-
-
-def distinct(table: Table, names: Sequence[str]) -> int:
-    return len(table.categories(names)[1]) if names else 1
+from lit_mssm.io.table import Table
 
 
 def is_whole(table: Table, name: str) -> bool:
@@ -38,15 +34,14 @@ def counts_rows(table: Table, name: str, min_rows: int = 20, min_rows_if_first: 
     return called and first and bool((np.diff(numbers) > 0).all())
 
 
-def counts_steps(table: Table, name: str, series: NDArray[np.int64], min_rows: int = 4) -> bool:
-    """Whether a column numbers the rows of each series, of `min_rows` on average, from 0 or 1."""
-    numbers = _integers(table, name)
-    sizes = np.bincount(series)
-    if numbers is None or len(sizes) < 2 or sizes.mean() < min_rows or numbers.min() not in (0, 1):
-        return False
-    places = numbers - numbers.min()
-    within = (places < sizes[series]).all()
-    return bool(within) and len(pd.unique(series * sizes.max() + places)) == len(table)
+def splits_files(table: Table, name: str, time: Sequence[str]) -> bool:
+    """Return whether a column tells apart several series in a file."""
+    files = np.asarray(table.file_of_row)
+    n_parts, n_moments = (
+        len(pd.unique(files * len(table) + table.codes(names).of_rows)) for names in ([name], time)
+    )
+    is_needed = n_moments < len(table) if time else 2 * n_parts <= len(table)
+    return is_needed and n_parts > len(table.files) and 2 * table.distinct([name]) <= len(table)
 
 
 def rises_within(table: Table, name: str, series: NDArray[np.int64]) -> bool:
@@ -64,10 +59,10 @@ def panel_key(
     Almost any measurement makes the times unique. A key also gives series of several rows, which
     either stand together or have most times in common. Empty if there is none, or it is unclear.
     """
-    times, moments = table.categories(time)
+    times, moments = table.codes(time)
     if 3 * len(moments) > 2 * len(table) and not _restarts(table, time):
         return []
-    repeating = [name for name in candidates if 1 < distinct(table, [name]) <= len(table) / 2]
+    repeating = [name for name in candidates if 1 < table.distinct([name]) <= len(table) / 2]
     for groups in combinations(repeating, 1), combinations(repeating[:max_paired], 2):
         together: dict[bytes, list[str]] = {}
         interleaved: dict[bytes, list[str]] = {}
@@ -88,11 +83,12 @@ def panel_key(
 
 def _restarts(table: Table, time: Sequence[str]) -> bool:
     """Whether a time comes back later in the table, unlike a row that was entered twice."""
-    return bool((np.diff(table.categories(time)[0]) < 0).sum() > 1)
+    return bool((np.diff(table.codes(time).of_rows) < 0).sum() > 1)
 
 
 def _integers(table: Table, name: str) -> NDArray[np.int64] | None:
     try:
+        table.columns[name][:100].cast(pa.int64())  # a cast is slow to fail
         column = table.columns[name].cast(pa.int64())
     except pa.ArrowException:
         return None

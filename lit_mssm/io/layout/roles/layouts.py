@@ -2,28 +2,27 @@
 
 import re
 
-import pandas as pd
-
 from lit_mssm.errors import InputError
 from lit_mssm.io.cells import is_date, is_number, name_key
-from lit_mssm.io.layout.arrays import INPUT_PREFIX
-from lit_mssm.io.layout.roles.ids import evident_ids
-from lit_mssm.io.layout.roles.keys import counts_steps
+from lit_mssm.io.layout.roles.ids import evident_channel, evident_ids
 from lit_mssm.io.layout.roles.sheet import NARROW, RoleSheet
 from lit_mssm.io.layout.roles.times import time_headers
 from lit_mssm.io.names import (
+    INPUT_PREFIX,
     LABEL_NAMES,
+    REPLICATE_NAMES,
     ROW_NAMES,
     SERIES_NAMES,
+    VISIT_OR_AGE_NAMES,
+    calendar_part,
     is_called,
 )
-from lit_mssm.io.options import Layout
-from lit_mssm.io.times.dates import calendar_part
+from lit_mssm.settings.reading import Layout
 
 
 def evident_layout(sheet: RoleSheet) -> Layout:
     ids, times, values = sheet.roles["id"], sheet.roles["time"], sheet.roles["values"]
-    numbers = values or sheet.of_kind("number", "empty")
+    numbers = values or sheet.of_kind("number", "empty") or sheet.worded()
     headers = time_headers(numbers)
     true_times = bool(headers) and (is_number(headers[0]) or is_date(headers[0]))
     measures = {} if values else sheet.measures()
@@ -37,7 +36,7 @@ def evident_layout(sheet: RoleSheet) -> Layout:
         one_row_each = sheet.distinct(ids) == len(sheet.table)
         return (
             "wide"
-            if true_times or "" in measures or (one_row_each and len(numbers) > 1)
+            if true_times or "" in measures or (one_row_each and (len(numbers) > 1 or measures))
             else "long"
         )
     if len(numbers) == 1 and not sheet.of_kind("text"):
@@ -54,43 +53,37 @@ def evident_layout(sheet: RoleSheet) -> Layout:
 
 def fill_long(sheet: RoleSheet) -> None:
     time = sheet.roles["time"]
-    if not (sheet.roles["id"] or sheet.table.files) and time:
-        sheet.guess("id", evident_ids(sheet, time))
+    if not (sheet.roles["id"] or sheet.table.file_ids) and time:
+        sheet.guess("id", evident_ids(sheet, time + sheet.roles["channel"]))
+        sheet.guess("channel", evident_channel(sheet))
     prefixed = [name for name in sheet.free if name_key(name).startswith(INPUT_PREFIX)]
     sheet.guess("inputs", prefixed)
+    if sheet.roles["values"]:
+        return
     measured = [
         name
         for name in _measurements(sheet)
         if not (time and calendar_part(name))
-        and not any(is_called(name, known) for known in (SERIES_NAMES, LABEL_NAMES))
+        and not is_called(name, SERIES_NAMES, LABEL_NAMES, REPLICATE_NAMES)
         and not name_key(name).endswith("_id")
     ]
-    if len(measured) > 1 and not sheet.roles["values"]:
-        measured = _without_step_counters(sheet, measured)
-    if not time and not sheet.table.files and not sheet.roles["values"] and len(measured) > 1:
-        raise sheet.unclear(", but ".join(["no column is evidently the time", *sheet.time_hint()]))
-    if not sheet.roles["values"] and len(measured) > 1 and sheet.roles["id"]:
-        measured = [name for name in measured if _varies(sheet, name)] or measured
-    sheet.guess("values", measured)
-
-
-def _without_step_counters(sheet: RoleSheet, names: list[str]) -> list[str]:
-    ids = sheet.roles["id"]
-    series = sheet.table.categories(ids)[0] if ids else sheet.table.file_of_row
-    if series is None:
-        return names
-    kept = [name for name in names if not counts_steps(sheet.table, name, series)]
-    return kept or names
+    if sheet.roles["id"] and len(measured + sheet.of_kind("text")) != 1:
+        numbers = [name for name in measured if _varies(sheet, name)]
+        has_clocks_only = all(is_called(name, VISIT_OR_AGE_NAMES) for name in numbers)
+        words = [name for name in sheet.worded() if has_clocks_only and _varies(sheet, name)]
+        measured = words or numbers or measured
+    texts = sheet.of_kind("text")
+    sheet.guess("values", measured or sheet.worded() or texts * (len(texts) == 1 and bool(time)))
 
 
 def _varies(sheet: RoleSheet, name: str) -> bool:
-    """Whether a column changes within some series, unlike an age or a group number."""
+    """Return whether a column changes within some series, unlike an age or a group number."""
     if re.fullmatch(r"y_\d+", name):  # a channel in a file that `write_series` wrote
         return True
-    series, ids = sheet.table.categories(sheet.roles["id"])
-    cells = sheet.table.columns[name].combine_chunks().dictionary_encode(null_encoding="encode")
-    pairs = series * len(cells.dictionary) + cells.indices.to_numpy()
-    return len(cells.dictionary) > len(ids) or len(pd.unique(pairs)) > len(ids)
+    series, column = sheet.table.codes(sheet.roles["id"]).of_rows, sheet.table.columns[name]
+    if len(column[:1000].unique()) > series[:1000].max() + 1:
+        return True
+    return sheet.distinct([*sheet.roles["id"], name]) > sheet.distinct(sheet.roles["id"])
 
 
 def _measurements(sheet: RoleSheet) -> list[str]:
@@ -124,4 +117,5 @@ def fill_columns(sheet: RoleSheet) -> None:
     if sheet.roles["covariates"]:
         raise InputError("--data.covariates needs a row per time step or per series")
     names = [name for name in sheet.of_kind("number", "empty") if not calendar_part(name)]
+    names = names or sheet.worded()
     sheet.guess("values", [name for name in names if not sheet.table.is_unnamed(name)])

@@ -2,19 +2,19 @@
 
 import re
 import shlex
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 from lit_mssm.errors import InputError
-from lit_mssm.io.cells import Table
-from lit_mssm.io.checks import listing
-from lit_mssm.io.layout.arrays import COVARIATE_PREFIX
 from lit_mssm.io.layout.covariates import unused_covariates_note
 from lit_mssm.io.layout.measures import Measures, repeated_measures
-from lit_mssm.io.layout.roles.keys import distinct, is_whole, panel_key, rises_within
-from lit_mssm.io.names import (
-    is_called,
-)
-from lit_mssm.io.options import ReadOptions
-from lit_mssm.io.times.dates import calendar_part
+from lit_mssm.io.layout.roles.keys import is_whole, panel_key, rises_within
+from lit_mssm.io.layout.words import scale_of
+from lit_mssm.io.names import COVARIATE_PREFIX, calendar_part, is_called
+from lit_mssm.io.table import Table
+from lit_mssm.settings.reading import Layout, ReadOptions
+from lit_mssm.wording import listing
 
 NARROW = 5  # without names, so few columns could as well be an id, a time and channels
 _COMPATIBLE = {("id", "label"), ("time", "inputs"), ("id", "covariates"), ("inputs", "covariates")}
@@ -27,6 +27,10 @@ def _find_covariate(table: Table, name: str) -> str:
 
 
 class RoleSheet:
+    """What the user gave, what has been guessed since, and what is still free."""
+
+    layout: Layout
+
     def __init__(self, table: Table, options: ReadOptions) -> None:
         self.table, self.options = table, options
         self.given = {
@@ -34,7 +38,9 @@ class RoleSheet:
             for role in ("id", "time", "values", "inputs")
         }
         self.given["covariates"] = [_find_covariate(table, name) for name in options.covariates]
-        self.given["label"] = [table.find(options.label, "label")] if options.label else []
+        for role, name in ("label", options.label), ("channel", options.channel):
+            self.given[role] = [table.find(name, role)] if name else []
+        self.n_notes = len(table.notes)
         self.refuse_double_roles()
         self.roles = {role: list(names) for role, names in self.given.items()}
         spoken_for = {name for names in self.given.values() for name in names}
@@ -45,6 +51,13 @@ class RoleSheet:
             for name in table.columns
             if name not in spoken_for
         }
+
+    @property
+    def chosen(self) -> ReadOptions:
+        """The options, with the layout and the roles filled in."""
+        roles: dict[str, Any] = dict(self.roles)
+        roles |= {name: "".join(self.roles[name]) or None for name in ("label", "channel")}
+        return replace(self.options, **roles, layout=self.layout)
 
     def refuse_double_roles(self) -> None:
         seen: dict[str, str] = {}
@@ -68,6 +81,17 @@ class RoleSheet:
         self.free = {name: kinds[name] for name in self.table.columns if name in kinds}
         self.roles[role] = []
 
+    def keep_values(self, but: list[str]) -> list[bool]:
+        """Take back some of the guessed values. Returns which are kept."""
+        names = self.roles["values"]
+        self.release("values", "number")
+        self.guess("values", [name for name in names if name not in but])
+        return [name not in but for name in names]
+
+    def worded(self) -> list[str]:
+        """Return the free columns whose words lie on a scale."""
+        return [name for name in self.of_kind("text") if scale_of(self.table, [name], self.options)]
+
     def of_kind(self, *kinds: str) -> list[str]:
         return [name for name, kind in self.free.items() if kind in kinds]
 
@@ -79,13 +103,15 @@ class RoleSheet:
         ]
 
     def distinct(self, names: list[str]) -> int:
-        return distinct(self.table, names)
+        return self.table.distinct(names)
 
     def measures(self) -> Measures:
         """What the names of the free columns say was measured, and when."""
         names = list(self.free) if self.table.headed else []
         names = [name for name in names if not self.table.is_unnamed(name)]
-        return repeated_measures(names, set(self.of_kind("number", "empty")).intersection(names))
+        return repeated_measures(
+            names, {*self.of_kind("number", "empty"), *self.worded()} & {*names}
+        )
 
     def needed(self, names: list[str]) -> list[str]:
         """As few of the columns as tell the same series apart."""
@@ -112,8 +138,9 @@ class RoleSheet:
                 return self.needed(names)
         return []
 
-    def note(self, layout: str) -> None:
-        notes = self.table.notes
+    def note(self) -> None:
+        """Say what was guessed, ahead of what reading the columns has noted."""
+        layout, notes = self.layout, []
         if layout != "long" and not self.options.layout:
             unit = "row" if layout == "wide" else "column"
             notes.append(f"Took each {unit} as one series (--data.layout).")
@@ -132,13 +159,18 @@ class RoleSheet:
             notes.append(f"Left out {listing(unused, 8)}.")
         if layout != "columns" and not self.roles["covariates"]:
             notes += unused_covariates_note(unused)
+        self.table.notes[self.n_notes : self.n_notes] = notes
 
-    def time_hint(self) -> list[str]:
+    def time_hint(self, others: Sequence[str] = ()) -> list[str]:
         """Names the free columns that could be the time of a long table, if there are any."""
         if not self.roles["id"]:
             return []
         series = self.table.categories(self.roles["id"])[0]
-        names = [name for name in self.of_kind("number") if rises_within(self.table, name, series)]
+        names = [
+            name
+            for name in (*self.of_kind("number"), *others)
+            if rises_within(self.table, name, series)
+        ]
         flag = f"--data.time {shlex.quote(names[0])}" if names else ""
         verb = "rises" if len(names) == 1 else "rise"
         return [f"{listing(names, 4)} {verb} within every series: try {flag}"] if names else []

@@ -6,11 +6,13 @@ from lit_mssm.io.cells import is_date, is_number
 from lit_mssm.io.layout.roles.sheet import RoleSheet
 from lit_mssm.io.names import (
     DATE_NAMES,
+    NUMBERED,
     STEP_NAMES,
     TIME_NAMES,
     VISIT_OR_AGE_NAMES,
+    calendar_part,
 )
-from lit_mssm.io.times.dates import NUMBERED, calendar_part, holds_clock
+from lit_mssm.io.times.columns import holds_clock
 from lit_mssm.io.times.visits import visit_times
 
 
@@ -37,9 +39,15 @@ def evident_time(sheet: RoleSheet) -> list[str]:
         dates = [] if one_row_each else sheet.of_kind("date")
     if dates:
         clocks = [name for name in sheet.of_kind("text") if holds_clock(sheet.table, name)]
-        clocks += [parts["hour"]] if "hour" in parts else []
+        clocks = clocks[:1] or [
+            parts[p] for p in ("hour", "minute") if p in parts and "hour" in parts
+        ]
+        # Beside a date, a time that is a number is the time of day only if the dates need it.
+        ids, numbers = sheet.roles["id"], [name for name in times if sheet.free[name] == "number"]
+        if not clocks and numbers and ids and sheet.distinct(ids + dates[:1]) < len(sheet.table):
+            clocks = numbers[:1]
         timed = any(":" in cell.replace("00:00:00", "") for cell in sheet.table.sample(dates[0]))
-        return dates[:1] + ([] if timed else clocks[:1])
+        return dates[:1] + ([] if timed else clocks)
     if times:
         return times[:1]
     if "year" in parts:
@@ -53,7 +61,7 @@ def evident_time(sheet: RoleSheet) -> list[str]:
 
 def occasion(sheet: RoleSheet, pattern: re.Pattern[str] = VISIT_OR_AGE_NAMES) -> list[str]:
     """A column such as visit or age, if it is all that orders the rows of each series."""
-    ids = sheet.roles["id"]
+    ids = sheet.roles["id"] + sheet.roles["channel"]
     if sheet.roles["time"] or sheet.roles["values"]:
         return []
     if sheet.distinct(ids) == len(sheet.table) or (not ids and sheet.measures()):
