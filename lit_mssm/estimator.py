@@ -25,8 +25,8 @@ from lit_mssm.inference.prediction import Bands
 from lit_mssm.io.containers import as_inputs, as_series, as_series_like_fit, future_inputs_and_times
 from lit_mssm.io.describe import assumptions, describe
 from lit_mssm.io.limits import MAX_CELLS
-from lit_mssm.io.times.asked import lengthened
 from lit_mssm.report.page import save_fit, write_report
+from lit_mssm.results.asked import lengthened
 from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.band_tables import forecast_columns, state_columns
 from lit_mssm.results.chosen import load_chosen

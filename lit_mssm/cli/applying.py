@@ -67,7 +67,7 @@ def open_job(arguments: Namespace) -> Iterator[Job]:
     set_alone(declines_ranks(arguments.trainer))
     options, out = reading_from(arguments), Path(arguments.out).expanduser()
     with prepare_process():
-        from lit_mssm.io.like_fit import read_like_fit
+        from lit_mssm.io.read import read_like_fit
         from lit_mssm.results.opening import read_model
         from lit_mssm.results.outputs import check_output
 

@@ -8,11 +8,11 @@ import torch
 from numpy.typing import NDArray
 from torch.distributions import Gamma
 
+from lit_mssm.data.levels import covariate_fields
+from lit_mssm.data.recorded import with_times
 from lit_mssm.data.series import SeriesSet, unpadded
+from lit_mssm.data.staggered import usual_gap
 from lit_mssm.errors import InputError
-from lit_mssm.io.layout.covariates import covariate_fields
-from lit_mssm.io.times.recorded import with_times
-from lit_mssm.io.times.staggered import usual_gap
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.settings import SimulationSettings
 from lit_mssm.settings.reading import ReadOptions

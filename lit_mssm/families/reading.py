@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from lit_mssm.data.recorded import with_recorded_times
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import UnevenTimes
 from lit_mssm.families.registry import Family, build_family, find_family
-from lit_mssm.io.times.recorded import with_recorded_times
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.timing import takes_uneven_times
 from lit_mssm.settings import ModelSettings

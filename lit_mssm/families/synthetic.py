@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import TIMED, Batch
+from lit_mssm.data.levels import INPUT_PREFIX
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError, UnevenTimes
 from lit_mssm.families.design import design_profile, draw_design, sets_times
 from lit_mssm.families.freedoms import family_for
 from lit_mssm.families.registry import Family
 from lit_mssm.io.layout.arrays import numbered
-from lit_mssm.io.names import INPUT_PREFIX
 from lit_mssm.models.contract import DataProfile, Step
 from lit_mssm.models.densities import steps_of
 from lit_mssm.models.mixture import Mixture, per_cluster

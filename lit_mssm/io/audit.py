@@ -13,6 +13,7 @@ import pandas as pd
 
 from lit_mssm.data.calendar import Times, shown
 from lit_mssm.data.series import Rows, Values
+from lit_mssm.data.timeline import Timeline
 from lit_mssm.errors import InputError
 from lit_mssm.io.marks import is_code
 from lit_mssm.io.names import (
@@ -23,7 +24,6 @@ from lit_mssm.io.names import (
     is_time_name,
 )
 from lit_mssm.io.times.grid import Placement
-from lit_mssm.io.times.timeline import Timeline
 from lit_mssm.io.times.zones import zone_that_repeats
 from lit_mssm.settings.reading import RECORDED, ReadOptions
 

@@ -2,14 +2,15 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 BLANKS = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "\\n"]
     + ["?", ".", "..", "...", "\u2026", ":", "-", "--", "\u2013", "\u2014"]
 )
-_DIGITS = r"(?:[1-9]\d{0,2}(?:[G' ’]\d{2,3})*[G' ’]\d{3}|\d+)(?:[D]\d*)?|[D]\d+"
-WITH_POINT = _DIGITS.replace("G", ",").replace("D", ".")
-WITH_COMMA = _DIGITS.replace("G", ".").replace("D", ",")
+_DIGITS = r"(?:[1-9]\d{0,2}(?:G\d{2,3})*G\d{3}|\d+)(?:[D]\d*)?|[D]\d+"
+WITH_POINT = _DIGITS.replace("G", "[,' ’\u00a0\u202f]").replace("D", ".")
+WITH_COMMA = _DIGITS.replace("G", "[.' ’\u00a0\u202f]").replace("D", ",")
 # The one grammar of numbers, in lower case. Python and Arrow both read it.
 NUMBER = (
     rf"^'?(?P<before>[-+−($€£¥₹ ]*)(?P<digits>{WITH_POINT}|{WITH_COMMA}|inf|infinity|true|false)"
@@ -33,9 +34,15 @@ _DATE = re.compile(
     rf"|(?=.*\d\d)(?:.*[^a-z])?(?:{MONTH})[-.,' /]*\d.*)",
     re.IGNORECASE,
 )
-_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u202a\u202c\u2060\ufeff"))
+_INVISIBLE = dict.fromkeys(map(ord, "\0\u00ad\u200b\u200e\u200f\u202a\u202c\u2060\ufeff"))
 _NO_BREAKS = str.maketrans("\u00a0\u202f", "  ")
 _LOOKALIKES = str.maketrans("\u2018\u2019\u02bc\u2010\u2011\u2013", "'''---")
+
+
+def blanked(texts: Sequence[str], missing: Sequence[str]) -> list[str]:
+    """Empty the levels that mark a missing value. As a treatment or a result, None and - do not."""
+    marks = (BLANKS - {"none", "-"}).union(mark.casefold() for mark in missing)
+    return ["" if text.casefold() in marks else text for text in texts]
 
 
 def is_number(text: str) -> bool:

@@ -11,12 +11,13 @@ import narwhals as nw
 import numpy as np
 from numpy.typing import NDArray
 
+from lit_mssm.data.conforming import conform
+from lit_mssm.data.incomplete import varying_inputs
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError, NameNotFound
 from lit_mssm.io.cells import name_key
 from lit_mssm.io.layout.arrays import as_block, finished, from_blocks
-from lit_mssm.io.layout.incomplete import varying_inputs
-from lit_mssm.io.like_fit import conform, reading_defaults
+from lit_mssm.io.read import reading_defaults
 from lit_mssm.settings.reading import ReadOptions
 from lit_mssm.wording import listing
 

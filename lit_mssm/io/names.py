@@ -1,11 +1,12 @@
 """What a column's name says about its role."""
 
 import re
+import shlex
+from collections.abc import Sequence
 
+from lit_mssm.data.levels import COVARIATE_PREFIX
 from lit_mssm.io.cells import name_key
 
-INPUT_PREFIX = "input_"
-COVARIATE_PREFIX = "covariate_"  # marks one in a file that `write_series` wrote
 NUMBERED = r"([^\W\d]+)[ ._-]?(\d+)"  # t0, day 12, V3
 SERIES_NAMES = re.compile(r"id|series|(series|unique|item|ts)_?(id|name)")
 OWNER_NAMES = re.compile(
@@ -66,3 +67,10 @@ def is_time_name(name: str) -> bool:
 def is_known_name(name: str) -> bool:
     owner = is_called(name, OWNER_NAMES) and not re.search(r"\d", name)
     return owner or is_time_name(name) or is_called(name, SERIES_NAMES, LABEL_NAMES)
+
+
+def unused_covariates_note(unused: Sequence[str]) -> list[str]:
+    """The prefix alone never makes a covariate: in a user's file it may mean anything."""
+    marked = [name for name in unused if name.startswith(COVARIATE_PREFIX)]
+    names = ",".join(name.removeprefix(COVARIATE_PREFIX) or name for name in marked)
+    return [f"To use covariates, add --data.covariates {shlex.quote(names)}."] if marked else []

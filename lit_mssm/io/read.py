@@ -1,17 +1,24 @@
-"""The one way in for files: picks the reader from the path."""
+"""The one way in for files: those of a fit, and new ones that are read as its were."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from lit_mssm.data.conforming import conform
 from lit_mssm.data.series import SeriesSet
-from lit_mssm.errors import InputError, naming
+from lit_mssm.errors import InputError, NameNotFound, naming
 from lit_mssm.io.formats.matlab import read_mat
 from lit_mssm.io.formats.npz import read_npy, read_npz
 from lit_mssm.io.formats.ts import read_ts
 from lit_mssm.io.limits import check_bytes
-from lit_mssm.settings.reading import ReadOptions
+from lit_mssm.settings.reading import RECORDED, ReadOptions, format_of
 
+_COLUMNS = ("values", "id", "time", "inputs", "layout", "channel")
+# Encoding, delimiter, header row and sheet belong to one file, and are detected afresh.
+_HABITS = ("step", "date_order", "decimal", "time_zone", "day_numbers", "weeks", "value_order")
+_MEANINGS = ("missing", "incomplete", "accept")  # which hold for arrays too
 _read_ahead: dict[str, SeriesSet] = {}  # by the options' repr
 
 
@@ -36,7 +43,7 @@ def read_series(options: ReadOptions) -> SeriesSet:
         if path.is_file() and path.stat().st_size == 0:
             raise InputError("the file is empty")
         check_bytes(path.stat().st_size)
-        kind = format_of(path)
+        kind = format_of(options.path)
         if kind == "npz":
             return read_npz(path, options)
         if kind == "npy":
@@ -55,9 +62,44 @@ def read_series(options: ReadOptions) -> SeriesSet:
         return from_table(load_table(path.read_bytes(), path.name, options), options)
 
 
-def format_of(path: Path) -> str:
-    """One of npz, npy, mat, ts, folder and table."""
-    suffix = path.suffix.lower()
-    if path.is_dir() or suffix == ".zip":
-        return "folder"
-    return suffix[1:] if suffix in (".npz", ".npy", ".mat", ".ts") else "table"
+def reading_defaults(options: ReadOptions, layout: dict[str, Any]) -> ReadOptions:
+    """Take what `options` leaves open from the fit. The fit's label is not required."""
+    saved = layout.get("reading")
+    options = replace(options, covariates=options.covariates or layout.get("covariates", []))
+    if options.categorical is None:
+        coded = [*layout.get("input_levels", ()), *layout.get("covariate_levels", ())]
+        options = replace(options, categorical=coded)
+    step = RECORDED if "clock" in layout else None
+    if not saved:
+        return replace(options, step=options.step or step)
+    kind = format_of(options.path)
+    carried = [*_MEANINGS, *(_HABITS if kind in ("table", "folder") else ())]
+    if kind == saved["format"] and options.layout in (None, saved["layout"]):
+        carried += _COLUMNS
+    defaults = {
+        name: saved[name] for name in carried if saved.get(name) and not getattr(options, name)
+    }
+    label = [saved["label"]] if saved["label"] else []
+    defaults["step"] = options.step or defaults.get("step") or step
+    return replace(
+        options,
+        absent=options.absent or saved.get("absent") or "missing",
+        ignore=[*options.ignore, *saved["ignore"], *label],
+        **defaults,
+    )
+
+
+def read_like_fit(options: ReadOptions, layout: dict[str, Any]) -> SeriesSet:
+    """Read new series with the fit's settings and conform them to its layout."""
+    defaults = reading_defaults(options, layout)
+    try:
+        series = read_series(defaults)
+    except NameNotFound as absent:
+        # The file is arranged otherwise than the fit's, which is fine if it explains itself.
+        own = replace(defaults, **{name: getattr(options, name) for name in _COLUMNS})
+        try:
+            return conform(read_series(own), layout)
+        except InputError:
+            raise absent from None
+    with naming(options.path):
+        return conform(series, layout)

@@ -11,11 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lit_mssm.data.clock import clock_times, time_labels
+from lit_mssm.data.levels import COVARIATE_PREFIX, INPUT_PREFIX, covariate_columns
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
 from lit_mssm.io.formats.npz import TIMES
-from lit_mssm.io.layout.covariates import covariate_columns
-from lit_mssm.io.names import COVARIATE_PREFIX, INPUT_PREFIX
 from lit_mssm.runtime.files import atomic_writer
 
 Column = Sequence[Any] | NDArray[Any]

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from lit_mssm.data.incomplete import column_of, varying_inputs
+from lit_mssm.data.recorded import with_recorded_times
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.inference.prediction import Bands
-from lit_mssm.io.layout.incomplete import column_of, varying_inputs
-from lit_mssm.io.times.asked import Steps, asked_times, lengthened, with_steps_at
-from lit_mssm.io.times.recorded import with_recorded_times
 from lit_mssm.models.contract import Step
+from lit_mssm.results.asked import Steps, asked_times, lengthened, with_steps_at
 from lit_mssm.results.assignment import name_some
 from lit_mssm.wording import listing
 

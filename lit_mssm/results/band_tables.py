@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from lit_mssm.data.clock import time_labels
 from lit_mssm.data.series import SeriesSet, by_length, steps_within, unpadded, with_left_out
 from lit_mssm.inference.prediction import Bands
-from lit_mssm.io.times.asked import asked_times
+from lit_mssm.results.asked import asked_times
 from lit_mssm.results.fitted import FittedMixture
 
 _PARTS = ("mean", "median", "lower", "upper")

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from lit_mssm.agreement import adjusted_rand_index, cluster_sizes, contingency
 from lit_mssm.data.batch import Batch
+from lit_mssm.data.conforming import layout_of
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import FitError
 from lit_mssm.families.code import code_digests
@@ -24,7 +25,6 @@ from lit_mssm.inference.hierarchical.particles import HierarchicalParticles
 from lit_mssm.inference.likelihood import IMPOSSIBLE, Likelihood
 from lit_mssm.inference.parameter_errors import ParameterErrors
 from lit_mssm.inference.variational.elbo import Bounds
-from lit_mssm.io.like_fit import layout_of
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.optimize.refinement import likelihood_bias
 from lit_mssm.optimize.splitting import needless_clusters

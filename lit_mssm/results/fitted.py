@@ -11,6 +11,7 @@ from torch import Tensor
 
 from lit_mssm.data import transforms
 from lit_mssm.data.batch import Batch
+from lit_mssm.data.conforming import conform
 from lit_mssm.data.series import Clock, SeriesSet, unpadded
 from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.families.synthetic import check_size, draw_like
@@ -21,12 +22,11 @@ from lit_mssm.inference.parameter_errors import ParameterErrors
 from lit_mssm.inference.prediction import Bands, Prediction
 from lit_mssm.inference.protocol import Backend
 from lit_mssm.inference.variational.elbo import bounds_of_all
-from lit_mssm.io.like_fit import conform
-from lit_mssm.io.times.asked import with_repeated_inputs
 from lit_mssm.models.diffusion import Diffusion
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.validation import checked_batch
 from lit_mssm.results.ahead import at_steps, steps_ahead, steps_within
+from lit_mssm.results.asked import with_repeated_inputs
 from lit_mssm.results.assignment import Assignment, assignment_of, name_some
 from lit_mssm.runtime.randomness import derive_seed, seeded
 from lit_mssm.settings import Settings
@@ -61,7 +61,7 @@ class FittedMixture:
     errors: Tensor  # see `estimates.standard_errors`
     typical_fit: Tensor  # see `assignment.typical_fit`
     n_particles: int
-    layout: dict[str, Any]  # see `data.layout`
+    layout: dict[str, Any]  # see `data.conforming`
     proposal: str | None = None  # of the particle filter; None takes the family's usual one
     guide_screens: bool = True  # its ELBO tells which clusters a series could belong to
     own_errors: Tensor | None = None  # see `own_errors.cluster_errors`
@@ -121,7 +121,7 @@ class FittedMixture:
     ) -> Bands:
         """The latent states given the whole of each series, with central bands.
 
-        They are at the series' own steps, or else at `times`; see `io.asked.asked_times`.
+        They are at the series' own steps, or else at `times`; see `results.asked.asked_times`.
         """
         _check_level(level)
         series = self.prepared(series)
@@ -146,7 +146,7 @@ class FittedMixture:
         """The `horizon` steps after each series' last observation, with central intervals.
 
         Those are its own rows without values, and then steps at the usual gap. The default covers a
-        quarter of a typical series' span. `times` replaces it; see `io.asked.asked_times`.
+        quarter of a typical series' span. `times` replaces it; see `results.asked.asked_times`.
 
         Inputs come from `future_inputs`, (series, horizon, input), or else from the series' own
         rows after its last observation. The values are in the units before any transform.

@@ -1,6 +1,7 @@
 """How a file is to be read. Light to import: the command line's help is built from it."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Literal
 
 Layout = Literal["long", "wide", "columns"]
@@ -100,3 +101,12 @@ class ReadOptions:
     day_numbers: Literal["excel", "sas", "stata", "unix"] | None = field(default=None, kw_only=True)
     weeks: Weeks | None = field(default=None, kw_only=True)
     accept: list[str] | None = field(default=None, kw_only=True)
+
+
+def format_of(name: str | None) -> str:
+    """Return what a path holds: npz, npy, mat, ts, folder, or else table."""
+    path = Path(name or "table").expanduser()
+    suffix = path.suffix.lower()
+    if name and (path.is_dir() or suffix == ".zip"):
+        return "folder"
+    return suffix[1:] if suffix in (".npz", ".npy", ".mat", ".ts") else "table"

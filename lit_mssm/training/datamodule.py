@@ -7,7 +7,10 @@ import torch
 from lightning.pytorch import LightningDataModule
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.data.levels import check_categorical
+from lit_mssm.data.recorded import with_recorded_times
 from lit_mssm.data.series import SeriesSet
+from lit_mssm.data.staggered import aligned_if_staggered, from_first_values
 from lit_mssm.data.transforms import transformed
 from lit_mssm.errors import InputError
 from lit_mssm.families.freedoms import family_for
@@ -16,10 +19,7 @@ from lit_mssm.families.registry import Family
 from lit_mssm.families.synthetic import simulate
 from lit_mssm.inference.autodiff.backend import AutodiffBackend
 from lit_mssm.inference.backends import choose_backend
-from lit_mssm.io.layout.indicators import check_categorical
 from lit_mssm.io.read import read_series
-from lit_mssm.io.times.recorded import with_recorded_times
-from lit_mssm.io.times.staggered import aligned_if_staggered, from_first_values
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.timing import takes_uneven_times
 from lit_mssm.models.validation import check_covariates, checked_batch
@@ -62,7 +62,7 @@ class SeriesDataModule(LightningDataModule):
                 "lower model.n_clusters"
             )
         check_covariates(series)
-        check_categorical(series, settings.data)
+        check_categorical(series, settings.data.categorical or ())
         self.choice = choose_model(settings, series, family)
         settings, family = self.choice.settings, self.choice.family
         profile = replace(DataProfile.of(series), learned=self.choice.learned)

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+from lit_mssm.data.conforming import layout_of
 from lit_mssm.errors import InputError
 from lit_mssm.io.containers import as_series, as_series_like_fit
-from lit_mssm.io.like_fit import layout_of
 from lit_mssm.io.options import ReadOptions
 
 RANDOM = np.random.default_rng(0)

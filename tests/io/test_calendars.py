@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from lit_mssm.data.clock import time_labels
+from lit_mssm.data.conforming import conform, layout_of
 from lit_mssm.errors import InputError
 from lit_mssm.io.containers import as_series, as_series_like_fit
-from lit_mssm.io.like_fit import conform, layout_of
 from lit_mssm.io.options import ReadOptions
 
 dates = pd.date_range

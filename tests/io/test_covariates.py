@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from lit_mssm.data.conforming import layout_of
 from lit_mssm.errors import InputError
 from lit_mssm.io.containers import as_series, as_series_like_fit
-from lit_mssm.io.like_fit import layout_of
 from lit_mssm.io.options import ReadOptions
 from lit_mssm.models.validation import check_covariates
 

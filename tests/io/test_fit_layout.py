@@ -6,10 +6,11 @@ import pandas as pd
 import pytest
 
 from lit_mssm.data.clock import time_labels
+from lit_mssm.data.conforming import conform, layout_of
 from lit_mssm.errors import InputError
 from lit_mssm.io.containers import as_series
-from lit_mssm.io.like_fit import conform, layout_of, read_like_fit, reading_defaults
 from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.read import read_like_fit, reading_defaults
 
 
 @pytest.fixture

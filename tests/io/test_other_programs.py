@@ -15,11 +15,11 @@ from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
 from lit_mssm.data.clock import time_labels
+from lit_mssm.data.conforming import layout_of
 from lit_mssm.errors import InputError
 from lit_mssm.io import limits
 from lit_mssm.io.containers import as_series, as_series_like_fit
 from lit_mssm.io.formats import tables
-from lit_mssm.io.like_fit import layout_of
 from lit_mssm.io.options import ReadOptions
 from lit_mssm.io.read import read_series
 

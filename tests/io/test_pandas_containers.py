@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from lit_mssm.data.clock import time_labels
+from lit_mssm.data.conforming import layout_of
 from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.io.containers import as_inputs, as_series, as_series_like_fit
-from lit_mssm.io.like_fit import layout_of
 from lit_mssm.io.options import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings("error::lit_mssm.FitWarning")

@@ -47,8 +47,8 @@ def test_named_arrays(read):
 def test_arrays_need_neither_pandas_nor_torch(tmp_path):
     np.save(tmp_path / "a.npy", ONES)
     code = (
-        "import sys; from lit_mssm.io import describe, like_fit, write; "
-        "like_fit.read_series(like_fit.ReadOptions(sys.argv[1])); "
+        "import sys; from lit_mssm.io import describe, read, write; "
+        "read.read_series(read.ReadOptions(sys.argv[1])); "
         "assert not {'pandas', 'torch'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code, tmp_path / "a.npy"], check=True)

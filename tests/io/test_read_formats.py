@@ -13,9 +13,10 @@ from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
 from lit_mssm.data.clock import time_labels
+from lit_mssm.data.conforming import layout_of
 from lit_mssm.errors import InputError
-from lit_mssm.io.like_fit import layout_of, read_like_fit
 from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.read import read_like_fit
 
 VALUES = np.array([[1.5, nan, 3.25], [4.5, 5.0, 6.0]])
 DATES = ["2024-01-01", "2024-02-01", "2024-03-01"]

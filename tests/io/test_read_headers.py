@@ -7,9 +7,10 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 from lit_mssm.data.clock import time_labels
+from lit_mssm.data.conforming import layout_of
 from lit_mssm.io.containers import as_series
-from lit_mssm.io.like_fit import layout_of, read_like_fit
 from lit_mssm.io.options import ReadOptions
+from lit_mssm.io.read import read_like_fit
 
 BLOCK = np.random.default_rng(0).normal(50, 3, (3, 4, 2)).round(2)
 IDS = ["AAA", "BBB", "CCC"]

@@ -5,10 +5,10 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 from lit_mssm.data.clock import time_labels
+from lit_mssm.data.conforming import conform, layout_of
 from lit_mssm.errors import InputError
 from lit_mssm.io.containers import as_series
 from lit_mssm.io.describe import describe
-from lit_mssm.io.like_fit import conform, layout_of
 
 
 def table(times, header="time"):

@@ -8,12 +8,12 @@ from torch.distributions import Normal, constraints
 
 from lit_mssm.cli.early import TAKES_UNEVEN_TIMES
 from lit_mssm.data.clock import time_labels
+from lit_mssm.data.conforming import conform, layout_of
 from lit_mssm.errors import InputError
 from lit_mssm.families.reading import read_for
 from lit_mssm.families.registry import build_family, find_family
 from lit_mssm.io.containers import as_series, as_series_like_fit
 from lit_mssm.io.describe import describe
-from lit_mssm.io.like_fit import conform, layout_of
 from lit_mssm.io.options import ReadOptions
 from lit_mssm.io.read import read_series
 from lit_mssm.models import DataProfile, StateSpaceModel, parameter

@@ -12,18 +12,18 @@ from torch.distributions import Normal
 
 from lit_mssm import StateSpaceMixture
 from lit_mssm.cli import main
+from lit_mssm.data.conforming import layout_of
 from lit_mssm.errors import InputError
 from lit_mssm.families.freedoms import family_for
 from lit_mssm.families.synthetic import simulate
 from lit_mssm.io.containers import as_series
-from lit_mssm.io.like_fit import layout_of
 from lit_mssm.io.options import ReadOptions
 from lit_mssm.io.read import read_series
-from lit_mssm.io.times.asked import asked_times, with_steps_at
 from lit_mssm.io.write import write_series
 from lit_mssm.models import DataProfile, StateSpaceModel, parameter
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.results.ahead import steps_ahead
+from lit_mssm.results.asked import asked_times, with_steps_at
 from lit_mssm.results.fingerprints import fingerprint
 from lit_mssm.results.fitted import FittedMixture
 from lit_mssm.results.manifest import Manifest

@@ -13,14 +13,15 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from lit_mssm.data.left_out import without_empty
+from lit_mssm.data.levels import COVARIATE_PREFIX, covariate_fields
+from lit_mssm.data.recorded import with_times
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError, NameNotFound, UnevenTimes
+from lit_mssm.io.cells import blanked
 from lit_mssm.io.layout.arrays import Block, as_block, finished, from_blocks, numbered
-from lit_mssm.io.layout.covariates import covariate_fields, unused_covariates_note
 from lit_mssm.io.limits import check_bytes, check_size, reading_as
 from lit_mssm.io.marks import blank_marks
-from lit_mssm.io.names import COVARIATE_PREFIX, is_time_name
-from lit_mssm.io.times.recorded import with_times
+from lit_mssm.io.names import is_time_name, unused_covariates_note
 from lit_mssm.settings.reading import RECORDED, ReadOptions
 from lit_mssm.wording import listing
 
@@ -142,13 +143,12 @@ class NamedArrays:
         return with_times(series, moments, options)
 
     def covariate(self, name: str, size: int, options: ReadOptions) -> NDArray[Any]:
-        marked = COVARIATE_PREFIX + name
-        column = self.vector(marked if marked in self.names else name, size)
+        marked = COVARIATE_PREFIX * (COVARIATE_PREFIX + name in self.names) + name
+        column = self.vector(marked, size)
         if column.dtype.kind not in "biufUS":
             raise InputError(f"the covariate {name!r} must hold numbers or text")
-        is_text = column.dtype.kind in "US"
-        if is_text:
-            return column
+        if column.dtype.kind in "US":
+            return np.array(blanked(self.texts(marked, size), options.missing))
         numbers = blank_marks(column.astype(np.float64), options.missing)
         return numbers.astype(object) if name in (options.categorical or ()) else numbers
 

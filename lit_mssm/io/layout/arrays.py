@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lit_mssm.data.incomplete import completed
 from lit_mssm.data.left_out import without_empty
+from lit_mssm.data.levels import INPUT_PREFIX
 from lit_mssm.data.series import Rows, SeriesSet, Values, steps_within
 from lit_mssm.errors import FitWarning, InputError
-from lit_mssm.io.layout.incomplete import completed
 from lit_mssm.io.limits import check_size
 from lit_mssm.io.marks import blank_marks, refuse_codes
-from lit_mssm.io.names import INPUT_PREFIX
 from lit_mssm.settings.reading import FINDINGS, ReadOptions
 from lit_mssm.wording import counted, listing
 

@@ -13,15 +13,15 @@ import pandas as pd
 from pandas.api.types import is_integer_dtype, is_numeric_dtype
 
 from lit_mssm.data.left_out import placed_among
+from lit_mssm.data.levels import INPUT_PREFIX, Levels, coded, indicator_names, indicators
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import FitWarning, InputError, NameNotFound, naming
-from lit_mssm.io.cells import is_date, is_number, name_key
+from lit_mssm.io.cells import blanked, is_date, is_number, name_key
 from lit_mssm.io.layout.arrays import floats, numbered, stacked
 from lit_mssm.io.layout.frame_table import frame_table
-from lit_mssm.io.layout.indicators import Levels, coded, indicator_names, indicators
 from lit_mssm.io.layout.roles.times import time_headers
 from lit_mssm.io.layout.tables import from_table
-from lit_mssm.io.names import INPUT_PREFIX, VISIT_NAMES, is_called, is_known_name, is_time_name
+from lit_mssm.io.names import VISIT_NAMES, is_called, is_known_name, is_time_name
 from lit_mssm.io.times.columns import read_times
 from lit_mssm.settings.reading import ReadOptions
 from lit_mssm.wording import listing
@@ -183,7 +183,7 @@ def in_order(
             codes, texts = frame_table(
                 pd.DataFrame({"text": item[name].array, "kept": 0})
             ).categories(["text"])
-            positions = coded(texts, column, "input", (), levels[column])[0][codes]
+            positions = coded(blanked(texts, ()), column, "input", levels[column])[0][codes]
             found = indicators(positions, levels[column]).T
             item = item.assign(
                 **dict(zip(indicator_names(column, levels[column]), found, strict=True))

@@ -1,132 +1,94 @@
-"""Inputs that hold text, as one indicator for each level but the reference."""
+"""A table's inputs and covariates, which may hold numbers or the names of groups."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from lit_mssm.data.series import SeriesSet
+from lit_mssm.data.levels import (
+    COVARIATE_PREFIX,
+    MAX_LEVELS,
+    Levels,
+    bare_name,
+    coded,
+    covariate_fields,
+    indicator_names,
+    indicators,
+)
+from lit_mssm.data.series import Rows, Values
 from lit_mssm.errors import InputError
-from lit_mssm.io.cells import BLANKS, look_of
-from lit_mssm.io.names import COVARIATE_PREFIX, INPUT_PREFIX
+from lit_mssm.io.cells import blanked
+from lit_mssm.io.numerals import read_numbers
+from lit_mssm.io.table import Table
 from lit_mssm.settings.reading import ReadOptions
 from lit_mssm.wording import listing
 
-if TYPE_CHECKING:  # pandas takes a while to load, and arrays do without it
-    from lit_mssm.io.table import Table
 
-Levels = dict[str, list[str]]  # for each text input, the reference and then the other levels
-MAX_LEVELS = 50
+def read_inputs(table: Table, options: ReadOptions) -> tuple[Values, list[str], Levels]:
+    """Return the (row, input) numbers, their names, and the levels of those that name groups."""
+    blocks, names, all_levels = [np.empty((len(table), 0))], [], {}
+    for name in options.inputs:
+        cells, levels = _column(table, name, "input", options)
+        blocks.append(cells[:, None] if levels is None else indicators(cells, levels))
+        names += [name] if levels is None else indicator_names(name, levels)
+        if levels:
+            all_levels[name] = levels
+            table.notes.append(
+                f"Coded the input {name!r} as {listing(indicator_names(name, levels), 6)}; "
+                f"the reference level is {levels[0]!r}."
+                if len(levels) > 1
+                else f"The input {name!r} is {levels[0]!r} throughout."
+            )
+    return np.hstack(blocks), names, all_levels
 
 
-def holds_levels(table: "Table", name: str, options: ReadOptions) -> bool:
-    """Return whether an input or a covariate names groups, and does not measure anything."""
+def read_covariates(
+    table: Table, options: ReadOptions, given: Sequence[str], series: Rows, ids: Sequence[str]
+) -> dict[str, Any]:
+    """Return fields of a `SeriesSet`. A value may stand in only some of its series' rows."""
+    columns = {}
+    for name in options.covariates:
+        if table.kind(name, options.missing) == "date":
+            raise InputError(f"the covariate {name!r} holds dates; give a number, such as an age")
+        cells, levels = _column(table, name, "covariate", options)
+        stated = np.flatnonzero(~np.isnan(cells))
+        first = np.full(len(ids), -1)
+        first[series[stated[::-1]]] = stated[::-1]
+        if (differs := cells[stated] != cells[first[series[stated]]]).any():
+            row = stated[differs.argmax()]
+            both = [
+                f"{repr(levels[int(cells[at])]) if levels else f'{cells[at]:.15g}'} in "
+                f"{table.where(at)}"
+                for at in (first[series[row]], row)
+            ]
+            raise InputError(
+                f"the covariate {name!r} changes within series {ids[series[row]]!r}: it is "
+                f"{' and '.join(both)}. A covariate has one value a series; name what changes "
+                "with time in --data.inputs."
+            )
+        own = np.where(first >= 0, cells[first], np.nan)
+        if levels is not None:
+            own = np.array([*levels, None], dtype=object)[np.nan_to_num(own, nan=-1).astype(int)]
+        is_given = name.casefold() in map(str.casefold, given)  # with its prefix, if it has one
+        columns[name if is_given else name.removeprefix(COVARIATE_PREFIX) or name] = own
+    return covariate_fields(columns)
+
+
+def _column(table: Table, name: str, role: str, options: ReadOptions) -> tuple[Values, Any]:
+    """Return numbers and None, or else positions among the levels and those."""
     kind = table.kind(name, options.missing)
-    if kind == "number" and options.categorical is not None:
-        return _key(name) in map(_key, options.categorical)
-    if kind == "number" and name in table.declared_texts - table.declared_categories:
+    if kind != "number":  # a column of None looks empty
+        has_levels = kind == "text" or (kind, role) == ("empty", "covariate")
+    elif options.categorical is not None:
+        has_levels = bare_name(name) in map(bare_name, options.categorical)
+    elif name in table.declared_texts - table.declared_categories:
         # Fractions, marks such as ? and very many values show numbers that were left unconverted.
         texts = [text for text in table.categories([name])[1] if text]
-        return len(texts) <= MAX_LEVELS and all(text.isdecimal() for text in texts)
-    return kind == "text" or (kind == "number" and name in table.declared_categories)
-
-
-def check_categorical(series: SeriesSet, options: ReadOptions) -> None:
-    """Raise if `--data.categorical` names what has not become indicators."""
-    coded = [*series.input_levels, *series.covariate_levels]
-    if others := [n for n in options.categorical or () if _key(n) not in map(_key, coded)]:
-        raise InputError(
-            f"--data.categorical names {listing(others)}, which is neither a covariate nor one "
-            "of a table's --data.inputs"
-        )
-
-
-def level_key(text: str) -> str:
-    """Return what spellings of one level share, whatever their case and closing punctuation."""
-    return look_of(text)[0].casefold().rstrip(".,; ") or text
-
-
-def indicators(positions: NDArray[np.float64], levels: Sequence[str]) -> NDArray[np.float64]:
-    """Return a column for each level but the first, NaN where the position is."""
-    own = positions[:, None]
-    return np.where(np.isnan(own), np.nan, own == np.arange(1, len(levels)))
-
-
-def indicator_names(name: str, levels: Sequence[str]) -> list[str]:
-    return [f"{name}={level}" for level in levels[1:]]
-
-
-def coded(
-    texts: Sequence[str],
-    name: str,
-    role: str,
-    missing: Sequence[str] = (),
-    fitted: Sequence[str] | None = None,
-    most: int = MAX_LEVELS,
-) -> tuple[NDArray[np.float64], list[str]]:
-    """Each text's position among the levels, NaN if missing; and those: `fitted`, or sorted."""
-    # As a treatment or a test's result, None and - are levels like any other.
-    marks = (BLANKS - {"none", "-"}).union(mark.casefold() for mark in missing)
-    keys = [None if text.casefold() in marks else level_key(text) for text in texts]
-    spellings = {key: text for key, text in zip(keys[::-1], texts[::-1], strict=True) if key}
-    order = sorted(spellings, key=int if all(map(str.isdecimal, spellings)) else str)
-    levels = [spellings[key] for key in order] if fitted is None else list(fitted)
-    if len(levels) > most:
-        raise InputError(
-            f"the {role} {name!r} holds {len(levels):,} different texts, and the limit is "
-            f"{MAX_LEVELS}. Merge some, or leave it out of --data.{role}s."
-        )
-    positions = {level_key(level): position for position, level in enumerate(levels)}
-    if unseen := [text for key, text in spellings.items() if key not in positions]:
-        raise InputError(
-            f"the {role} {name!r} has {listing(unseen, 5)}, but the model was fitted on "
-            f"{listing(levels, 8)} only"
-        )
-    return np.array([positions.get(key or "", np.nan) for key in keys], float), levels
-
-
-def read_indicators(
-    table: "Table", name: str, missing: Sequence[str]
-) -> tuple[NDArray[np.float64], list[str]]:
-    """A (row, level - 1) array, NaN where the cell is missing, and the levels in sorted order."""
+        has_levels = len(texts) <= MAX_LEVELS and all(text.isdecimal() for text in texts)
+    else:
+        has_levels = name in table.declared_categories
+    if not has_levels:
+        return read_numbers(table, [name], options)[:, 0], None
     codes, texts = table.categories([name])
-    positions, levels = coded(texts, name, "input", missing)
-    table.notes.append(
-        f"Coded the input {name!r} as {listing(indicator_names(name, levels), 6)}; "
-        f"the reference level is {levels[0]!r}."
-        if len(levels) > 1
-        else f"The input {name!r} is {levels[0]!r} throughout."
-    )
-    return indicators(positions, levels)[codes], levels
-
-
-def with_levels(series: SeriesSet, fitted: Levels) -> SeriesSet:
-    """The series with their text inputs coded by a fit's levels, whichever of them they have."""
-    own = series.input_levels
-    if not own or own == fitted:
-        return series
-    columns = dict(zip(series.input_names, series.row_inputs.T, strict=True))
-    by_key = {_key(name): name for name in fitted}
-    for name, levels in own.items():
-        if (match := by_key.get(_key(name))) is None:
-            continue
-        positions = coded(levels, name, "input", (), fitted[match])[0]
-        others = [columns.pop(column) for column in indicator_names(name, levels)]
-        codes = np.column_stack([np.full(len(series.row_inputs), 0.5), *others]).argmax(1)
-        recoded = indicators(positions[codes], fitted[match]).T
-        columns |= zip(indicator_names(match, fitted[match]), recoded, strict=True)
-    inputs = np.column_stack([series.row_inputs[:, :0], *columns.values()])
-    stale = tuple(f"Coded the input {name!r}" for name in own)
-    return replace(
-        series,
-        row_inputs=inputs,
-        input_names=list(columns),
-        notes=[note for note in series.notes if not note.startswith(stale)],
-        input_levels=fitted,
-    )
-
-
-def _key(name: str) -> str:
-    return name.casefold().removeprefix(INPUT_PREFIX).removeprefix(COVARIATE_PREFIX)
+    positions, levels = coded(blanked(texts, options.missing), name, role)
+    return positions[codes], levels

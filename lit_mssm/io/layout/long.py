@@ -7,29 +7,21 @@ import pandas as pd
 
 from lit_mssm.data.calendar import Times
 from lit_mssm.data.left_out import placed_among
+from lit_mssm.data.levels import MAX_LEVELS, coded
 from lit_mssm.data.series import Rows, SeriesSet, Values
+from lit_mssm.data.timeline import Timeline
 from lit_mssm.io import audit
-from lit_mssm.io.cells import is_number
+from lit_mssm.io.cells import blanked, is_number
 from lit_mssm.io.layout.arrays import finished, numbered
-from lit_mssm.io.layout.covariates import covariates_in_table
-from lit_mssm.io.layout.indicators import (
-    MAX_LEVELS,
-    Levels,
-    coded,
-    holds_levels,
-    indicator_names,
-    read_indicators,
-)
+from lit_mssm.io.layout.indicators import read_covariates, read_inputs
 from lit_mssm.io.layout.placing import placement_of, series_from, with_blank_rows
 from lit_mssm.io.layout.roles.sheet import RoleSheet
 from lit_mssm.io.layout.rows import drop_untimed_rows, ids_of_rows, labels_of_series
 from lit_mssm.io.layout.words import read_values
 from lit_mssm.io.limits import check_size
 from lit_mssm.io.names import OCCASION_NAMES, REPLICATE_NAMES, is_called
-from lit_mssm.io.numerals import read_numbers
 from lit_mssm.io.table import Table
 from lit_mssm.io.times.columns import read_times
-from lit_mssm.io.times.timeline import Timeline
 from lit_mssm.settings.reading import RECORDED, ReadOptions
 
 
@@ -51,7 +43,7 @@ def from_long(sheet: RoleSheet) -> SeriesSet:
         _audit_times(sheet, rows, parts, times)
     values, chosen = _measurements(sheet, rows), sheet.chosen
     channels = chosen.values if table.headed else numbered("y", len(chosen.values))
-    inputs, input_names, levels = _inputs(table, chosen)
+    inputs, input_names, levels = read_inputs(table, chosen)
     origins = np.arange(len(table))
     if chosen.channel:
         values, channels, merged = _by_channel(table, chosen, values, series, parts, times)
@@ -72,7 +64,7 @@ def from_long(sheet: RoleSheet) -> SeriesSet:
         labels=labels_of_series(table, chosen, sheet.options, series, ids),
         named=table.headed,
         input_levels=levels,
-        **covariates_in_table(table, chosen, sheet.options, series, ids),
+        **read_covariates(table, chosen, sheet.options.covariates, series, ids),
     )
     found = finished(found, chosen, lambda row, _: rows.where(sources[row]))
     return found if len(ids) == len(every_id) else placed_among(found, every_id)
@@ -113,20 +105,6 @@ def _measurements(sheet: RoleSheet, rows: Timeline) -> Values:
     return values
 
 
-def _inputs(table: Table, chosen: ReadOptions) -> tuple[Values, list[str], Levels]:
-    """Return the (row, input) numbers, their names, and the levels of those that hold text."""
-    blocks, names, levels = [np.empty((len(table), 0))], [], {}
-    for name in chosen.inputs:
-        if holds_levels(table, name, chosen):
-            indicators, levels[name] = read_indicators(table, name, chosen.missing)
-            blocks.append(indicators)
-            names += indicator_names(name, levels[name])
-        else:
-            blocks.append(read_numbers(table, [name], chosen))
-            names.append(name)
-    return np.hstack(blocks), names, levels
-
-
 def _by_channel(
     table: Table, chosen: ReadOptions, values: Values, series: Rows, parts: Rows, times: Any
 ) -> tuple[Values, list[str], Rows]:
@@ -135,7 +113,7 @@ def _by_channel(
     (codes, texts), is_seen = table.categories([chosen.channel]), ~np.isnan(values).all(1)
     used = set(np.unique(codes[is_seen]).tolist())
     texts = [text if code in used else "" for code, text in enumerate(texts)]
-    positions, levels = coded(texts, chosen.channel, "channel", most=len(texts))
+    positions, levels = coded(blanked(texts, ()), chosen.channel, "channel", most=len(texts))
     table.refuser([chosen.channel])(
         is_seen & np.isnan(positions[codes]), "but its value needs a channel"
     )

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from lit_mssm.data.calendar import step_name
+from lit_mssm.data.recorded import with_recorded_times, with_times
 from lit_mssm.data.series import Rows, SeriesSet, Values
+from lit_mssm.data.timeline import Timeline
 from lit_mssm.errors import InputError, UnevenTimes
 from lit_mssm.io import audit
 from lit_mssm.io.limits import check_size
 from lit_mssm.io.table import Table
 from lit_mssm.io.times.grid import Placement, place
-from lit_mssm.io.times.recorded import with_recorded_times, with_times
-from lit_mssm.io.times.timeline import Timeline
 from lit_mssm.settings.reading import RECORDED, ReadOptions
 from lit_mssm.wording import counted
 

@@ -10,10 +10,11 @@ import pyarrow as pa
 
 from lit_mssm.data.left_out import placed_among
 from lit_mssm.data.series import SeriesSet, Values
+from lit_mssm.data.timeline import Timeline
 from lit_mssm.errors import InputError
 from lit_mssm.io import audit
 from lit_mssm.io.layout.arrays import finished
-from lit_mssm.io.layout.covariates import covariates_in_table
+from lit_mssm.io.layout.indicators import read_covariates
 from lit_mssm.io.layout.measures import timed_columns
 from lit_mssm.io.layout.placing import series_from, with_blank_rows
 from lit_mssm.io.layout.roles.sheet import RoleSheet
@@ -22,7 +23,6 @@ from lit_mssm.io.layout.words import read_values
 from lit_mssm.io.table import Table
 from lit_mssm.io.times.columns import read_times
 from lit_mssm.io.times.grid import Placement, place
-from lit_mssm.io.times.timeline import Timeline
 
 
 def from_wide(sheet: RoleSheet) -> SeriesSet:
@@ -70,7 +70,7 @@ def from_wide(sheet: RoleSheet) -> SeriesSet:
         ids=ids,
         labels=labels_of_series(table, chosen, sheet.options, series, ids),
         **{"channels": list(measures), "named": True} if len(measures) > 1 else {},
-        **covariates_in_table(table, chosen, sheet.options, series, ids),
+        **read_covariates(table, chosen, sheet.options.covariates, series, ids),
     )
     if chosen.id or not table.blank_rows:
         return found

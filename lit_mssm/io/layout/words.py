@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lit_mssm.data.levels import level_key
 from lit_mssm.data.series import Values
 from lit_mssm.errors import InputError
 from lit_mssm.io.cells import BLANKS
-from lit_mssm.io.layout.indicators import level_key
 from lit_mssm.io.marks import is_code
 from lit_mssm.io.numerals import read_numbers
 from lit_mssm.io.table import Table

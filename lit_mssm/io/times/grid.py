@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from lit_mssm.data.calendar import DAY, elapsed, parse_step, shown, step_name
 from lit_mssm.data.series import Rows, TimeGrid, Values, steps_within
+from lit_mssm.data.timeline import Timeline
 from lit_mssm.errors import InputError, UnevenTimes
 from lit_mssm.io.limits import MAX_STEPS
-from lit_mssm.io.times.timeline import Timeline
 from lit_mssm.settings.reading import RECORDED
 from lit_mssm.wording import counted
 

@@ -2,13 +2,13 @@
 
 import re
 
+from lit_mssm.data.levels import INPUT_PREFIX
 from lit_mssm.errors import InputError
 from lit_mssm.io.cells import is_date, is_number, name_key
 from lit_mssm.io.layout.roles.ids import evident_channel, evident_ids
 from lit_mssm.io.layout.roles.sheet import NARROW, RoleSheet
 from lit_mssm.io.layout.roles.times import time_headers
 from lit_mssm.io.names import (
-    INPUT_PREFIX,
     LABEL_NAMES,
     REPLICATE_NAMES,
     ROW_NAMES,

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from lit_mssm.data.levels import COVARIATE_PREFIX
 from lit_mssm.errors import InputError
-from lit_mssm.io.layout.covariates import unused_covariates_note
 from lit_mssm.io.layout.measures import Measures, repeated_measures
 from lit_mssm.io.layout.roles.keys import is_whole, panel_key, rises_within
 from lit_mssm.io.layout.words import scale_of
-from lit_mssm.io.names import COVARIATE_PREFIX, calendar_part, is_called
+from lit_mssm.io.names import calendar_part, is_called, unused_covariates_note
 from lit_mssm.io.table import Table
 from lit_mssm.settings.reading import Layout, ReadOptions
 from lit_mssm.wording import listing

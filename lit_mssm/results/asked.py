@@ -15,10 +15,10 @@ from lit_mssm.data.clock import (
     times_at,
     times_of_steps,
 )
+from lit_mssm.data.recorded import with_recorded_times
 from lit_mssm.data.series import Clock, SeriesSet, steps_within
 from lit_mssm.errors import InputError
 from lit_mssm.io.limits import MAX_STEPS, check_size
-from lit_mssm.io.times.recorded import with_recorded_times
 
 Steps = NDArray[np.int64]
 

@@ -1,40 +1,36 @@
-"""What a fit remembers of its data, so that new series are read and arranged the same way."""
+"""What a fit remembers of its series, so that new ones are arranged in the same way."""
 
 import math
 from dataclasses import asdict, replace
 from itertools import compress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lit_mssm.data.calendar import DAY, elapsed, step_name
 from lit_mssm.data.clock import same_instants, shared_fields, times_at
+from lit_mssm.data.incomplete import varying_inputs
+from lit_mssm.data.levels import (
+    INPUT_PREFIX,
+    covariate_columns,
+    with_fitted_covariates,
+    with_levels,
+)
+from lit_mssm.data.recorded import on_fitted_clock
 from lit_mssm.data.series import SeriesSet, TimeGrid
-from lit_mssm.errors import InputError, NameNotFound, naming
-from lit_mssm.io.layout.covariates import covariate_columns, with_fitted_covariates
-from lit_mssm.io.layout.incomplete import varying_inputs
-from lit_mssm.io.layout.indicators import with_levels
-from lit_mssm.io.names import INPUT_PREFIX
-from lit_mssm.io.read import format_of, read_series
-from lit_mssm.io.times.recorded import on_fitted_clock
-from lit_mssm.io.times.timeline import Timeline
-from lit_mssm.settings.reading import RECORDED, ReadOptions
+from lit_mssm.data.timeline import Timeline
+from lit_mssm.errors import InputError
+from lit_mssm.settings.reading import format_of
 from lit_mssm.wording import counted, listing
-
-_COLUMNS = ("values", "id", "time", "inputs", "layout", "channel")
-# Encoding, delimiter, header row and sheet belong to one file, and are detected afresh.
-_HABITS = ("step", "date_order", "decimal", "time_zone", "day_numbers", "weeks", "value_order")
-_MEANINGS = ("missing", "incomplete", "accept")  # which hold for arrays too
 
 
 def layout_of(series: SeriesSet) -> dict[str, Any]:
-    """Plain data to save with a fit."""
+    """Return plain data to save with a fit."""
     grid, source, reading = series.grid, series.source, None
     if source:
         reading = asdict(source)
         reading.pop("simulation", None)
-        reading["format"] = _format(reading.pop("path"))
+        reading["format"] = format_of(reading.pop("path"))
     more: dict[str, Any] = {}
     if series.row_times is not None:
         more["clock"] = shared_fields(series.clock) if series.clock else {}
@@ -52,49 +48,6 @@ def layout_of(series: SeriesSet) -> dict[str, Any]:
         "grid": grid and shared_fields(grid),
         "reading": reading,
     }
-
-
-def reading_defaults(options: ReadOptions, layout: dict[str, Any]) -> ReadOptions:
-    """`options`, with what it leaves open taken from the fit. The fit's label is not required."""
-    saved = layout.get("reading")
-    options = replace(options, covariates=options.covariates or layout.get("covariates", []))
-    if options.categorical is None:
-        coded = [*layout.get("input_levels", ()), *layout.get("covariate_levels", ())]
-        options = replace(options, categorical=coded)
-    step = RECORDED if "clock" in layout else None
-    if not saved:
-        return replace(options, step=options.step or step)
-    kind = _format(options.path)
-    carried = [*_MEANINGS, *(_HABITS if kind in ("table", "folder") else ())]
-    if kind == saved["format"] and options.layout in (None, saved["layout"]):
-        carried += _COLUMNS
-    defaults = {
-        name: saved[name] for name in carried if saved.get(name) and not getattr(options, name)
-    }
-    label = [saved["label"]] if saved["label"] else []
-    defaults["step"] = options.step or defaults.get("step") or step
-    return replace(
-        options,
-        absent=options.absent or saved.get("absent") or "missing",
-        ignore=[*options.ignore, *saved["ignore"], *label],
-        **defaults,
-    )
-
-
-def read_like_fit(options: ReadOptions, layout: dict[str, Any]) -> SeriesSet:
-    """Read new series with the fit's settings and conform them to its layout."""
-    defaults = reading_defaults(options, layout)
-    try:
-        series = read_series(defaults)
-    except NameNotFound as absent:
-        # The file is arranged otherwise than the fit's, which is fine if it explains itself.
-        own = replace(defaults, **{name: getattr(options, name) for name in _COLUMNS})
-        try:
-            return conform(read_series(own), layout)
-        except InputError:
-            raise absent from None
-    with naming(options.path):
-        return conform(series, layout)
 
 
 def conform(series: SeriesSet, layout: dict[str, Any]) -> SeriesSet:
@@ -124,10 +77,6 @@ def conform(series: SeriesSet, layout: dict[str, Any]) -> SeriesSet:
         input_names=list(layout["inputs"]),
         grid=_rebased(series, layout["grid"]),
     )
-
-
-def _format(path: str | None) -> str:
-    return format_of(Path(path).expanduser()) if path else "table"
 
 
 def _positions(

@@ -15,9 +15,9 @@ from lit_mssm.data.clock import (
     times_at,
 )
 from lit_mssm.data.series import Clock, SeriesSet, Values
+from lit_mssm.data.staggered import usual_gap, without_padding
+from lit_mssm.data.timeline import Timeline
 from lit_mssm.errors import InputError
-from lit_mssm.io.times.staggered import usual_gap, without_padding
-from lit_mssm.io.times.timeline import Timeline
 from lit_mssm.settings.reading import COMMON, OWN_START, ReadOptions
 
 
