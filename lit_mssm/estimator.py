@@ -262,7 +262,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         size = 4 * len(series) * int(series.lengths.max()) * model.mixture.family.state_dim
         if times is None and size > MAX_CELLS and is_ragged(series.lengths):
             raise InputError(
-                f"padded to the longest series, the arrays would hold {size:,} numbers; use as_frame=True"
+                f"padded to the longest series, the states are {size:,} numbers; use as_frame=True"
             )
         return _arrays(model.smooth(series, level, memberships, times), series)
 

@@ -310,3 +310,19 @@ def test_covariates_may_shift_a_model_in_which_nothing_varies():
     model.fit(table.assign(low=low.repeat(5)))
     assert model.result_.summary["residuals"] is not None
     assert model.sample(60)[0].mean() == pytest.approx(table.y.mean(), abs=1)
+
+
+@pytest.mark.parametrize(
+    "outcome, levels",
+    [("ordinal", [0, 10, 20, 30]), ("ordinal", [0, 0.5, 1, 2]), ("binary", [1, 2])],
+)
+def test_ratings_are_their_order_whatever_their_steps(outcome, levels):
+    ranks = np.random.default_rng(0).integers(len(levels), size=(30, 5))
+    with warnings.catch_warnings(action="ignore"):
+        plain, coded = (
+            StateSpaceMixture(1, "trajectory", options={"outcome": outcome}, varying=[]).fit(X)
+            for X in (ranks, np.array(levels)[ranks])
+        )
+    assert coded.result_.summary["n_parameters"] == len(levels)
+    assert coded.result_.summary["bic"] == pytest.approx(plain.result_.summary["bic"], abs=0.01)
+    assert set(coded.sample(40)[0].ravel()) == set(levels)

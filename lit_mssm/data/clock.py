@@ -29,13 +29,13 @@ def parse_time(time: Any, dated: bool, flag: str, clock: Clock) -> Any:
     with suppress(ValueError, TypeError):
         if not dated and np.isfinite(float(str(time))):
             return float(str(time))
-        if dated and re.match(r"\d{4}-\d", str(time)):
+        if dated and re.match(r"\d{4}-\d|\d{8}$", str(time)):
             import pandas as pd
 
             date = pd.DatetimeIndex([str(time)]).as_unit("us")
             if not clock.zone:
                 return date.tz_localize(None).to_numpy()[0]
-            return _on_clock(date if date.tz else date.tz_localize(clock.zone), clock)[0]
+            return _on_clock(date if date.tz else date.tz_localize(clock.zone, [True]), clock)[0]
     kind = "dates, so write it like 2024-01-31" if dated else "plain numbers"
     raise InputError(f"{flag} has {str(time)!r}, but the times are {kind}")
 

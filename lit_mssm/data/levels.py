@@ -41,7 +41,7 @@ def coded(
     fitted: Sequence[str] | None = None,
     most: int = MAX_LEVELS,
 ) -> tuple[NDArray[np.float64], list[str]]:
-    """Return each text's position among the levels, NaN if empty; and those: `fitted`, or sorted."""
+    """Return each text's position among the levels, or NaN; and those: `fitted`, or sorted."""
     keys = list(map(level_key, texts))
     spellings = {key: text for key, text in zip(keys[::-1], texts[::-1], strict=True) if key}
     order = sorted(spellings, key=int if all(map(str.isdecimal, spellings)) else str)
@@ -61,7 +61,7 @@ def coded(
 
 
 def covariate_fields(columns: Columns, fitted: Levels | None = None) -> dict[str, Any]:
-    """Return fields of a `SeriesSet`. Text is coded by the `fitted` levels, or else by its own, sorted.
+    """Return fields of a `SeriesSet`. Text is coded by the `fitted` levels, or its own.
 
     Example:
         >>> found = covariate_fields({"age": np.array([50, 60]), "arm": np.array(["b", "a"])})
@@ -108,7 +108,7 @@ def covariate_columns(series: SeriesSet) -> dict[str, NDArray[Any]]:
 
 
 def with_fitted_covariates(series: SeriesSet, names: Sequence[str], levels: Levels) -> SeriesSet:
-    """Return the series with the fit's covariates, by their columns' `names`, as it coded them."""
+    """Return the series with the covariates of a fit, by their `names`, as it coded them."""
     own = covariate_columns(series)
     if list(own) == list(names) and series.covariate_levels == levels:
         return series
@@ -130,7 +130,7 @@ def with_fitted_covariates(series: SeriesSet, names: Sequence[str], levels: Leve
 
 
 def with_levels(series: SeriesSet, fitted: Levels) -> SeriesSet:
-    """Return the series with their text inputs coded by a fit's levels, whichever of them they have."""
+    """Code the series' text inputs by a fit's levels, whichever of them they have."""
     own = series.input_levels
     if not own or own == fitted:
         return series

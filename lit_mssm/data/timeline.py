@@ -46,7 +46,7 @@ class Timeline:
         return f"{owner} goes from {before} ({places[0]}) to {after} ({places[1]})"
 
     def unit(self, max_slip: int = 4) -> str:
-        """Return the calendar's unit. A holiday may move a monthly date by up to `max_slip` days."""
+        """Return the calendar's unit. A holiday may move a monthly date by `max_slip` days."""
         if not self.dated:
             return "number"
         days, moves = self.times.astype("M8[D]"), self.continues & ~self.repeats
@@ -59,7 +59,7 @@ class Timeline:
             is_exact = not slips.any() and anchors.max() < ANCHORS.index("BMS")
             is_near = slips.max() <= max_slip and 4 * np.count_nonzero(slips) <= len(gaps)
             # Two dates can be a fourth Friday each by chance, and steps of four weeks for long.
-            if is_exact or (is_near and (gaps % gaps.min()).any() and self.counts.mean() > 3):
+            if is_exact or (is_near and (gaps % gaps.min()).any() and self.counts.mean() >= 3):
                 return "month"
         if gaps.min() == 1 and np.is_busday(days).all():
             weeks = (days.astype(np.int64) + 3) // 7

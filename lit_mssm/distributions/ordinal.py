@@ -19,7 +19,7 @@ class Ordinal(Distribution):
     `loc` is (...), `thresholds` is (..., level - 1) and `levels` is (level,). Both rise.
 
     Example:
-        >>> rating = Ordinal(torch.tensor(0.0), torch.tensor([0.0, 1.0986]), torch.tensor([1.0, 2.0, 3.0]))
+        >>> rating = Ordinal(torch.tensor(0.0), torch.tensor([0.0, 1.0986]), torch.arange(1.0, 4))
         >>> rating.log_prob(torch.tensor([1.0, 2.0, 3.0])).exp()
         tensor([0.5000, 0.2500, 0.2500])
     """

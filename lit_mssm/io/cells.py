@@ -24,6 +24,11 @@ MONTH = (
     "jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sep(?:t|tember)?"
     "|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?"
 )
+CLOCK = (
+    r"(?P<hour>\d{1,3}):(?P<minute>\d{1,3})(?::(?P<second>\d+(?:[.,]\d+)?))?"
+    r" ?(?:(?P<half>[ap])\.?m\.?)?"
+)
+DURATION = rf"^(?:(?P<days>-?\d+) days?,? ?\+?)?(?P<sign>-?)(?:{CLOCK})?$"
 WEEKDAY = "(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?"
 _NUMBER = re.compile(NUMBER, re.IGNORECASE)
 _DATE = re.compile(
@@ -51,6 +56,10 @@ def is_number(text: str) -> bool:
 
 def is_date(text: str) -> bool:
     return bool(_DATE.fullmatch(text))
+
+
+def is_duration(text: str) -> bool:
+    return ":" in text and bool(re.match(DURATION, text.lower()))
 
 
 def unflagged(text: str) -> str:

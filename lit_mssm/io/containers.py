@@ -65,10 +65,8 @@ def as_series(data: Any, inputs: Any = None, options: ReadOptions | None = None)
             f"the covariates {listing(options.covariates)} are columns, so X must be a DataFrame "
             "that has them, or a list or dict of such"
         )
-    values, block = (
-        as_block(items, "the data"),
-        None if given is None else as_block(given, "the inputs"),
-    )
+    values = as_block(items, "the data")
+    block = None if given is None else as_block(given, "the inputs")
     return finished(from_blocks(values, block, options, ids=ids), options)
 
 
@@ -119,12 +117,10 @@ def future_inputs_and_times(
 
         given, times = by_id_and_time(given, layout.get("reading"))
     if times is None:
-        return as_inputs(given, "the future inputs", series, series.all_ids)[
-            series.input_rows
-        ], None
-    varies = varying_inputs(series).any(0) | np.isin(
-        series.input_names, layout.get("changing_inputs", [])
-    )
+        inputs = as_inputs(given, "the future inputs", series, series.all_ids)
+        return inputs[series.input_rows], None
+    changing = np.isin(series.input_names, layout.get("changing_inputs", []))
+    varies = varying_inputs(series).any(0) | changing
     for name, first in zip(series.ids, series.row_inputs[series.firsts], strict=True):
         if name in given:  # an input that is constant may be left out
             own = {name_key(str(column)) for column in given[name]}
@@ -179,15 +175,11 @@ def _count(items: Any) -> int:
 
 def _in_pandas(data: Any) -> Any:
     """Convert other libraries' frames and series, also those in a list or a dict."""
-    if type(data) in (list, tuple, dict):
-        first = next(iter(data.values() if isinstance(data, dict) else data), None)
-        if _in_pandas(first) is not first:
-            return (
-                {k: _in_pandas(v) for k, v in data.items()}
-                if isinstance(data, dict)
-                else [*map(_in_pandas, data)]
-            )
-    if _is_pandas(data):
+    if type(data) is dict:
+        return {key: _in_pandas(item) for key, item in data.items()}
+    if type(data) in (list, tuple) and data and _in_pandas(data[0]) is not data[0]:
+        return [_in_pandas(item) for item in data]
+    if _is_pandas(data) or isinstance(data, np.ndarray | list):
         return data
     frame = nw.from_native(data, pass_through=True, allow_series=True)
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame

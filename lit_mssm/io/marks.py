@@ -14,7 +14,8 @@ from lit_mssm.wording import counted
 
 # As surveys and loggers write them, and the ends of 16-bit and single-precision numbers.
 _CODE = re.compile(
-    r"-[1789]|9|-?(9+[6-9]|77+|88+|6999|3276[78]|6553[56])(\.9+)?|-?(1|3\.40\d*|9\.9\d*)e\+[23]\d"
+    r"-[1789]|[89]|255|-?(9+[6-9]|77+|88+|12[78]|6999|3276[78]|6553[56])(\.9+|\.25)?"
+    r"|-?(1|3\.40\d*|9\.9\d*)e\+[23]\d"
 )
 
 
@@ -32,7 +33,7 @@ def blank_marks(numbers: NDArray[np.float64], missing: Sequence[str]) -> NDArray
 
 def is_code(value: float) -> bool:
     """Return whether a number is among the usual codes for missing."""
-    return bool(_CODE.fullmatch(f"{value:.7g}"))
+    return any(_CODE.fullmatch(f"{value:.{digits}g}") for digits in (7, 15))
 
 
 def refuse_codes(series: SeriesSet, where: Callable[[int, str], str]) -> None:
@@ -47,44 +48,44 @@ def refuse_codes(series: SeriesSet, where: Callable[[int, str], str]) -> None:
     for (number, (name, column)), sign in product(enumerate(columns), (-1, 1)):
         if (top := _far_top(sign * column, sign, number < len(series.channels))) is None:
             continue
-        code, rows = sign * top + 0, np.flatnonzero(column == sign * top)
-        if (
-            not is_code(code)
-            and np.nanmin(sign * column[np.isin(series.owners, series.owners[rows])]) == top
-        ):
-            continue  # whole series are flat there
-        is_covariate = number >= len(columns) - len(series.covariate_names)
+        rows = np.flatnonzero(sign * column == top)
+        code, is_covariate = column[rows[0]], number >= len(columns) - len(series.covariate_names)
+        if not is_code(code):
+            own = column[np.isin(series.owners, series.owners[rows])]
+            if np.nanmin(own) == np.nanmax(own):  # whole series are flat there
+                continue
+        text = str(float(code)).removesuffix(".0")
         place = f"series {series.ids[rows[0]]!r}" if is_covariate else where(rows[0], name)
         raise InputError(
-            f"{place} holds {code:.7g}, far from the other values of {name!r} "
+            f"{place} holds {text}, far from the other values of {name!r} "
             f"({counted(len(rows), 'such cell')} in all). If it stands for missing, add "
-            f"--data.missing {code:.7g}; if it is a measurement, --data.accept far_values."
+            f"--data.missing {text}; if it is a measurement, --data.accept far_values."
         )
 
 
 def _far_top(values: Values, sign: int, is_channel: bool, n_codes: int = 4) -> float | None:
     """Return the highest value, if it stands apart, alone or with a few codes such as 97 and 98."""
     top = edge = float(np.fmax.reduce(values))
-    count, is_known = np.count_nonzero(values == top), is_code(sign * top)
-    is_plain = is_known and abs(top) >= 99
-    if not np.isfinite(top) or count < (1 if is_plain else 3) or not (is_known or is_channel):
+    count, is_known = int((values == top).sum()), is_code(sign * top)
+    is_long = is_known and abs(top) >= 99
+    if not np.isfinite(top) or count < 3 - is_known - is_long or not (is_known or is_channel):
         return None
-    for _ in range(n_codes):
+    for _ in range(n_codes if is_known else 1):
         rest = values[values < edge]
-        if len(rest) < (4 if is_plain else 10 if is_known else 20) or not np.ptp(rest):
+        if len(rest) < (3 if is_long else 10) or not np.ptp(rest):
             return None
-        gap = (edge - rest.max()) / np.ptp(rest)
-        if not is_known:
-            # A value that fills a tenth of the cells is a state, as of a machine that is off.
-            return top if gap > 5 and count < 0.1 * len(rest) else None
-        if gap >= (1 if count > 1 else 5):
-            return top
-        # Among wide values a code shows by its sign, or by how often it is hit exactly.
+        step, is_varied = edge - rest.max(), len(np.unique(rest[:1000])) > 11
+        gap = step / (rest.max() - np.quantile(rest, 0.02) or np.ptp(rest))
         is_only_negative = sign < 0 and rest.max() <= 0 < edge
-        if count > 1 and is_only_negative and edge >= 7:
-            return top
-        is_spike = count > 2 + 2 * np.count_nonzero(rest == rest.max())
-        if is_spike and (is_only_negative or abs(top) >= 999) and len(np.unique(rest)) > 11:
+        if is_known:
+            is_far = step >= 3 and (
+                gap > (5, 2, 0.6)[min(count, 3) - 1] or is_only_negative * count > 1
+            )
+        else:  # a value that fills a tenth of the cells is a state, as of a machine that is off
+            is_far = is_varied and gap > 5 and count < 0.1 * len(rest)
+        # Among wide values a code shows by how often it is hit exactly.
+        is_spike = is_varied and count > 2 + 2 * np.count_nonzero(rest == rest.max())
+        if is_far or (is_spike and (is_only_negative or (is_known and abs(top) >= 999))):
             return top
         if not is_code(sign * (edge := rest.max())):
             break

@@ -32,10 +32,12 @@ CHANNEL_NAMES = re.compile(
     r"dvid|ytype|\w*testcd|paramcd|channel|(variable|measure|param(eter)?|analyte|metric)_(id|code)"
 )
 # Numbers under these names are measurements, but words say what was measured.
-MEASURE_NAMES = re.compile(r"(variable|measure|param(eter)?|analyte|metric|element)(_?name)?")
-OCCASION_NAMES = re.compile(r"(occ(asion)?|period|session|cycle)(_?(no|nr|num|number))?")
+MEASURE_NAMES = re.compile(
+    r"(variable|measure|param(eter)?|analyte|metric|element|test|assay|(bio)?marker)(_?name)?"
+)
+OCCASION_NAMES = re.compile(r"(occ(asion)?|period)(_?(no|nr|num|number))?")
 REPLICATE_NAMES = re.compile(r"(rep(licate|eat|etition)?|duplicate)(_?(no|nr|num|number|id))?")
-TOTAL_NAMES = re.compile(r"(grand_|row_)?(totals?|sum|all|average|avg|mean)|gesamt|summe")
+TOTAL_NAMES = re.compile(r"(.*_)?total(s|_.*)?|sum|all|average|avg|mean|annual|gesamt|summe")
 _PARTS = {
     "year": ("year", "yr", "jahr", "année", "año"),
     "quarter": ("quarter", "qtr", "quartal"),
@@ -62,6 +64,12 @@ def is_called(name: str, *patterns: re.Pattern[str]) -> bool:
 
 def is_time_name(name: str) -> bool:
     return bool(calendar_part(name)) or is_called(name, DATE_NAMES, TIME_NAMES, STEP_NAMES)
+
+
+def is_clock_name(name: str) -> bool:
+    """Return whether a column may tell the time of a visit, as an age or a visit's number does."""
+    words = r"(.*_)?(age\w*|date|time|days|weeks|months|years)(_.*)?"
+    return is_time_name(name) or is_called(name, VISIT_NAMES, re.compile(words))
 
 
 def is_known_name(name: str) -> bool:

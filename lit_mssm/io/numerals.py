@@ -81,9 +81,8 @@ class _Texts:
             place, cell = self.first(flagged)
             self.table.notes.append(f"Dropped the flags after values, as in {cell!r} ({place}).")
             distinct = pc.replace_substring_regex(distinct, FLAGGED, r"\1\2")
-        return (
-            self.parsed(_without(blanks, pc.ascii_lower(distinct))).take(self.codes).to_numpy(False)
-        )
+        numbers = self.parsed(_without(blanks, pc.ascii_lower(distinct)))
+        return numbers.take(self.codes).to_numpy(False)
 
     def parsed(self, cells: pa.Array) -> pa.Array:
         parts = _parts(cells)

@@ -17,8 +17,8 @@ from lit_mssm.settings.reading import RECORDED, ReadOptions, format_of
 
 _COLUMNS = ("values", "id", "time", "inputs", "layout", "channel")
 # Encoding, delimiter, header row and sheet belong to one file, and are detected afresh.
-_HABITS = ("step", "date_order", "decimal", "time_zone", "day_numbers", "weeks", "value_order")
-_MEANINGS = ("missing", "incomplete", "accept")  # which hold for arrays too
+_HABITS = ("step", "date_order", "decimal", "time_zone", "day_numbers", "weeks", "packed")
+_MEANINGS = ("missing", "incomplete", "accept", "value_order")  # which hold for arrays too
 _read_ahead: dict[str, SeriesSet] = {}  # by the options' repr
 
 

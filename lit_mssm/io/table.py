@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from lit_mssm.errors import InputError, NameNotFound
 from lit_mssm.io import cells as grammar
 from lit_mssm.io.cells import BLANKS, is_date, is_number, name_key, plain, tidy_name, unflagged
+from lit_mssm.settings.reading import ReadOptions
 from lit_mssm.wording import listing
 
 Refuse = Callable[[Any, str], None]  # stops at the first of the flagged cells, with the cause
@@ -142,8 +143,8 @@ class Table:
         if not cells:
             return "empty"
         # A value beyond a limit, or a spreadsheet's formula, stands where a number should.
-        if all(is_number(c) or re.match(f"=|{grammar.CENSORED}", c.lower()) for c in cells):
-            return "number" if re.search(r"\d", "".join(cells)) else "text"
+        if re.search(r"\d", "".join(cells)):
+            cells = ["0" if re.match(f"=|{grammar.CENSORED}", c.lower()) else c for c in cells]
         # Among ids, 1 b and 2 b are no flagged numbers.
         if any(is_number(cell) or cell[0] == ":" or re.search(r"\d[.,]\d", cell) for cell in cells):
             cells = [bare for cell in cells if (bare := unflagged(cell)) != ":"] or ["0"]
@@ -178,6 +179,20 @@ class Table:
         firsts, lasts = self.categories(names[:-1])[1], self.categories(names[-1:])[1]
         pairs = (divmod(pair, len(lasts)) for pair in cells.to_pylist())
         return codes, ["/".join(filter(None, (firsts[a], lasts[b]))) for a, b in pairs]
+
+
+class Column(NamedTuple):
+    """A column of times while it is read."""
+
+    name: str
+    table: Table
+    options: ReadOptions
+    refuse: Refuse
+
+    def settle(self, option: str, value: str, note: str) -> None:
+        """Note a reading, and keep it for new data."""
+        self.table.settled[option] = value
+        self.table.notes.append(f"{note} (--data.{option}).")
 
 
 def position_name(position: int) -> str:

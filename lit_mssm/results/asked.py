@@ -48,6 +48,8 @@ def asked_times(series: SeriesSet, times: Any) -> SeriesSet:
     check_size(shape[0] * shape[1], len(series.channels), shape[1])
     dated = clock.unit != "number" and not all(map(_is_number, given.flat))
     moments = np.array([parse_time(time, dated, "--times", clock) for time in given.flat])
+    if clock.unit == "day" and not dated and np.abs(moments).max() > 150_000:
+        raise InputError("--times takes dates like 2024-01-31, or days from the origin")
     moments = np.broadcast_to(moments.reshape(given.shape), shape)
     counted = not dated and (clock.unit != "number" or clock.starts is not None)
     own = moments if counted else since_origin(moments, clock, np.arange(len(series))[:, None])
@@ -142,8 +144,8 @@ def _cells(times: Any) -> NDArray[Any]:
 
 
 def _is_number(time: Any) -> bool:
+    """Return whether a time counts on the model's clock, unlike a date such as 20240131."""
     try:
-        float(str(time))
+        return not 18_000_000 < float(str(time)) < 22_000_000
     except ValueError:
         return False
-    return True

@@ -26,7 +26,7 @@ def forecast_columns(series: SeriesSet, bands: Bands, times: Any) -> dict[str, A
 def state_columns(
     model: FittedMixture, series: SeriesSet, level: float, memberships: Any, times: Any
 ) -> dict[str, Any]:
-    """Smooth the series and return the table. Those of like lengths go together, to spare padding."""
+    """Smooth the series, those of like lengths together, and return the table."""
     names = list(model.mixture.family.state_names)
     steps = series if times is None else asked_times(series, times)
     groups = by_length(series.lengths) if times is None else [np.arange(len(series))]

@@ -58,7 +58,10 @@ def with_former_defaults(settings: Settings) -> Settings:
 
 
 def current_layout(layout: dict[str, Any]) -> dict[str, Any]:
-    """Version 2 kept the levels of text inputs among the reader's options."""
+    """Version 2 kept text inputs' levels among the reader's options, and unpacked fewer times."""
+    clock = layout.get("grid") or layout.get("clock") or {}
+    if layout.get("reading") and clock.get("unit") == "number":
+        layout = layout | {"reading": {"packed": "none"} | layout["reading"]}
     levels = (layout.get("reading") or {}).get("levels")
     return layout | {"input_levels": levels} if levels else layout
 

@@ -7,6 +7,7 @@ from typing import Literal
 Layout = Literal["long", "wide", "columns"]
 Incomplete = Literal["drop", "hold"]
 Weeks = Literal["iso", "mmwr", "monday", "sunday", "january"]
+Packed = Literal["quarter", "month", "week", "day", "clock", "none"]
 FINDINGS = ("far_times", "far_values", "restarts")  # of the audit, which the user may accept
 RECORDED = "recorded"  # as the step: no grid
 OWN_START = "first"  # as the origin: each series' first time
@@ -62,6 +63,8 @@ class ReadOptions:
             are converted to it. Default: the data's own.
         day_numbers: The program whose count of days the dates are: excel, sas, stata or unix.
             Default: detected.
+        packed: What the end of a time such as 202403 or 2024-03 counts: quarter, month, week or day
+            (of the year). clock: 1745 is a time of day. none: plain numbers. Default: detected.
         weeks: How weeks are numbered. iso; mmwr; monday or sunday: week 1 begins on the year's
             first such day; january: on 1 January. Default: the first that fits.
         accept: Findings of the audit that are true of the data: far_times, far_values, restarts.
@@ -99,6 +102,7 @@ class ReadOptions:
     absent: Literal["missing", "zero"] | None = field(default=None, kw_only=True)
     time_zone: str | None = field(default=None, kw_only=True)
     day_numbers: Literal["excel", "sas", "stata", "unix"] | None = field(default=None, kw_only=True)
+    packed: Packed | None = field(default=None, kw_only=True)
     weeks: Weeks | None = field(default=None, kw_only=True)
     accept: list[str] | None = field(default=None, kw_only=True)
 

@@ -38,7 +38,16 @@ def marked(values, *codes):
 @pytest.mark.parametrize(
     "values, codes",
     [(READINGS, [code]) for code in (-999, -999.9, 9999, 99, -1, -32768, 1e20, 555, 9.96921e36)]
-    + [(RATINGS, [9]), (RATINGS, [99, 98]), (RATINGS, [-9, -8]), (INCOMES, [-99]), (INCOMES, [-1])]
+    + [
+        (RATINGS, [9]),
+        (RATINGS, [9, 8]),
+        (READINGS, [-127]),
+        (READINGS, [99999999]),
+        (RATINGS, [99, 98]),
+        (RATINGS, [-9, -8]),
+        (INCOMES, [-99]),
+        (INCOMES, [-1]),
+    ]
     + [(READINGS + 1000, [0])],
 )
 def test_a_code_for_missing_stops_until_it_is_named(values, codes):
@@ -77,6 +86,8 @@ def test_codes_in_inputs_and_covariates():
         np.clip(RANDOM.normal(80, 20, SHAPE).round(), 0, 99),
         RANDOM.integers(-1, 4, SHAPE),
         RANDOM.integers(0, 10, SHAPE),
+        RANDOM.integers(-1, 2, SHAPE),
+        RANDOM.integers(94, 100, SHAPE),
         np.where(np.arange(360).reshape(SHAPE) == 7, 480.0, READINGS),
         np.where(np.arange(12)[:, None] == 3, 500.0, READINGS),
     ],
@@ -107,14 +118,14 @@ def test_a_planned_late_visit_and_a_mark_among_the_times_pass():
 @either_way
 @pytest.mark.parametrize("name, shuffled", [("OCC", False), ("OCC", True), ("phase", False)])
 def test_time_that_restarts_names_the_column(name, shuffled, step):
-    frame = long(READINGS, times=np.r_[0:30:2, 1:30:2]).assign(
+    frame = long(READINGS, times=np.r_[0:15, 0.1:15]).assign(
         **{name: np.tile(np.repeat([1, 2], 15), 12)}
     )
     frame = frame.sample(frac=1, random_state=0) if shuffled else frame
     with pytest.raises(InputError, match=f"runs back where '{name}' changes.*--data.id id,{name}"):
         of(frame, step=step)
     assert of(frame, step=step, id=["id", name]).values.shape == (24, 15, 1)
-    assert of(frame, step=step, ignore=[name]).values.shape == (12, 30, 1)
+    assert of(frame, step="recorded", ignore=[name]).values.shape == (12, 30, 1)
 
 
 def test_occasions_that_follow_one_another_are_one_series():
@@ -172,7 +183,8 @@ def test_counts_without_their_zeros(name, factor, step):
 
 
 @pytest.mark.parametrize(
-    "values, name", [(RATINGS, "y"), (COUNTS, "sales"), (COUNTS + 80, "sales")]
+    "values, name",
+    [(RATINGS, "y"), (COUNTS, "sales"), (COUNTS + 80, "sales"), (COUNTS * 99 + 150, "cd4_count")],
 )
 def test_gaps_among_ratings_and_other_counts_are_gaps(values, name):
     assert np.isnan(of(long(values, name).sample(frac=0.7, random_state=0)).values).any()
@@ -181,3 +193,31 @@ def test_gaps_among_ratings_and_other_counts_are_gaps(values, name):
 def test_an_unknown_finding_is_refused():
     with pytest.raises(InputError, match="--data.accept takes far_times"):
         of(READINGS, accept=["all"])
+
+
+def test_sparse_sales_beside_a_price_and_sales_that_add_up():
+    units = np.random.default_rng(0).poisson(0.15, (12, 70))
+    whole = long(units, "units", pd.date_range("2024", periods=70)).assign(
+        price=lambda f: 2 + f.index / 9
+    )
+    sold = whole[whole.units > 0]
+    with pytest.raises(InputError, match="--data.absent zero"):
+        of(sold, step="recorded")
+    weekly = of(sold, values=["units"], absent="zero", step="week")
+    assert_array_equal(weekly.values[..., 0], units.reshape(12, 10, 7).sum(2))
+
+
+def test_a_table_sorted_by_another_column_passes():
+    frame = long(READINGS).assign(rater=RANDOM.choice([*"ab"], 360))
+    assert_array_equal(
+        of(frame.sort_values(["id", "rater"], kind="stable")).values[..., 0], READINGS
+    )
+
+
+@pytest.mark.parametrize("form", ["%m/%d/%Y", "%Y-%m-%d 23:59:59"])
+def test_the_advice_on_a_far_time_names_its_cell(form):
+    frame = long(READINGS, times=pd.date_range("2024", periods=30).strftime(form))
+    frame.loc[29, "time"] = cell = pd.Timestamp("9999-12-31").strftime(form)
+    with pytest.raises(InputError, match=f"--data.missing '?{cell}"):
+        of(frame)
+    assert of(frame, missing=[cell]).lengths[0] == 29

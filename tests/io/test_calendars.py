@@ -49,9 +49,21 @@ def assert_times(series, expected, row=0):
         *((HOURS, form) for form in ["%H:%M %d/%m/%Y", "%I:%M %p %b %d, %Y", "%m/%d/%Y %I%p"]),
         *((HOURS, form) for form in ["%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S", "%Y%m%dT%H%M%S"]),
         *((HOURS, form) for form in ["%d%b%Y:%H:%M:%S", "%d.%m.%Y %H.%M", "%Y:%m:%d %H:%M:%S"]),
-        *((HOURS, form) for form in ["%a %b %d %H:%M:%S %Y", "%Y-%m-%d %Hh%M", "%d/%m/%Y %H%M"]),
+        *(
+            (HOURS, form)
+            for form in [
+                "%a %b %d %H:%M:%S %Y",
+                "%Y-%m-%d %Hh%M",
+                "%d/%m/%Y %H%M",
+                "%H:%M-%d/%m/%Y",
+                "%d%b%y:%H:%M",
+            ]
+        ),
         (HOURS, "%Y-%m-%d %H:%M CST"),
-        *((MONTHS, form) for form in ["%Y %b", "%B %Y", "%Y.%m", "%Ym%m", "%m/%Y", "%y-%b"]),
+        *(
+            (MONTHS, form)
+            for form in ["%Y %b", "%B %Y", "%Y.%m", "%Ym%m", "%m/%Y", "%m%Y", "%y-%b"]
+        ),
         *((WEEKS, form) for form in ["%G%V", "%G W%V", "%G-%V", "Week %V, %G", "%G.%V"]),
         (dates("1965-01", periods=120, freq="MS"), "%b-%y"),
         (dates("1995-01-13", periods=120, freq="30D"), "%m/%d/%y"),
@@ -63,7 +75,18 @@ def test_one_format_serves_a_column(read, times, form, step):
 
 
 @pytest.mark.parametrize(
-    "form", ["{y}{q}", "{y}.{q}", "{y}q{q}", "Q{q}-{s}", "{q}Q{s}", "{y} Q{q}"]
+    "form",
+    [
+        "{y}{q}",
+        "{y}.{q}",
+        "{y}q{q}",
+        "Q{q}-{s}",
+        "{q}Q{s}",
+        "{y} Q{q}",
+        "{y}-{q}",
+        "{y}:{q}",
+        "{y}_Qtr{q}",
+    ],
 )
 def test_quarters(read, form):
     cells = [form.format(y=day.year, s=day.year % 100, q=day.quarter) for day in QUARTERS]
@@ -88,7 +111,7 @@ def test_a_weekday_settles_the_order_and_must_be_true(read):
 
 def test_days_without_a_year_are_no_years(read):
     with pytest.raises(InputError, match="'Jan-01'.*has no year"):
-        read(panel(dates("2024", periods=9).strftime("%b-%d")).to_csv(index=False))
+        read(panel(dates("2024", periods=50).strftime("%b-%d")).to_csv(index=False))
 
 
 @pytest.mark.parametrize("form", ["{day} {hour:02}:00", "{packed}{hour:02}"])
@@ -120,7 +143,7 @@ def test_a_date_beside_hours_and_minutes():
         "%Y-%m-%d %H:%M UTC%z",
         "%a %b %d %H:%M:%S %Z %Y",
     ]
-    + ["%d/%b/%Y:%H:%M:%S %z", "%Y-%m-%dT%H:%M:%S.%f%z"],
+    + ["%d/%b/%Y:%H:%M:%S %z", "%Y-%m-%dT%H:%M:%S.%f%z", "%Y-%m-%d %H:%M:%S %z %Z"],
 )
 def test_offsets_across_summer_time(read, form):
     assert_times(read(panel(BERLIN.strftime(form)).to_csv(index=False)), BERLIN)
@@ -259,3 +282,53 @@ def test_new_data_in_another_zone_are_the_same_instants(zone, as_text, pace, ste
         )
         assert new.lengths[0] == 293
         assert np.array_equal(new.times, fitted.times[:, 7:]) if step else new.grid.offsets[0] == 7
+
+
+@either_way
+@pytest.mark.parametrize(
+    "times", [WEEKS.strftime("%G%V"), dates("2024", periods=40, freq="15min").strftime("%H%M")]
+)
+def test_new_data_are_unpacked_as_the_fits_were(times, step):
+    frame = panel(times.astype(int), "time")
+    fitted = of_frame(frame, step=step)
+    new = as_series_like_fit(frame[:3], None, ReadOptions(), layout_of(fitted))
+    assert (
+        time_labels(new, 0, np.arange(3))
+        == time_labels(fitted, 0, np.arange(3))
+        != list(frame.time[:3])
+    )
+
+
+@pytest.mark.parametrize(
+    "name, cells, unit", [("hour", range(20, 30), 1), ("time", range(2000, 3000, 100), 3600)]
+)
+def test_hours_as_numbers_pass_midnight(name, cells, unit):
+    cells = [cell + half for cell in cells for half in ([0, 30] if name == "time" else [0])]
+    series = of_frame(
+        panel(np.array(cells) % (24 if name == "hour" else 2400), name), step="recorded"
+    )
+    assert series.times[0, [0, -1]].tolist() == [20 * unit, (29 + 0.5 * (name == "time")) * unit]
+
+
+def test_times_of_day_in_a_header(read):
+    series = read("id,23:00,23:30,00:00,02:00\na,1,2,3,4\nb,5,6,7,8\n", step="recorded")
+    assert (series.times[0] / 3600).tolist() == [23, 23.5, 24, 26]
+
+
+def test_a_clock_of_twelve_hours_needs_am_and_pm():
+    with pytest.raises(InputError, match="AM and PM"):
+        of_frame(panel(["10:00", "11:00", "12:00", "1:00", "2:00"], "time"))
+
+
+def test_years_of_two_digits_beside_months():
+    months = dates("1998-11", periods=30, freq="MS")
+    assert_times(of_frame(panel({"year": months.year % 100, "month": months.month})), months)
+
+
+@pytest.mark.parametrize("cells", [HOURS.strftime("%y%m%d%H"), MONTHS.strftime("%y%m")])
+def test_an_unknown_packing_stops(cells):
+    with pytest.raises(InputError, match="jump at each hundred.*--data.packed none"):
+        of_frame(panel(cells.astype(int), "time"), step="recorded")
+    assert of_frame(panel(cells.astype(int), "time"), step="recorded", packed="none").lengths[
+        0
+    ] == len(cells)

@@ -156,3 +156,32 @@ def test_spellings_of_a_level_or_an_id_are_one(read):
         "id,t,y,arm\n1,0,1,drug\n1.0,1,2,Drug.\n2,0,3,ｄｒｕｇ\n2,1,3,none\n", inputs=["arm"]
     )
     assert (series.ids, series.row_inputs.ravel().tolist()) == (["1", "2"], [0, 0, 0, 1])
+
+
+@pytest.mark.parametrize("clock", ["time_{}", "t{}", "visit_age_w{}", "w{}_days"])
+def test_other_names_of_own_times(clock):
+    frame = pd.DataFrame({"subj": range(11, 17)})
+    for wave in range(4):
+        frame[clock.format(wave)], frame[f"y_{wave}"] = TIMES[:, wave], VALUES[:, wave, 0]
+    series = of(frame)
+    assert (series.ids[0], series.channels) == ("11", ["y"])
+    assert_array_equal(series.times, TIMES)
+
+
+def test_days_that_do_not_rise_are_a_measure():
+    frame = pd.DataFrame(
+        VALUES.reshape(6, 8), columns=[f"{m}_{t}" for t in range(4) for m in ("sick_days", "wage")]
+    )
+    assert_array_equal(of(frame.assign(id=[*"abcdef"])).values, VALUES)
+
+
+def test_doses_under_other_names(read):
+    series = read("SUBJ,TAD,CONC,AMT\n1,0,0,50\n1,1,2.5,0\n1,2,1.5,0\n", step="recorded")
+    assert_array_equal(series.values.ravel(), [nan, 2.5, 1.5])
+
+
+def test_truths_are_numbers_and_intervals_are_levels():
+    frame = VISITS.assign(y=VALUES[..., 0].ravel() > 9, band=pd.cut(VISITS.ID, 2))
+    series = of(frame, inputs=["band"])
+    assert_array_equal(series.values[..., 0], VALUES[..., 0] > 9)
+    assert series.inputs[:, 0, 0].tolist() == [0, 0, 0, 1, 1, 1]

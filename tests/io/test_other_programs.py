@@ -141,3 +141,8 @@ def test_an_oversized_gzip_file_is_refused_without_being_kept(read, monkeypatch)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 50 << 20
+
+
+def test_partitions_whose_files_hold_the_key_too(tmp_path):
+    pl.from_pandas(FRAME).write_parquet(tmp_path / "set", partition_by="time")
+    assert_whole(read_series(ReadOptions(str(tmp_path / "set"))))

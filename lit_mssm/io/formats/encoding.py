@@ -9,11 +9,8 @@ from lit_mssm.errors import InputError
 
 def decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
     """Return the text, with plain line ends, and a note if a legacy encoding was guessed."""
-    era = chardet.EncodingEra.MODERN_WEB
-    used = (
-        encoding
-        or chardet.detect(content, encoding_era=era, max_bytes=len(content) + 1)["encoding"]
-    )
+    era, size = chardet.EncodingEra.MODERN_WEB, len(content) + 1
+    used = encoding or chardet.detect(content, encoding_era=era, max_bytes=size)["encoding"]
     if used is None:
         raise InputError("it is not a text file, or its encoding needs --data.encoding")
     try:

@@ -71,7 +71,7 @@ def _cells(sheet: Any) -> list[list[Any]]:
 def _take_results(
     rows: list[list[Any]], formulas: list[tuple[int, int]], saved: list[list[Any]]
 ) -> None:
-    """Programs that cannot calculate save no result, or 0 for every formula. Those stay formulas."""
+    """Keep the formulas of a program that cannot calculate: it saves no results, or only 0."""
     results = {(r, c): saved[r][c] for r, c in formulas}
     if len(results) == 1 or any(cell.value != 0 for cell in results.values()):
         for (r, c), cell in results.items():

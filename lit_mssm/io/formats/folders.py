@@ -32,9 +32,8 @@ _PART = re.compile(r"(.*/)?(part[-.]\d+|[0-9a-f]{32}-\d+)[^/]*|.*=.*/.*")
 
 def read_folder(path: Path, options: ReadOptions) -> SeriesSet:
     parts = [file.relative_to(path).as_posix() for file in path.rglob("[!._]*.parquet")]
-    if path.is_dir() and (
-        path.suffix == ".parquet" or (parts and all(map(_PART.fullmatch, parts)))
-    ):
+    has_parts = parts and all(map(_PART.fullmatch, parts))
+    if path.is_dir() and (path.suffix == ".parquet" or has_parts):
         return from_table(read_parquet(path), options)
     files, notes = _folder_files(path) if path.is_dir() else _zip_files(path)
     names = list(files)
@@ -45,9 +44,7 @@ def read_folder(path: Path, options: ReadOptions) -> SeriesSet:
         with naming(names[0]):
             table = load_table(files[names[0]], names[0], options)
             return from_table(table, replace(options, path=f"{path}/{names[0]}"))
-    if _suffix(names[0]) in _TABLES and all(
-        name.rpartition("/")[2].startswith("part-") for name in names
-    ):
+    if _among(names, _TABLES) and all(re.match("([^=]*/)?part-[^/]*$", name) for name in names):
         return from_table(_joined(files, options), options)
     if options.layout not in (None, "long"):
         raise InputError("each file of a folder is one series, so --data.layout does not apply")

@@ -26,11 +26,11 @@ def json_frame(text: str) -> pd.DataFrame:
         ) from error
     check_size(*frame.shape)
     # pandas and JavaScript write dates as milliseconds since 1970.
-    stamps = r"-?\d{8,13}|0"
-    if len(frame) > 1 and frame.index.astype(str).str.fullmatch(stamps).all():
-        frame.index = pd.to_datetime(frame.index.astype("int64"), unit="ms").rename("date")
-    if frame.shape[1] > 1 and frame.columns.astype(str).str.fullmatch(stamps).all():
-        frame.columns = pd.to_datetime(frame.columns.astype("int64"), unit="ms")
+    for axis in "index", "columns":
+        keys = getattr(frame, axis).astype(str)
+        if keys.str.fullmatch(r"-?\d{0,10}000|0").all() and keys.str.len().max() > 11:
+            dates = pd.to_datetime(keys.astype("int64"), unit="ms")
+            frame = frame.set_axis(dates.rename("date"), axis=axis)
     for name in frame:
         whole = frame[name].dtype.kind == "i" and is_called(str(name), DATE_NAMES, TIME_NAMES)
         if whole and 1e11 < frame[name].abs().max() < 1e13:

@@ -100,7 +100,7 @@ class NamedArrays:
             channels, named = self.texts("channels", len(channels)), True
         if chosen.inputs == ["inputs"]:
             input_names = self.texts("input_names", len(input_names), optional=True)
-        count = len(values.lengths)
+        count = values.shape[0]
         id_parts = [self.texts(name, count) for name in chosen.id]
         guessed = not options.values and chosen.values != ["y"]
         columns = {name: self.covariate(name, count, options) for name in covariates}
@@ -122,8 +122,7 @@ class NamedArrays:
             source=chosen,
             **covariate_fields(columns),
         )
-        shape = count, int(values.lengths.max())
-        return finished(self.timed(series, shape, options) if time else series, options)
+        return finished(self.timed(series, values.shape, options) if time else series, options)
 
     def timed(self, series: SeriesSet, shape: tuple[int, int], options: ReadOptions) -> SeriesSet:
         given, series = self.load(name := options.time[0]), without_empty(series)
@@ -214,10 +213,7 @@ class NamedArrays:
         if "lengths" not in self.names:
             return None
         lengths = self.vector("lengths", len(values.lengths))
-        if (
-            wrong := ~np.isin(lengths, np.arange(values.lengths.max()) + 1)
-            | (lengths > values.lengths)
-        ).any():
+        if (wrong := ~((lengths >= 1) & (lengths <= values.lengths) & (lengths % 1 == 0))).any():
             raise InputError(
                 f"'lengths' must hold whole numbers from 1 to {values.lengths.max()}, "
                 f"but series {wrong.argmax()} has {lengths[wrong.argmax()]}"

@@ -64,12 +64,12 @@ def read_parquet(source: Path | pa.BufferReader) -> Table:
 
     with reading_as("a Parquet file"):
         if isinstance(source, Path):
-            keys = dict.fromkeys(
-                part.name.partition("=")[0] for part in source.rglob("*=*") if part.is_dir()
-            )
-            texts = ds.partitioning(pa.schema([(key, pa.string()) for key in keys]), flavor="hive")
-            data = ds.dataset(source, format="parquet", partitioning=texts)
-            schema = data.schema
+            parts = [part.physical_schema for part in ds.dataset(source).get_fragments()]
+            schema = pa.unify_schemas(parts, promote_options="permissive")
+            keys = {path.name.partition("=")[0] for path in source.rglob("*=*") if path.is_dir()}
+            texts = pa.schema((key, pa.string()) for key in sorted(keys - {*schema.names}))
+            schema = pa.unify_schemas([schema, texts])
+            data = ds.dataset(source, schema, partitioning=ds.partitioning(texts, flavor="hive"))
         else:
             data = ds.ParquetFileFormat().make_fragment(source)
             schema = data.physical_schema

@@ -28,6 +28,11 @@ class Block(NamedTuple):
     rows: Values  # (row, column)
     lengths: Rows
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Their number, and the length of the longest."""
+        return len(self.lengths), int(self.lengths.max(initial=0))
+
     def cut(self, lengths: Rows) -> Values:
         """Return the first `lengths` rows of each array."""
         if (lengths == self.lengths).all():
@@ -40,9 +45,7 @@ def from_blocks(
 ) -> SeriesSet:
     """Return series that end at `lengths` or their last values, not yet `finished`."""
     inputs = inputs or Block(values.rows[:, :0], values.lengths)
-    (count, longest), others = (
-        (len(b.lengths), b.lengths.max(initial=0)) for b in (values, inputs)
-    )
+    (count, longest), others = values.shape, inputs.shape
     if (count, longest) != others:
         raise InputError(
             f"the values are {count} series of {longest} steps, "
@@ -89,10 +92,8 @@ def finished(
     def place(row: int, name: str = "") -> str:
         return f"series {series.ids[series.owners[row]]!r} at step {series.steps[row]} (from 0)"
 
-    for rows, names in (
-        (series.row_values, series.channels),
-        (series.row_inputs, series.input_names),
-    ):
+    blocks = (series.row_values, series.channels), (series.row_inputs, series.input_names)
+    for rows, names in blocks:
         if (infinite := np.isinf(rows)).any():
             row, column = np.argwhere(infinite)[0]
             raise InputError(

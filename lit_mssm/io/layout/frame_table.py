@@ -13,7 +13,7 @@ from lit_mssm.io.table import Table, is_text
 
 
 def frame_table(frame: pd.DataFrame, first_row: int = 0, **fields: Any) -> Table:
-    """Return the frame's columns, after those of an index that says more than the row's position."""
+    """Return the frame's columns, after those of an index that says more than a position."""
     named = [(_name(name), column) for name, column in frame.items()]
     index = frame.index
     if index.name is not None or not isinstance(index, pd.RangeIndex):
@@ -57,6 +57,8 @@ def _name(name: Any) -> str:
 def _arrow_column(column: pd.Series) -> Any:
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
+    if "interval" in str(getattr(column.dtype, "categories", column).dtype):
+        column = column.map(str, na_action="ignore")
     try:
         array = pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError):

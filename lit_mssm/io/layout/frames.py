@@ -135,9 +135,7 @@ def by_id_and_time(
     if not isinstance(table, pd.DataFrame) or not reading or table.index.nlevels > 1:
         return table, None
     own = frame_table(table.reset_index(drop=table.index.name is None))
-    if not (reading["id"] or reading["time"]) or not all(
-        map(own.matching, reading["id"] or reading["time"])
-    ):
+    if not (keys := reading["id"] or reading["time"]) or not all(map(own.matching, keys)):
         return table, None
     if len(own) < len(table):
         raise InputError("the future inputs have an empty row")
@@ -146,18 +144,12 @@ def by_id_and_time(
     table = table.reset_index(drop=True)
     times: dict[str, list[Any]] | None = None
     if reading["time"] and all(map(own.matching, reading["time"])):
-        options = ReadOptions(
-            **{
-                key: reading[key]
-                for key in ("date_order", "decimal", "day_numbers", "weeks")
-                if key in reading
-            }
-        )
-        moments = read_times(own, [own.find(name, "time") for name in reading["time"]], options)
+        habits = ("date_order", "decimal", "day_numbers", "weeks", "packed")
+        options = ReadOptions(**{key: reading[key] for key in habits if key in reading})
+        time = [own.find(name, "time") for name in reading["time"]]
+        moments = read_times(own, time, options)
         if own.clock:  # with a zone, the cells themselves say more
-            moments = np.array(
-                own.columns[own.find(reading["time"][0], "time")].to_pylist(), object
-            )
+            moments = np.array(own.columns[time[0]].to_pylist(), object)
         table, times = table.iloc[np.argsort(moments, kind="stable")], {}
     pieces = {}
     for code, piece in table.groupby(codes[table.index], sort=False):
@@ -180,9 +172,8 @@ def in_order(
         return item
     for name in item.columns:
         for column in (column for column in levels if name_key(column) == name_key(str(name))):
-            codes, texts = frame_table(
-                pd.DataFrame({"text": item[name].array, "kept": 0})
-            ).categories(["text"])
+            cells = pd.DataFrame({"text": item[name].array, "kept": 0})
+            codes, texts = frame_table(cells).categories(["text"])
             positions = coded(blanked(texts, ()), column, "input", levels[column])[0][codes]
             found = indicators(positions, levels[column]).T
             item = item.assign(

@@ -10,14 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from lit_mssm.errors import InputError
-from lit_mssm.io.cells import (
-    BLANKS,
-    is_date,
-    is_number,
-    name_key,
-    plain,
-    unflagged,
-)
+from lit_mssm.io.cells import BLANKS, is_date, is_number, name_key, plain, unflagged
 from lit_mssm.io.layout.stacked import paired_names
 from lit_mssm.io.names import is_known_name, is_time_name
 from lit_mssm.io.table import Table, filled_cells

@@ -44,7 +44,6 @@ def from_long(sheet: RoleSheet) -> SeriesSet:
     values, chosen = _measurements(sheet, rows), sheet.chosen
     channels = chosen.values if table.headed else numbered("y", len(chosen.values))
     inputs, input_names, levels = read_inputs(table, chosen)
-    origins = np.arange(len(table))
     if chosen.channel:
         values, channels, merged = _by_channel(table, chosen, values, series, parts, times)
         origins = np.unique(merged, return_index=True)[1]
@@ -72,7 +71,7 @@ def from_long(sheet: RoleSheet) -> SeriesSet:
 
 def _audit_times(sheet: RoleSheet, rows: Timeline, series: Rows, times: Times) -> None:
     table, chosen = sheet.table, sheet.chosen
-    audit.audit_times(rows, bool(table.clock), chosen)
+    audit.audit_times(rows, table, chosen)
     if chosen.step not in (None, RECORDED) or "restarts" in (chosen.accept or ()):
         return
     guessed = chosen.values if len(chosen.values) > 1 and not sheet.given["values"] else []
@@ -82,11 +81,12 @@ def _audit_times(sheet: RoleSheet, rows: Timeline, series: Rows, times: Times) -
         for name in names
         if len(table.sample(name)) <= MAX_LEVELS and not is_called(name, REPLICATE_NAMES)
     }
-    audit.refuse_restarts(rows, series, times, others, chosen.id)
+    if others:
+        audit.refuse_restarts(rows, series, times, others, chosen.id)
 
 
 def _measurements(sheet: RoleSheet, rows: Timeline) -> Values:
-    """Return the (row, channel) values, without guessed columns that count steps or add up others."""
+    """Return the (row, channel) values, less guessed columns that count steps or are totals."""
     names = list(sheet.roles["values"])
     values = read_values(sheet.table, names, sheet.chosen)
     if len(names) > 1 and not sheet.given["values"]:
@@ -96,11 +96,8 @@ def _measurements(sheet: RoleSheet, rows: Timeline) -> Values:
         others += audit.totals_among(names, values, by_name_only=True)
         values = values[:, sheet.keep_values(others if len(others) < len(names) else [])]
         if values.shape[1] > 1 and not (sheet.roles["time"] or sheet.table.files):
-            raise sheet.unclear(
-                ", but ".join(
-                    ["no column is evidently the time", *sheet.time_hint(sheet.roles["values"])]
-                )
-            )
+            hint = sheet.time_hint(sheet.roles["values"])
+            raise sheet.unclear(", but ".join(["no column is evidently the time", *hint]))
     sheet.note()
     return values
 
@@ -122,6 +119,8 @@ def _by_channel(
     merged = keys.groupby(["series", "time", "repeat"], sort=False).ngroup().to_numpy()
     check_size(merged.max() + 1, len(levels) * values.shape[1])
     block = np.full((merged.max() + 1, len(levels), values.shape[1]), np.nan)
+    if chosen.absent == "zero":
+        block[merged[is_seen]] = 0
     block[merged[is_seen], positions[codes[is_seen]].astype(int)] = values[is_seen]
     names = [f"{chosen.channel}={level}" if is_number(level) else level for level in levels]
     if len(chosen.values) > 1:

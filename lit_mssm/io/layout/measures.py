@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from lit_mssm.io.cells import MONTH, WEEKDAY, is_date, is_number
+from lit_mssm.io.cells import MONTH, WEEKDAY, is_date, is_duration, is_number
 from lit_mssm.io.names import NUMBERED
 from lit_mssm.io.times.visits import BASELINE, UNIT, visit_times
 
@@ -71,7 +71,7 @@ def _readings(names: Sequence[str]) -> Iterator[Measures]:
 def _bare_time(name: str) -> str | None:
     if marked := _MARKED_YEAR.fullmatch(name):
         return marked[1] or name
-    if is_number(name) or is_date(name):
+    if is_number(name) or is_date(name) or is_duration(name):
         return name
     return _hyphenated(name) if _DATE.fullmatch(name) else None
 

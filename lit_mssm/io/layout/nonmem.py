@@ -13,71 +13,64 @@ from lit_mssm.io.numerals import read_numbers
 from lit_mssm.io.table import Table, is_text
 from lit_mssm.settings.reading import ReadOptions
 
-_RECORD = ("mdv", "evid", "amt", "rate", "addl", "ii", "ss", "cens", "blq")
-
 
 def observations_only(table: Table, options: ReadOptions) -> ReadOptions:
     """Blank the values in the other rows of such a table. Returns options that read it."""
-    names = {name_key(name): name for name in table.columns}
-    if not (names.keys() & {"mdv", "evid"} or names.keys() >= {"amt", "dv"}):
-        return options
-    if "c" in names and "C" in (found := table.categories([names["c"]]))[1]:
-        table.keep_rows(found[0] != found[1].index("C"))  # its mark for a comment
-    record = dict.fromkeys(_RECORD, np.zeros(len(table)))
-    used = [key for key in _RECORD if key in names and names[key] not in options.ignore]
-    record |= zip(
-        used, np.nan_to_num(read_numbers(table, [names[k] for k in used], options)).T, strict=True
-    )
-    is_event = (
-        (record["mdv"] != 0) | (record["evid"] != 0) | (record["amt"] != 0) & ("evid" not in used)
-    )
-    for key in {"cens", "blq"}.intersection(used):
-        table.refuser([names[key]])(
-            record[key] != 0,
+    names = {name_key(name): name for name in table.columns if name not in options.ignore}
+
+    def called(*keys: str) -> list[str]:
+        return [names[key] for key in keys if key in names][:1]
+
+    def numbers(*keys: str) -> np.ndarray:
+        found = [name for name in called(*keys) if table.kind(name) == "number"]
+        return np.nansum(read_numbers(table, found, options), 1)
+
+    for name in called("blq", "bloq", "bql", *["cens"] * ("dv" in names)):
+        table.refuser([name])(
+            numbers(name_key(name)) != 0,
             "so its value is censored. Censoring is not modelled, and to drop such rows biases the "
-            f"fit. To take the values as they stand, add --data.ignore {names[key]}.",
+            f"fit. To take the values as they stand, add --data.ignore {name}.",
         )
-    ids, time = (
-        [table.find(n, key) for n in getattr(options, key)] or [names[key]] * (key in names)
-        for key in ("id", "time")
-    )
-    series = table.codes(ids).of_rows
-    is_later = pd.Series(series).duplicated().to_numpy()
-    if "evid" in used:
-        table.refuser([names["evid"]])(
-            is_later & (record["evid"] >= 3),
-            "where NONMEM starts afresh. Add the column of the occasion to --data.id.",
-        )
-    if "amt" in used and "amt" in map(name_key, options.inputs + options.covariates):
-        _one_dose_each(table, names["amt"], record, series, table.codes(time).of_rows)
-    values = options.values or [names["dv"]] * ("dv" in names)
+    amount = ("amt", "dose") if "dv" in names else ("amt",)
+    values = options.values or called("dv", "y", "conc", "obs")
+    # An amount that most rows have is no dose of its own.
+    if not (called("mdv", "evid") or (values and 0 < (numbers(*amount) != 0).mean() < 0.5)):
+        return options
     if not values:
         raise InputError("it is a NONMEM table without a column DV. Name it with --data.values.")
+    if "c" in names and "C" in (found := table.categories([names["c"]]))[1]:
+        table.keep_rows(found[0] != found[1].index("C"))  # its mark for a comment
+    doses, events = numbers(*amount), numbers("evid")
+    is_event = (numbers("mdv") != 0) | (events != 0) if called("mdv", "evid") else doses != 0
+    ids = [table.find(name, "id") for name in options.id] or called(
+        "id", "subject", "subj", "usubjid"
+    )
+    time = [table.find(name, "time") for name in options.time] or called("time", "tad", "t")
+    series, times = table.codes(ids).of_rows, numbers(*map(name_key, time))
+    table.refuser(called("evid"))(
+        pd.Series(series).duplicated().to_numpy() & (events >= 3),
+        "where NONMEM starts afresh. Add the column of the occasion to --data.id.",
+    )
+    for name in called(
+        *set(amount).intersection(map(name_key, options.inputs + options.covariates))
+    ):
+        doses = doses * is_event
+        is_late = times > pd.Series(times).groupby(series).transform("min").to_numpy()
+        is_repeated = pd.Series(doses != 0).groupby(series).cumsum().to_numpy() > 1
+        table.refuser([name])(
+            (doses != 0) & (is_late | is_repeated | (numbers("addl") + numbers("rate") != 0)),
+            "a dose of the NONMEM layout that is not a single one at the start. Such doses cannot "
+            "be modelled; use each series' rows up to its second dose.",
+        )
+        table.columns[name] = pa.chunked_array([np.bincount(series, doses)[series]])
     for name in (table.find(name, "values") for name in values):
         column = table.columns[name]
         table.columns[name] = pc.if_else(is_event, "" if is_text(column) else None, column)
     table.notes.append(f"Read a NONMEM table: {is_event.sum():,} rows are no observations.")
-    told = [
-        names[key]
-        for key in ("dvid", "ytype", "cmt")
-        if names.get(key, "") not in ["", *options.ignore]
+    kinds = [
+        n for n in called("dvid", "ytype", "cmt") if len({*table.codes([n]).of_rows[~is_event]}) > 1
     ]
-    channel = next((n for n in told if np.ptp(table.codes([n]).of_rows[~is_event]) > 0), None)
     moments = table.codes(ids + time).of_rows
-    table.keep_rows(~(is_event & np.isin(moments, moments[~is_event])))
-    return replace(options, values=values, channel=options.channel or channel)
-
-
-def _one_dose_each(
-    table: Table, name: str, record: dict[str, np.ndarray], series: np.ndarray, times: np.ndarray
-) -> None:
-    """Give each series' one dose to all its rows, as an input that is constant."""
-    doses = record["amt"] != 0
-    follows = pd.Series(doses).groupby(series).cumsum().to_numpy() > 1
-    follows |= times != pd.Series(times).groupby(series).transform("first").to_numpy()
-    table.refuser([name])(
-        doses & (follows | (record["addl"] != 0) | (record["rate"] != 0)),
-        "a dose of the NONMEM layout that is not a single one at the start. Such doses cannot be "
-        "modelled; use each series' rows up to its second dose.",
-    )
-    table.columns[name] = pa.chunked_array([np.bincount(series, record["amt"])[series]])
+    table.keep_rows(~(is_event & np.isin(moments, moments[~is_event])) | (not time))
+    channel = options.channel or "".join(kinds) or None
+    return replace(options, id=ids, time=time, values=values, channel=channel)

@@ -1,6 +1,5 @@
 """From a table's timed rows to series with a row for each step."""
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -25,16 +24,23 @@ def placement_of(
 ) -> Placement:
     """Place the rows of a table, unless those that are absent may be counts of 0."""
     is_timed = rows.is_timed and chosen.step != "rows"
-    if chosen.absent is None and is_timed and audit.may_lack_zeros(names, values):
-        with suppress(UnevenTimes):
-            audit.refuse_absent_zeros(
-                rows, place(rows, None if chosen.step == RECORDED else chosen.step)
-            )
-    if chosen.absent != "zero":
+    is_doubtful = chosen.absent is None and is_timed and audit.may_lack_zeros(names, values)
+    if not (is_doubtful or chosen.absent == "zero"):
         return place(rows, chosen.step)
-    placement = place(rows, None if chosen.step == RECORDED else chosen.step)
-    if (grid := placement.grid) is None:
+    if not is_timed:
         raise InputError("--data.absent zero needs times (--data.time), and no --data.step rows")
+    try:
+        placement = place(rows, None if chosen.step == RECORDED else chosen.step)
+    except UnevenTimes:  # so sparse that the step does not show, or a row for each sale
+        are_whole = (rows.times == rows.times.astype("M8[D]" if rows.dated else int)).all()
+        if is_doubtful and not are_whole:
+            return place(rows, chosen.step)
+        placement = place(rows, "day" if rows.dated else 1)
+    if is_doubtful:
+        audit.refuse_absent_zeros(rows, placement)
+        return place(rows, chosen.step)
+    grid = placement.grid
+    assert grid is not None
     steps = placement.steps + grid.offsets[rows.series]
     last = steps[~np.isnan(values[rows.order]).all(1)].max(initial=0)
     lengths = np.maximum(placement.lengths + grid.offsets, last + 1)
@@ -77,8 +83,11 @@ def series_from(
     if chosen.absent == "zero":
         block[..., :n_channels] = 0
     if (rows.continues & (np.diff(placement.steps) == 0)).any():
-        means = pd.DataFrame(numbers.swapaxes(0, 1).reshape(len(places), -1)).groupby(places).mean()
-        table.notes.append(f"Averaged {len(places):,} times into {counted(len(means), 'step')}.")
+        steps = pd.DataFrame(numbers.swapaxes(0, 1).reshape(len(places), -1)).groupby(places)
+        verb, means = "Averaged", steps.mean()
+        if chosen.absent == "zero":  # counts add up
+            verb, means.iloc[:, :n_channels] = "Summed", steps.sum(min_count=1).iloc[:, :n_channels]
+        table.notes.append(f"{verb} {len(places):,} times into {counted(len(means), 'step')}.")
         places, numbers = means.index, means.to_numpy().reshape(-1, n_copies, width).swapaxes(0, 1)
     block[:, places] = numbers
     copies = np.tile(np.arange(len(lengths)), n_copies)
@@ -94,11 +103,8 @@ def series_from(
         source=replace(chosen, **table.settled),
         **fields,
     )
-    if chosen.step == RECORDED and rows.is_timed:
-        moments = np.tile(rows.times, n_copies)
-        series = (
-            with_recorded_times(series, chosen)
-            if grid
-            else with_times(series, moments, chosen, **table.clock)
-        )
-    return series, sources
+    if chosen.step != RECORDED or not rows.is_timed:
+        return series, sources
+    if grid is not None:
+        return with_recorded_times(series, chosen), sources
+    return with_times(series, np.tile(rows.times, n_copies), chosen, **table.clock), sources

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from lit_mssm.errors import InputError
 from lit_mssm.io.cells import BLANKS, is_number
 from lit_mssm.io.layout.words import read_values
-from lit_mssm.io.table import Table, matches
+from lit_mssm.io.table import Table, is_text, matches
 from lit_mssm.settings.reading import ReadOptions
 from lit_mssm.wording import counted, listing
 
@@ -39,7 +39,10 @@ def ids_of_rows(table: Table, chosen: ReadOptions) -> tuple[NDArray[np.int64], l
 
 
 def drop_untimed_rows(table: Table, chosen: ReadOptions) -> bool:
-    """Drop missed visits, which have no time and no value, and rows whose time is marked missing."""
+    """Drop missed visits, which have no time or value, and rows whose time is marked missing."""
+    column = table.columns[chosen.time[0]]
+    if not (chosen.missing or is_text(column) or column.null_count):
+        return False
     codes, cells = table.codes(chosen.time[:1])
     texts = pc.utf8_lower(cells.cast(pa.string()).fill_null(""))
     missed = np.array(pc.is_in(texts, pa.array(BLANKS)))[codes]

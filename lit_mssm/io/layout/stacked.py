@@ -4,13 +4,21 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from lit_mssm.io.cells import BLANKS, is_date, is_number, name_key, plain
-from lit_mssm.io.layout.measures import repeated_measures
-from lit_mssm.io.names import OWNER_NAMES, SERIES_NAMES, is_called, is_known_name, is_time_name
+from lit_mssm.io.layout.roles.keys import is_whole
+from lit_mssm.io.names import (
+    OWNER_NAMES,
+    SERIES_NAMES,
+    is_called,
+    is_clock_name,
+    is_known_name,
+    is_time_name,
+)
 from lit_mssm.io.numerals import read_numbers
 from lit_mssm.io.table import Table, joined
 from lit_mssm.settings.reading import ReadOptions
@@ -21,6 +29,11 @@ Row = Sequence[str]
 _MEASURES = re.compile(
     r"price|attributes?|variables?|measures?|fields?|channels?|open|high|low|(adj_)?close|volume"
     r"|temp(erature)?|humidity|pressure|rain(fall)?|wind|sales|value|[xyz]"
+)
+_AT_WAVE = re.compile(
+    r"(?P<stem>.*?\D)(?:[ ._-](?:[wtv]|wave|visit)?)?(?:(?P<wave>\d+)|(?<=_)(?:baseline|bl))"
+    r"|[wtv](?P<first>\d+)[._](?P<rest>.+)",
+    re.IGNORECASE,
 )
 
 
@@ -95,50 +108,46 @@ def unstacked(table: Table, options: ReadOptions) -> Table:
 
 
 def with_own_times(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions]:
-    """Make a long table of a wide one that has each series' times beside its values, as in age_1."""
-    names = [name for name in table.columns if name not in options.ignore] if table.headed else []
-    if options.layout == "columns" or not 3 < len(names) < 2000:
-        return table, options
-    measures = repeated_measures(names, names)
-    owners = {name_key(name): key for key, own in measures.items() for name in (key, *own)}
+    """Make a long table of a wide one that has times beside its values, as in age_1, score_1."""
+    measures: dict[str, dict[int, str]] = {}
+    for name in table.columns if table.headed and options.layout != "columns" else ():
+        if (match := _AT_WAVE.fullmatch(name)) and name not in options.ignore:
+            wave = match["wave"] or match["first"] or 0
+            measures.setdefault(match["stem"] or match["rest"], {})[int(wave)] = name
+    measures = {key: dict(sorted(own.items())) for key, own in measures.items() if len(own) > 1}
+    owners = {name_key(n): key for key, own in measures.items() for n in (key, *own.values())}
 
     def named(given: list[str]) -> list[str]:
         return list(dict.fromkeys(owners.get(name_key(name), name) for name in given))
 
-    clocks = [
-        key for key in measures if key != "t" and (is_time_name(key) or name_key(key) == "age")
-    ]
-    time = named(options.time) or sorted(clocks, key=lambda key: not is_time_name(key))[:1]
-    if (
-        len(measures) < 2
-        or len(time) != 1
-        or time[0] not in measures
-        or time[0] in names + named(options.values)
-    ):
-        return table, options
-    ids = options.id or [name for name in names if is_called(name, SERIES_NAMES)][:1]
-    if ids and table.distinct([table.find(name, "id") for name in ids]) < len(table):
-        return table, options
-    clock = sorted(measures[time[0]], key=lambda name: measures[time[0]][name])
-    if not options.time and table.kind(clock[0]) == "number":  # or else hours worked, say
-        changes = np.diff(read_numbers(replace(table, notes=[]), clock, options))
-        if 20 * (changes < 0).sum() > (changes > 0).sum():
-            return table, options
-    waves = [measures[time[0]][name] for name in clock]
+    def rises(key: str) -> bool:  # unlike hours worked, say
+        if table.kind((names := list(measures[key].values()))[0]) != "number":
+            return table.kind(names[0]) == "date"
+        changes = np.diff(read_numbers(replace(table, notes=[]), names, options))
+        return bool(20 * (changes < 0).sum() < (changes > 0).sum())
+
+    clocks = [key for key in measures if is_clock_name(key) and key not in named(options.values)]
+    time = named(options.time) or sorted(filter(rises, clocks), key=is_time_name)[-1:]
+    is_long = any(map(table.matching, time + options.time * (len(options.time) == 1)))
+    waves = measures.get("".join(time), {}).keys()
     others = [name for name in table.columns if name_key(name) not in owners]
+    ids = [table.find(name, "id") for name in options.id]
+    unique = [n for n in ids or others if table.distinct([n]) == len(table) and is_whole(table, n)]
+    if sum(own.keys() == waves for own in measures.values()) < 2 or is_long:
+        return table, options
+    if not unique and any(is_called(name, SERIES_NAMES) for name in others) and len(ids) < 2:
+        return table, options
     columns = {name: joined([table.columns[name]] * len(waves)) for name in others}
     for key, own in measures.items():
-        by_wave = {wave: table.columns[name] for name, wave in own.items()}
-        blank = pa.chunked_array([pa.nulls(len(table), next(iter(by_wave.values())).type)])
-        columns[key] = joined([by_wave.get(wave, blank) for wave in waves])
-    if not options.id and not any(is_called(name, SERIES_NAMES, OWNER_NAMES) for name in others):
-        texts = [n for n in others if table.kind(n) == "text" and table.distinct([n]) == len(table)]
-        numbers = pa.chunked_array([np.arange(len(table))] * len(waves))
-        columns["series"] = columns.pop(texts[0]) if texts else numbers
+        blank = pa.chunked_array([pa.nulls(len(table), table.columns[own[min(own)]].type)])
+        columns[key] = joined([table.columns.get(own.get(wave, ""), blank) for wave in waves])
+    keys = [n for n in unique if n == others[0] or is_known_name(n) or table.kind(n) == "text"]
+    if not (ids := ids or sorted(keys, key=lambda name: not is_known_name(name))[:1]):
+        columns["series"] = pa.chunked_array([np.arange(len(table))] * len(waves))
     long = replace(table, columns=columns, rows=np.tile(table.rows, len(waves)))
     long.notes.append(f"Took each row as one series, at its own times in {time[0]!r}.")
-    values, inputs = named(options.values), named(options.inputs)
-    return long, replace(options, time=time, values=values, inputs=inputs, layout="long")
+    roles: dict[str, Any] = {"values": named(options.values), "inputs": named(options.inputs)}
+    return long, replace(options, id=ids, time=time, layout="long", **roles)
 
 
 def _channel_side(levels: list[list[str]], titles: Sequence[str], options: ReadOptions) -> int:

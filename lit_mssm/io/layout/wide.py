@@ -59,6 +59,8 @@ def from_wide(sheet: RoleSheet) -> SeriesSet:
     elif table.headed:
         table.notes.append("Took the columns as steps, in the order given (--data.values).")
     rows = Timeline(np.zeros(len(heads), np.int64), times, lambda at: f"column {heads[at]!r}")
+    if rows.dated:
+        audit.audit_times(rows, header, replace(chosen, time=["the header"]))
     block = np.full((len(table), len(heads), max(len(measures), 1)), np.nan)
     block[:, moments, [cells[name][0] for name in names] if measures else 0] = values
     found = _on_one_clock(
@@ -85,7 +87,7 @@ def from_columns(sheet: RoleSheet) -> SeriesSet:
     times = read_times(table, chosen.time, chosen) if chosen.time else None
     rows = Timeline(np.zeros(len(table), np.int64), times, table.where)
     if times is not None:
-        audit.audit_times(rows, bool(table.clock), chosen)
+        audit.audit_times(rows, table, chosen)
     placement = place(rows, chosen.step)
     return _on_one_clock(
         sheet,
@@ -117,7 +119,7 @@ def _on_one_clock(
 ) -> SeriesSet:
     """Build series from (series, time, channel) numbers. Each ends at its last value."""
     # Another file has other times or series, so its value columns have other names.
-    chosen = replace(sheet.chosen, values=sheet.options.values)
+    chosen = replace(sheet.chosen, values=sheet.options.values, absent=None)
     fields = {"channels": ["y"], "input_names": [], **fields}
     whole, sources = series_from(rows, placement, block, sheet.table, chosen, **fields)
     series = whole.cut(whole.observed_lengths.clip(min=1))

@@ -1,13 +1,15 @@
 """Values that are written as words, such as no and yes, or none, mild and severe."""
 
+import re
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
 from lit_mssm.data.levels import level_key
 from lit_mssm.data.series import Values
 from lit_mssm.errors import InputError
-from lit_mssm.io.cells import BLANKS
+from lit_mssm.io.cells import blanked
 from lit_mssm.io.marks import is_code
 from lit_mssm.io.numerals import read_numbers
 from lit_mssm.io.table import Table
@@ -20,37 +22,34 @@ _SCALES = [
     for scale in (
         *["no,yes", "n,y", "absent,present", "negative,positive", "neg,pos", "off,on"],
         *["failure,success", "fail,pass", "incorrect,correct", "low,medium,high"],
-        "low,moderate,high",
-        "none,mild,moderate,severe,very severe",
-        "never,rarely,sometimes,often,always",
-        "very poor,poor,fair,good,very good,excellent",
+        *["low,moderate,high", "none,mild,moderate,severe,very severe", "none,low,medium,high"],
+        *["never,rarely,sometimes,often,always", "very poor,poor,fair,good,very good,excellent"],
         "strongly disagree,disagree,neutral,agree,strongly agree",
+        "strongly disagree,disagree,neither agree nor disagree,agree,strongly agree",
     )
 ]
-_NO_ANSWER = "refus", "know", "miss", "applic", "answer", "respon", "asked", "n/a"
+_NO_ANSWER = r"refus|declin|(n.?t|not|un) ?(know|appl|ask|ans)|no answer|missing|^(dk|n/?a|niu)$"
 
 
 def read_values(table: Table, names: Sequence[str], options: ReadOptions) -> Values:
     """Return the (row, column) values. A word becomes its position on its scale, from 0."""
+    kinds = {"text", "empty"} if options.value_order else {"text"}  # None may be a word
     # Of a very wide table, whose columns are alike, a look at the first saves most of the time.
-    kinds = (table.kind(name, options.missing) for name in names[:20])
-    worded = (
-        [n for n in names if table.kind(n, options.missing) == "text"] if "text" in kinds else []
-    )
-    numeric = [name for name in names if name not in set(worded)] if worded else names
+    has_words = any(table.kind(name, options.missing) in kinds for name in names[:20])
+    worded = [name for name in names if has_words and table.kind(name, options.missing) in kinds]
+    numeric = [name for name in names if name not in worded]
     numbers = read_numbers(table, numeric, options)
     columns = dict(zip(numeric, numbers.T, strict=True))
-    for name in (
-        table.value_labels.keys() & columns if "far_values" not in (options.accept or ()) else ()
-    ):
-        _refuse_labelled_codes(table, name, columns[name])
+    if "far_values" not in (options.accept or ()):
+        for name in table.value_labels.keys() & columns:
+            _refuse_labelled_codes(table, name, columns[name])
     shared = scale_of(table, worded, options) if worded else None
     for name in worded:
         codes, texts = table.categories([name])
         if not (scale := shared or scale_of(table, [name], options)):
             raise InputError(
-                f"the column {name!r} holds words in no known order: {listing(_words(table, [name], options), 8)}. "
-                "Give them lowest first with --data.value_order, and marks for missing with --data.missing."
+                f"the column {name!r} holds words in no known order: {listing(sorted(texts), 8)}. "
+                "List them lowest first in --data.value_order, and others in --data.missing."
             )
         positions = {level_key(word): position for position, word in enumerate(scale)}
         columns[name] = np.array([positions.get(level_key(t), np.nan) for t in texts])[codes]
@@ -62,17 +61,13 @@ def read_values(table: Table, names: Sequence[str], options: ReadOptions) -> Val
 
 def scale_of(table: Table, names: Sequence[str], options: ReadOptions) -> list[str] | None:
     """Return the scale that has all the words of some columns: given, declared or usual."""
-    words = set(_words(table, names, options))
-    for scale in options.value_order, table.declared_orders.get(names[0], []), *_SCALES:
-        if words and words <= set(map(level_key, scale)):
+    texts = [text for name in names for text in table.categories([name])[1][:200]]
+    words = set(map(level_key, blanked(texts, options.missing))) - {"", "-"}
+    scales = options.value_order, table.declared_orders.get(names[0], []), *_SCALES
+    for wanted, scale in product((words, words - {"none"}), scales):
+        if wanted and wanted <= set(map(level_key, scale)):
             return scale
     return None
-
-
-def _words(table: Table, names: Sequence[str], options: ReadOptions) -> list[str]:
-    marks = BLANKS.union(mark.casefold() for mark in options.missing)
-    texts = {text for name in names for text in table.categories([name])[1][:200]}
-    return sorted({level_key(text) for text in texts if text.casefold() not in marks})
 
 
 def _refuse_labelled_codes(table: Table, name: str, numbers: Values) -> None:
@@ -80,7 +75,7 @@ def _refuse_labelled_codes(table: Table, name: str, numbers: Values) -> None:
     plain = numbers[~np.isin(numbers, list(labels)) & ~np.isnan(numbers)]
     for code, label in labels.items():
         is_apart = len(plain) and is_code(code) and not plain.min() - 1 <= code <= plain.max() + 1
-        if is_apart or any(word in label.casefold() for word in _NO_ANSWER):
+        if is_apart or re.search(_NO_ANSWER, label.casefold()):
             table.refuser([name])(
                 numbers == code,
                 f"which is labelled {label!r}. If it stands for missing, add --data.missing "

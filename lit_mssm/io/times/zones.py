@@ -44,7 +44,7 @@ def on_one_clock(
 
 
 def offsets_in(zone: str, local: Times, series: Rows, refuse: Refuse) -> Values:
-    """Return the offsets of local times. Of an hour that a series has twice, the earlier is summer."""
+    """Return the offsets of local times. Of an hour that comes twice, the earlier is summer's."""
     rows = pd.DataFrame({"series": series, "time": local})
     ends = rows.groupby("series")["time"]
     is_reversed = ends.transform("first") > ends.transform("last")

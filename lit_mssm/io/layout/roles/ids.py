@@ -74,12 +74,9 @@ def reconsider_ids(sheet: RoleSheet, min_rows: int = 4) -> None:
 
 def _refine_ids(sheet: RoleSheet) -> None:
     """A region or a site may hold many series, which another column names."""
-    ids, time = (
-        sheet.roles["id"],
-        sheet.roles["time"] and sheet.roles["time"] + sheet.roles["channel"],
-    )
+    ids, time = sheet.roles["id"], sheet.roles["time"] + sheet.roles["channel"]
     vague = not sheet.given["id"] and not any(is_called(name, SERIES_NAMES) for name in ids)
-    if time and vague and sheet.distinct(ids + time) < len(sheet.table):
+    if sheet.roles["time"] and vague and sheet.distinct(ids + time) < len(sheet.table):
         key = sheet.key(time)
         if len(key) == 1 and sheet.distinct(ids + key) == sheet.distinct(key):
             sheet.release("id", "text")

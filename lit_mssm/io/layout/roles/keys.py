@@ -60,7 +60,8 @@ def panel_key(
     either stand together or have most times in common. Empty if there is none, or it is unclear.
     """
     times, moments = table.codes(time)
-    if 3 * len(moments) > 2 * len(table) and not _restarts(table, time):
+    restarts = (np.diff(times) < 0).sum() > 1  # unlike a row that was entered twice
+    if 3 * len(moments) > 2 * len(table) and not restarts:
         return []
     repeating = [name for name in candidates if 1 < table.distinct([name]) <= len(table) / 2]
     for groups in combinations(repeating, 1), combinations(repeating[:max_paired], 2):
@@ -79,11 +80,6 @@ def panel_key(
         if keys := list((together or interleaved).values()):
             return keys[0] if len(keys) == 1 else []
     return []
-
-
-def _restarts(table: Table, time: Sequence[str]) -> bool:
-    """Whether a time comes back later in the table, unlike a row that was entered twice."""
-    return bool((np.diff(table.codes(time).of_rows) < 0).sum() > 1)
 
 
 def _integers(table: Table, name: str) -> NDArray[np.int64] | None:

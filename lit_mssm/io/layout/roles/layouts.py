@@ -34,11 +34,8 @@ def evident_layout(sheet: RoleSheet) -> Layout:
         return "columns"
     if ids:
         one_row_each = sheet.distinct(ids) == len(sheet.table)
-        return (
-            "wide"
-            if true_times or "" in measures or (one_row_each and (len(numbers) > 1 or measures))
-            else "long"
-        )
+        has_steps = one_row_each and (len(numbers) > 1 or measures)
+        return "wide" if true_times or "" in measures or has_steps else "long"
     if len(numbers) == 1 and not sheet.of_kind("text"):
         return "long"
     if not sheet.table.headed:
@@ -80,10 +77,11 @@ def _varies(sheet: RoleSheet, name: str) -> bool:
     """Return whether a column changes within some series, unlike an age or a group number."""
     if re.fullmatch(r"y_\d+", name):  # a channel in a file that `write_series` wrote
         return True
-    series, column = sheet.table.codes(sheet.roles["id"]).of_rows, sheet.table.columns[name]
+    ids = sheet.roles["id"] + sheet.roles["channel"]
+    series, column = sheet.table.codes(ids).of_rows, sheet.table.columns[name]
     if len(column[:1000].unique()) > series[:1000].max() + 1:
         return True
-    return sheet.distinct([*sheet.roles["id"], name]) > sheet.distinct(sheet.roles["id"])
+    return sheet.distinct([*ids, name]) > sheet.distinct(ids)
 
 
 def _measurements(sheet: RoleSheet) -> list[str]:

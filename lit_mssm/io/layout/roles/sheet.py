@@ -20,24 +20,21 @@ NARROW = 5  # without names, so few columns could as well be an id, a time and c
 _COMPATIBLE = {("id", "label"), ("time", "inputs"), ("id", "covariates"), ("inputs", "covariates")}
 
 
-def _find_covariate(table: Table, name: str) -> str:
-    """A file that `write_series` wrote marks it with a prefix."""
-    marked = COVARIATE_PREFIX + name
-    return table.find(marked if table.matching(marked) else name, "covariates")
-
-
 class RoleSheet:
     """What the user gave, what has been guessed since, and what is still free."""
 
     layout: Layout
 
     def __init__(self, table: Table, options: ReadOptions) -> None:
-        self.table, self.options = table, options
+        self.table, self.options, self.distinct = table, options, table.distinct
         self.given = {
             role: [table.find(name, role) for name in getattr(options, role)]
             for role in ("id", "time", "values", "inputs")
         }
-        self.given["covariates"] = [_find_covariate(table, name) for name in options.covariates]
+        self.given["covariates"] = [  # which `write_series` marks with a prefix
+            (table.matching(COVARIATE_PREFIX + name) or [table.find(name, "covariates")])[0]
+            for name in options.covariates
+        ]
         for role, name in ("label", options.label), ("channel", options.channel):
             self.given[role] = [table.find(name, role)] if name else []
         self.n_notes = len(table.notes)
@@ -101,9 +98,6 @@ class RoleSheet:
             for name in self.free
             if is_called(name, pattern) and self.free[name] not in ("empty", "counter")
         ]
-
-    def distinct(self, names: list[str]) -> int:
-        return self.table.distinct(names)
 
     def measures(self) -> Measures:
         """What the names of the free columns say was measured, and when."""

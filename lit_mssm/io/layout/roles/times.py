@@ -39,9 +39,8 @@ def evident_time(sheet: RoleSheet) -> list[str]:
         dates = [] if one_row_each else sheet.of_kind("date")
     if dates:
         clocks = [name for name in sheet.of_kind("text") if holds_clock(sheet.table, name)]
-        clocks = clocks[:1] or [
-            parts[p] for p in ("hour", "minute") if p in parts and "hour" in parts
-        ]
+        units = [parts[part] for part in ("hour", "minute") if part in parts and "hour" in parts]
+        clocks = clocks[:1] or units
         # Beside a date, a time that is a number is the time of day only if the dates need it.
         ids, numbers = sheet.roles["id"], [name for name in times if sheet.free[name] == "number"]
         if not clocks and numbers and ids and sheet.distinct(ids + dates[:1]) < len(sheet.table):
