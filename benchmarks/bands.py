@@ -51,13 +51,7 @@ def coverages(name: str, seed: int) -> list[float]:
     design = {"sizes": [count], "length": 2 * length}
     settings.data.simulation = type(settings.data.simulation)(**design, **simulation)
     whole = simulate(settings)[0]
-    past = replace(
-        whole,
-        values=whole.values[:, :length],
-        inputs=whole.inputs[:, :length],
-        times=None if whole.times is None else whole.times[:, :length],
-        lengths=whole.lengths - length,
-    )
+    past = whole.cut(length)
     if name == "auto":
         settings = settings_for(name, seed, {"model.n_clusters": 1})
     model, future = fit_mixture(settings, past).model, whole.values[:, length:]

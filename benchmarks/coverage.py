@@ -4,7 +4,6 @@ Each seed simulates one small set of each family, and holds out its last steps.
 """
 
 from collections import defaultdict
-from dataclasses import replace
 
 import numpy as np
 
@@ -25,12 +24,7 @@ def main() -> None:
                 config, seed, {"data.simulation": {"sizes": sizes, "length": length + HORIZON}}
             )
             whole = simulate(settings)[0]
-            past = replace(
-                whole,
-                values=whole.values[:, :length],
-                inputs=whole.inputs[:, :length],
-                lengths=whole.lengths - HORIZON,
-            )
+            past = whole.cut(whole.lengths - HORIZON)
             fit = cached_fit(arguments.out / f"coverage-{config}-{seed}", settings, past)
             # The simulation fixes the sizes, so the weights have no sampling error to cover.
             for c in against_truth(fit):

@@ -1,7 +1,7 @@
 """The Kalman filter at recorded times: every series and step has matrices of its own."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -25,7 +25,12 @@ class ContinuousRun(KalmanRun):
     def log_likelihood(self) -> Tensor:
         rows = torch.arange(len(self.batch), device=self.batch.lengths.device)
         observed = self.systems.observed(self.batch, rows[:, None])
-        squares, log_det = differentiable_totals(self.matrices(rows), observed)
+        if (self.batch.dt == self.batch.dt[:, :1]).all():  # then the covariances can settle
+            first = replace(self, batch=self.batch.first_steps(1)).matrices(rows)
+            matrices = first._replace(A=first.A[0], B=first.B[0], Q=first.Q[0])
+        else:
+            matrices = self.matrices(rows)
+        squares, log_det = differentiable_totals(matrices, observed)
         count, spread = self.batch.mask.sum((1, 2)), self.systems.system.scale_spread
         return log_density(squares[:, 0], log_det[:, 0], count, spread)
 
