@@ -14,7 +14,11 @@ from released import assert_says_what_it_did, expected, unpacked
 
 from lit_mssm import FitWarning, InputError, StateSpaceMixture
 from lit_mssm.cli import main
+from lit_mssm.families.trajectory import Trajectory
 from lit_mssm.fitting import fit_mixture
+from lit_mssm.io.containers import as_series
+from lit_mssm.models import DataProfile
+from lit_mssm.results.folder import as_begun
 from lit_mssm.results.storage import load_fit
 from lit_mssm.settings import Settings
 
@@ -150,3 +154,14 @@ def test_a_stopped_run_resumes_to_where_the_release_ended(name):
     allowed = ended["n_parameters"] / 2 / ended["n_series"] if ended["bic_error"] > 1 else 0.02
     assert fit.summary["log_likelihood"] == pytest.approx(ended["log_likelihood"], abs=allowed)
     assert load_fit(folder, fit.model.settings.model.family).summary == fit.summary
+
+
+def test_an_older_ordinal_run_keeps_its_unused_levels():
+    ordinal = Settings().updated(
+        {"model": {"family": "trajectory", "options": {"outcome": "ordinal"}}}
+    )
+    resumed = as_begun(ordinal, Path("stopped/closed_form"))
+    profile = DataProfile.of(as_series([[0, 10, 20, 30]] * 3))
+    families = [Trajectory(profile, **each.model.options) for each in (ordinal, resumed)]
+    gaps = [family.declared_parameters()["threshold_gaps"].shape[-1] for family in families]
+    assert gaps == [2, 29]

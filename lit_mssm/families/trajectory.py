@@ -40,8 +40,8 @@ class Trajectory(StateSpaceModel):
         cluster_effects: Each cluster has its own effects of the inputs.
         cluster_noise: Each has its own noise, serial process, dispersion or thresholds.
         origin: The time that the intercept speaks of. By default 0, or the first time if 0 is far.
-        levels: Of an ordinal outcome: all, or the lowest and the highest whole number. By default
-            the values in the data.
+        levels: Of an ordinal outcome: all, the lowest and the highest whole number, or "whole"
+            for every whole number in the data's range. By default the values in the data.
 
     Example:
         >>> list(Trajectory(DataProfile.standard(), degree=2).declared_parameters())
@@ -63,7 +63,7 @@ class Trajectory(StateSpaceModel):
         cluster_effects: bool = False,
         cluster_noise: bool = False,
         origin: float | None = None,
-        levels: Sequence[float] | None = None,
+        levels: Sequence[float] | str | None = None,
     ) -> None:
         super().__init__(data)
         check_flag("serial", serial)

@@ -147,7 +147,7 @@ def _levels(data: DataProfile, levels: Any) -> list[float]:
     """Return the ratings that can occur: those in the data, or the whole numbers of a range."""
     if levels is None and len(data.levels) > 1:
         return list(data.levels)
-    if levels is None and data.lowest:  # one value, very many, or a fit of format version 2
+    if levels in (None, "whole") and data.lowest:  # None: one value, or very many
         lowest = math.floor(min(data.lowest))
         levels = [lowest, max(math.ceil(max(data.highest)), lowest + 1)]
     match levels:

@@ -54,6 +54,8 @@ def with_former_defaults(settings: Settings) -> Settings:
     }
     is_sir = settings.model.family in ("sir", "sir_gamma")
     options = _FORMER_SIR | settings.model.options if is_sir else {}
+    if settings.model.family == "trajectory" and settings.model.options.get("outcome") == "ordinal":
+        options = {"levels": settings.model.options.get("levels") or "whole"}
     return settings.updated({"data": data, "model.options": options})
 
 

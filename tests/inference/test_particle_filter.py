@@ -64,9 +64,10 @@ def test_bootstrap_likelihood_is_unbiased(series):
 
 def test_twisted_filter_is_nearly_exact_with_few_particles(series):
     mixture, batch = toy_problem(series)
-    model = bound(mixture, batch)
-    estimate = ahead(32).run(model, batch).log_likelihood
-    torch.testing.assert_close(estimate, exact_log_likelihood(TRUTH, series), atol=0.15, rtol=0)
+    copies = batch[torch.arange(8).repeat(100)]
+    estimates = ahead(32).run(bound(mixture, copies), copies).log_likelihood.view(100, 8)
+    errors = estimates - exact_log_likelihood(TRUTH, series)
+    assert errors.square().mean(0).sqrt().max() < 0.075
 
 
 @pytest.mark.parametrize("name", PROPOSALS)

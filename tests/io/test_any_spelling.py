@@ -75,3 +75,9 @@ def test_a_panel_reads_back(
     series = read_series(ReadOptions(str(path), step=step))
     assert_array_equal(series.values[[series.ids.index(name) for name in ids], :, 0], values)
     assert list(map(pd.Timestamp, time_labels(series, 0, np.arange(len(times))))) == list(times)
+
+
+def test_tabs_win_over_the_spaces_within_dates_and_thousands(tmp_path):
+    rows = [f"{name}\tWed {day} Jan 1960\t1 {day}0,5" for name in "ab" for day in (13, 20, 27)]
+    (path := tmp_path / "a.csv").write_text("\n".join(["id\tdate\tlevel", *rows]))
+    assert read_series(ReadOptions(str(path))).values[0, :, 0].tolist() == [1130.5, 1200.5, 1270.5]

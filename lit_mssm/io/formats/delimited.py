@@ -77,7 +77,7 @@ def _detect_delimiter(lines: list[str], options: ReadOptions) -> str:
         if 2 * sum(len(row) > 1 for row in rows) >= max(len(rows), 1):
             scores[delimiter] = sum(is_number(unflagged(c.strip())) for row in rows for c in row)
     # Spaces also uncover the numbers within 1 Mar 2024 and Week 2.
-    if any(scores.get(mark) and _splits_evenly(lines, wordy, mark) for mark in ",;|"):
+    if any(scores.get(mark) and _splits_evenly(lines, wordy, mark) for mark in "\t,;|"):
         scores.pop(" ", None)
     if options.decimal == "comma" and not scores.keys() - {" "} and '"' in "".join(lines):
         return ","

@@ -110,7 +110,8 @@ def unstacked(table: Table, options: ReadOptions) -> Table:
 def with_own_times(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions]:
     """Make a long table of a wide one that has times beside its values, as in age_1, score_1."""
     measures: dict[str, dict[int, str]] = {}
-    for name in table.columns if table.headed and options.layout != "columns" else ():
+    is_open = options.layout in (None, "long") or (options.layout == "wide" and options.time)
+    for name in table.columns if table.headed and is_open else ():
         if (match := _AT_WAVE.fullmatch(name)) and name not in options.ignore:
             wave = match["wave"] or match["first"] or 0
             measures.setdefault(match["stem"] or match["rest"], {})[int(wave)] = name
