@@ -12,8 +12,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.harness import new_parser, print_table, settings_for
+from lit_mssm.auto.choosing import choose_model
 from lit_mssm.io.containers import as_series
-from lit_mssm.training.choosing import choose_model
 
 KINDS = ("dynamics", "curve", "both", "crossed", "one")
 COEFFICIENTS = np.array([[0.8, 0], [0.1, 0], [-0.6, 0], [1.0, -0.7]])

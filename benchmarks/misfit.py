@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from scipy.signal import lfilter
 
+from lit_mssm.diagnostics.misfit import check_residuals
 from lit_mssm.families.synthetic import simulate, true_mixture
 from lit_mssm.fitting import fit_mixture
 from lit_mssm.io.containers import as_series
-from lit_mssm.results.misfit import check_residuals
 from lit_mssm.results.residuals import residuals_of
 from lit_mssm.settings import Settings, find_config
 

@@ -8,13 +8,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from lit_mssm.concluding import Trained, conclude
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.families.code import code_digests
 from lit_mssm.families.registry import Family
 from lit_mssm.native import library
 from lit_mssm.report.page import write_results
 from lit_mssm.results.fingerprints import decisive_settings, fingerprint
-from lit_mssm.results.fit import Fit, Trained, conclude
+from lit_mssm.results.fit import Fit
 from lit_mssm.results.folder import as_begun, check_room, claimed, run_manifest
 from lit_mssm.results.manifest import CONFIG, Manifest
 from lit_mssm.runtime.files import write_text

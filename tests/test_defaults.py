@@ -12,12 +12,12 @@ from sklearn.metrics import adjusted_rand_score
 from torch.distributions import Exponential, constraints
 
 from lit_mssm import InputError, ReadingWarning, StateSpaceMixture, fitting
+from lit_mssm.auto import choosing
 from lit_mssm.cli import main
 from lit_mssm.io.containers import as_series
 from lit_mssm.io.options import ReadOptions
 from lit_mssm.models import Stateless, parameter
 from lit_mssm.settings import Settings, family_defaults
-from lit_mssm.training import choosing
 from lit_mssm.training.datamodule import SeriesDataModule
 
 pytestmark = pytest.mark.filterwarnings("ignore::lit_mssm.errors.FitWarning")

@@ -5,10 +5,10 @@ import math
 from lit_mssm.inference.protocol import Backend
 from lit_mssm.inference.subsample import trial_series
 from lit_mssm.optimize.candidates import reopen_clusters
+from lit_mssm.optimize.certify import is_small, sample_size, verify
 from lit_mssm.optimize.objective import Objective
 from lit_mssm.optimize.splitting import needless_clusters
 from lit_mssm.optimize.state import Outcome, RefinementState
-from lit_mssm.optimize.verification import is_small, sample_size, verify
 from lit_mssm.runtime.randomness import derive_seed
 from lit_mssm.settings import RefineSettings
 

@@ -15,9 +15,9 @@ from torch.nn.functional import one_hot
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.likelihood import NEGLIGIBLE, log_ratios
 from lit_mssm.inference.protocol import ExactBackend
-from lit_mssm.initialize.grouping import first_groups
-from lit_mssm.initialize.guesses import start_from_guesses
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.optimize.grouping import first_groups
+from lit_mssm.optimize.guesses import start_from_guesses
 from lit_mssm.optimize.lbfgs import Ascent
 from lit_mssm.optimize.objective import Objective
 from lit_mssm.optimize.starts import Maximum, Parent, copy_cluster, own_slots, weigh_by

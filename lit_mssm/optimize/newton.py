@@ -9,21 +9,21 @@ from torch import Tensor
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE, log_ratios
 from lit_mssm.inference.protocol import Backend, Scores
+from lit_mssm.inference.smc.information import outer_product_information
 from lit_mssm.inference.subsample import Subsample, draw_subsample
 from lit_mssm.inference.uncertainty import PLAUSIBLE_RANGE, UNIDENTIFIED_ABOVE
-from lit_mssm.initialize.initial_state import try_fresh_initial_state
-from lit_mssm.initialize.search import search_parameters
 from lit_mssm.linalg import symmetric_power
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.optimize.candidates import remember, reopen_outliers
 from lit_mssm.optimize.effort import OPENING_STEPS, adapt_filter, choose_proposal, confirm
-from lit_mssm.optimize.information import outer_product_information
+from lit_mssm.optimize.filtered_step import filtered_step, remaining_slope, stiffened
+from lit_mssm.optimize.initial_state import try_fresh_initial_state
 from lit_mssm.optimize.objective import Objective
 from lit_mssm.optimize.plateau import leave_plateaus
 from lit_mssm.optimize.rule import StepRule
+from lit_mssm.optimize.search import search_parameters
 from lit_mssm.optimize.splitting import gain_over
 from lit_mssm.optimize.state import Outcome, RefinementState
-from lit_mssm.optimize.step_rule import filtered_step, remaining_slope, stiffened
 from lit_mssm.runtime.randomness import derive_seed
 from lit_mssm.settings import RefineSettings
 

@@ -12,12 +12,12 @@ from lit_mssm.inference.likelihood import NEGLIGIBLE, log_ratios
 from lit_mssm.inference.protocol import Backend, ExactBackend, Review
 from lit_mssm.inference.subsample import draw_subsample
 from lit_mssm.inference.uncertainty import with_prior
-from lit_mssm.initialize.search import search_parameters
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.optimize.lbfgs import Ascent, ascend
 from lit_mssm.optimize.multistart import Search
 from lit_mssm.optimize.objective import Objective
 from lit_mssm.optimize.rule import StepRule
+from lit_mssm.optimize.search import search_parameters
 from lit_mssm.optimize.state import Outcome, RefinementState
 from lit_mssm.runtime.parallel import on_first_rank
 from lit_mssm.runtime.randomness import derive_seed, seeded

@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from lit_mssm.auto.expectation import ExpectationMaximisation
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.likelihood import NEGLIGIBLE, log_ratios
@@ -13,15 +14,14 @@ from lit_mssm.inference.protocol import Backend, ExactBackend
 from lit_mssm.inference.sites.backend import SiteBackend
 from lit_mssm.inference.sub_steps import SubStepBackend
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.optimize.expectation import ExpectationMaximisation
-from lit_mssm.optimize.halving import SUB_STEP_RULE, adapt_substeps, check_substeps
+from lit_mssm.optimize.certify import audit_likelihood
 from lit_mssm.optimize.newton import StochasticNewton
 from lit_mssm.optimize.objective import Objective
 from lit_mssm.optimize.quasi_newton import QuasiNewton
 from lit_mssm.optimize.rule import StepRule
 from lit_mssm.optimize.splitting import begin_split, end_split, has_spare_cluster
 from lit_mssm.optimize.state import Outcome, Phase, RefinementState
-from lit_mssm.optimize.verification import audit_likelihood
+from lit_mssm.optimize.sub_steps import SUB_STEP_RULE, adapt_substeps, check_substeps
 from lit_mssm.runtime.randomness import derive_seed
 from lit_mssm.settings import RefineSettings
 

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE
 from lit_mssm.inference.subsample import draw_subsample
-from lit_mssm.initialize.reseeding import apply_move, best_move, loss_without
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.optimize.objective import Objective
+from lit_mssm.optimize.reseeding import apply_move, best_move, loss_without
 from lit_mssm.optimize.starts import own_slots
 from lit_mssm.optimize.state import RefinementState
 

@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
+from lit_mssm.diagnostics.misfit import CLIP, lagged_products, n_lags
 from lit_mssm.report.colors import GREY, color_of
 from lit_mssm.report.curve_charts import Curve
 from lit_mssm.report.panels import Chart, Panel, frame_times
 from lit_mssm.report.samples import Values, time_label
 from lit_mssm.results.fit import Fit
-from lit_mssm.results.misfit import CLIP, lagged_products, n_lags
 from lit_mssm.results.residuals import Residuals
 
 REAL = "black"  # the page's ink, since the colours stand for clusters

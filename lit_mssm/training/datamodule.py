@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from lightning.pytorch import LightningDataModule
 
+from lit_mssm.auto.choosing import choose_model
 from lit_mssm.data.batch import Batch
 from lit_mssm.data.levels import check_categorical
 from lit_mssm.data.recorded import with_recorded_times
@@ -25,7 +26,6 @@ from lit_mssm.models.timing import takes_uneven_times
 from lit_mssm.models.validation import check_covariates, checked_batch
 from lit_mssm.runtime.randomness import derive_seed
 from lit_mssm.settings import Settings
-from lit_mssm.training.choosing import choose_model
 from lit_mssm.training.schedule import Schedule
 
 FROM_THE_BEGINNING = 0.25  # share of windows, which alone teach the initial state

@@ -7,7 +7,7 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from lit_mssm.errors import FitError
-from lit_mssm.initialize.reseeding import Move, Verdict, apply_move, inspect_clusters
+from lit_mssm.optimize.reseeding import Move, Verdict, apply_move, inspect_clusters
 from lit_mssm.runtime.parallel import across_ranks
 from lit_mssm.runtime.randomness import derive_seed, seeded
 from lit_mssm.training.state import MixtureState

@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
+from lit_mssm.auto.expectation import ExpectationMaximisation
 from lit_mssm.data.batch import Batch
 from lit_mssm.errors import InputError
 from lit_mssm.guides.guide import Guide
 from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.subsample import trial_series
-from lit_mssm.initialize.grouping import first_groups
-from lit_mssm.initialize.guesses import start_from_guesses
 from lit_mssm.models.mixture import Mixture, per_cluster
-from lit_mssm.optimize.expectation import ExpectationMaximisation
+from lit_mssm.optimize.grouping import first_groups
+from lit_mssm.optimize.guesses import start_from_guesses
 from lit_mssm.optimize.refinement import step_rule_for
 from lit_mssm.settings import TrainingSettings
 

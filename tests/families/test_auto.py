@@ -12,9 +12,9 @@ from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score
 
 from lit_mssm import StateSpaceMixture
+from lit_mssm.auto.routes import route_for
 from lit_mssm.errors import InputError
 from lit_mssm.families.auto import _period
-from lit_mssm.families.auto_routes import route_for
 from lit_mssm.io.containers import as_series
 from lit_mssm.settings import family_defaults
 from lit_mssm.sweep.grid import grid

@@ -9,6 +9,7 @@ from torch.distributions import MultivariateNormal
 from toy import NoisyAutoregression, toy_problem, toy_series
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.diagnostics.heterogeneity import overdispersed
 from lit_mssm.families.freedoms import family_for
 from lit_mssm.inference.backends import choose_backend, plain_backend
 from lit_mssm.inference.hierarchical.memory import SiteMemory, content_keys
@@ -18,7 +19,6 @@ from lit_mssm.io.containers import as_series
 from lit_mssm.models import DataProfile
 from lit_mssm.models.densities import log_joint
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.results.heterogeneity import overdispersed
 from lit_mssm.settings import ModelSettings
 
 SPREADS = {"decay": 0.4, "state_noise": 0.3}

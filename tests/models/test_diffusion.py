@@ -16,9 +16,9 @@ from lit_mssm.inference.backends import choose_backend
 from lit_mssm.io.containers import as_series
 from lit_mssm.models import DataProfile, Diffusion, Step, parameter, vector
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.optimize.halving import adapt_substeps, check_substeps
 from lit_mssm.optimize.objective import Objective
 from lit_mssm.optimize.state import RefinementState
+from lit_mssm.optimize.sub_steps import adapt_substeps, check_substeps
 from lit_mssm.settings import RefineSettings
 
 TIMES = np.array([[0.5, 1.0, 1.0, 2.5, 6.0, 7.0], [1.0, 2.0, 2.2, 3.2, np.nan, np.nan]])

@@ -8,6 +8,7 @@ import pytest
 import torch
 from toy import NoisyAutoregression, toy_problem, toy_series, toy_settings
 
+from lit_mssm.diagnostics.verdict import failed_check
 from lit_mssm.families.linear import Linear
 from lit_mssm.fitting import fit_mixture
 from lit_mssm.inference.kalman.backend import KalmanBackend
@@ -24,7 +25,6 @@ from lit_mssm.optimize.splitting import needless_clusters
 from lit_mssm.optimize.state import Outcome, RefinementState
 from lit_mssm.results.estimates import standard_errors
 from lit_mssm.results.selection import Candidate, choose
-from lit_mssm.results.verdict import failed_check
 from lit_mssm.settings import RefineSettings, Settings, find_config
 
 TWO = {"decay": [0.9, -0.5], "obs_noise": 0.3}

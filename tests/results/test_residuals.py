@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.diagnostics.misfit import check_residuals
 from lit_mssm.families.counts import Counts
 from lit_mssm.families.linear import Linear
 from lit_mssm.families.synthetic import draw_series
@@ -21,7 +22,6 @@ from lit_mssm.models import DataProfile
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.results import fit as fit_module
 from lit_mssm.results.innovations import innovations
-from lit_mssm.results.misfit import check_residuals
 from lit_mssm.results.residuals import Residuals
 from lit_mssm.runtime.randomness import seeded
 from lit_mssm.settings import family_defaults

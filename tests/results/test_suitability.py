@@ -6,8 +6,8 @@ from sklearn.metrics import adjusted_rand_score
 
 from lit_mssm import StateSpaceMixture
 from lit_mssm.data.transforms import transformed
+from lit_mssm.diagnostics.suitability import few_levels, rising_channels
 from lit_mssm.io.containers import as_series
-from lit_mssm.results.suitability import few_levels, rising_channels
 
 pytestmark = pytest.mark.filterwarnings("ignore::lit_mssm.FitWarning")
 

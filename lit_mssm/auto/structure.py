@@ -6,16 +6,16 @@ from itertools import groupby
 from operator import itemgetter
 from typing import NamedTuple
 
-from lit_mssm.data.batch import Batch
-from lit_mssm.inference.sites.learning import describe_population, principal_directions
-from lit_mssm.inference.sites.site import Site
-from lit_mssm.initialize.deconvolution import deconvolution_step
-from lit_mssm.initialize.gaussian_mixture import (
+from lit_mssm.auto.deconvolution import deconvolution_step
+from lit_mssm.auto.gaussian_mixture import (
     Shrinkage,
     agreement_of_halves,
     points_of,
     search,
 )
+from lit_mssm.auto.learning import describe_population, principal_directions
+from lit_mssm.data.batch import Batch
+from lit_mssm.inference.sites.site import Site
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.directions import Directions, Layout, Structure
 from lit_mssm.runtime.randomness import seeded

@@ -9,11 +9,11 @@ from sklearn.metrics import adjusted_rand_score
 from lit_mssm.data.batch import Batch
 from lit_mssm.families.freedoms import family_for
 from lit_mssm.families.linear import Linear
-from lit_mssm.initialize.grouping import first_groups
-from lit_mssm.initialize.guesses import start_from_guesses
 from lit_mssm.io.containers import as_series
 from lit_mssm.models import DataProfile
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.optimize.grouping import first_groups
+from lit_mssm.optimize.guesses import start_from_guesses
 from lit_mssm.runtime.randomness import seeded
 from lit_mssm.settings import ModelSettings
 

@@ -11,10 +11,10 @@ from lit_mssm.inference.hierarchical.particles import HierarchicalParticles
 from lit_mssm.inference.likelihood import NEGLIGIBLE, log_ratios
 from lit_mssm.inference.protocol import Backend, Scores
 from lit_mssm.inference.subsample import Subsample, draw_subsample
-from lit_mssm.initialize.grouping import first_groups
-from lit_mssm.initialize.search import search_again
 from lit_mssm.linalg import symmetric_power
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.optimize.grouping import first_groups
+from lit_mssm.optimize.search import search_again
 from lit_mssm.runtime.randomness import derive_seed, seeded
 
 

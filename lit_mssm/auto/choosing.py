@@ -6,20 +6,20 @@ from typing import Any, NamedTuple, cast
 
 import torch
 
-from lit_mssm.data.series import SeriesSet
-from lit_mssm.errors import InputError
-from lit_mssm.families.auto import Auto
-from lit_mssm.families.auto_routes import Route, route_for
-from lit_mssm.families.registry import Family, build_family, find_family, owners_advice
-from lit_mssm.families.sir import SIR, GammaSIR
-from lit_mssm.families.sir_choices import choose_options
-from lit_mssm.initialize.structure import (
+from lit_mssm.auto.routes import Route, route_for
+from lit_mssm.auto.structure import (
     MAX_CLUSTERS,
     Finding,
     candidates_for,
     choose_structure,
     layout_for,
 )
+from lit_mssm.data.series import SeriesSet
+from lit_mssm.errors import InputError
+from lit_mssm.families.auto import Auto
+from lit_mssm.families.registry import Family, build_family, find_family, owners_advice
+from lit_mssm.families.sir import SIR, GammaSIR
+from lit_mssm.families.sir_choices import choose_options
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.validation import checked_batch
 from lit_mssm.runtime.randomness import seeded

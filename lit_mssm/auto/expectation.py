@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lit_mssm.auto.deconvolution import deconvolution_step
+from lit_mssm.auto.gaussian_mixture import Gaussians, Shrinkage, points_of, search
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.likelihood import NEGLIGIBLE, log_ratios
 from lit_mssm.inference.protocol import Backend
 from lit_mssm.inference.sites.backend import SiteBackend
 from lit_mssm.inference.sites.site import Site
-from lit_mssm.initialize.deconvolution import deconvolution_step
-from lit_mssm.initialize.gaussian_mixture import Gaussians, Shrinkage, points_of, search
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.optimize.objective import Objective
 from lit_mssm.optimize.rule import StepRule

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from lit_mssm.auto.gaussian_mixture import Gaussians, Shrinkage
 from lit_mssm.inference.sites.backend import MAX_PAIRS
 from lit_mssm.inference.sites.site import Site
-from lit_mssm.initialize.gaussian_mixture import Gaussians, Shrinkage
 
 
 def deconvolution_step(

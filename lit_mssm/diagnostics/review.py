@@ -6,10 +6,10 @@ import numpy as np
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.data.transforms import likelihood_of, log_jacobian, parse_transform
+from lit_mssm.diagnostics.suitability import with_suitability
 from lit_mssm.errors import InputError
 from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.fitted import FittedMixture
-from lit_mssm.results.suitability import with_suitability
 
 
 def reviewed(

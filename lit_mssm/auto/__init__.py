@@ -1,0 +1,1 @@
+"""The fit without a model: which family, which structure, and how many clusters."""

@@ -1,1 +1,0 @@
-"""The first grouping, starting values and re-seeding."""
