@@ -2,11 +2,10 @@
 
 import copy
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,12 +13,14 @@ from lit_mssm.agreement import adjusted_rand_index, cluster_sizes, contingency
 from lit_mssm.data.batch import Batch
 from lit_mssm.data.conforming import layout_of
 from lit_mssm.data.series import SeriesSet
-from lit_mssm.diagnostics.heterogeneity import heterogeneity_warnings
+from lit_mssm.data.transforms import likelihood_of, log_jacobian, parse_transform
+from lit_mssm.diagnostics.errors import Errors, errors_of
 from lit_mssm.diagnostics.misfit import check_residuals
-from lit_mssm.diagnostics.remedies import misfit_warnings, reconciled
-from lit_mssm.diagnostics.review import reviewed
-from lit_mssm.diagnostics.verdict import failed_check, fit_warnings
-from lit_mssm.errors import FitError
+from lit_mssm.diagnostics.problem import Problem, optional_check
+from lit_mssm.diagnostics.remedies import model_problems
+from lit_mssm.diagnostics.suitability import suitability_problems
+from lit_mssm.diagnostics.verdict import cluster_problems, convergence_problems, failed_check
+from lit_mssm.errors import FitError, InputError
 from lit_mssm.families.code import code_digests
 from lit_mssm.families.registry import family_name
 from lit_mssm.guides.guide import Guide
@@ -27,11 +28,11 @@ from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.hierarchical.particles import HierarchicalParticles
 from lit_mssm.inference.likelihood import IMPOSSIBLE, Likelihood
 from lit_mssm.inference.parameter_errors import ParameterErrors
+from lit_mssm.inference.protocol import Backend
 from lit_mssm.inference.variational.elbo import Bounds
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.optimize.refinement import likelihood_bias
-from lit_mssm.optimize.splitting import needless_clusters
-from lit_mssm.optimize.state import RefinementState
+from lit_mssm.optimize.splitting import redundant_clusters
+from lit_mssm.optimize.state import State
 from lit_mssm.results.assignment import Assignment, assignment_of, typical_fit
 from lit_mssm.results.derived import derived_summaries
 from lit_mssm.results.estimates import cluster_summaries, standard_errors
@@ -59,22 +60,26 @@ class Trained:
     guide: Guide | None
     variational_vector: Tensor
     bounds: Bounds  # of every series, at `variational_vector`
-    progress: RefinementState | None  # None without refinement
+    progress: State | None  # None without refinement
     history: list[dict[str, Any]]
     reseeds: list[str]
     n_skipped: int
+    cut_short: Problem | None  # if the Trainer stopped before the stages had ended
 
 
 @torch.no_grad()
 def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Trained) -> Fit:
-    """Score every series by the true likelihood, and put the clusters in their canonical order."""
-    mixture, progress = trained.mixture, trained.progress
-    backend = (
-        choose_backend(mixture.family, progress.n_particles, progress.proposal, progress.sites)
-        if progress
-        else choose_backend(mixture.family, settings.refine.particles)
+    """Score every series by the true likelihood, order the clusters, and check the result."""
+    if series.transform != parse_transform(settings.data.transform):
+        raise InputError("data.transform is set, but the series were not `transformed` by it")
+    mixture, progress, seed = (
+        trained.mixture,
+        trained.progress,
+        derive_seed(settings.seed_everything, "score"),
     )
-    seed = derive_seed(settings.seed_everything, "score")
+    backend = choose_backend(mixture.family, settings.refine.particles)
+    if progress is not None:
+        backend = choose_backend(mixture.family, *progress.fidelity[:2], progress.sites)
     screens = progress.guide_screens if progress else mixture.family.has_guesses
     likelihood = backend.likelihood(mixture, data, trained.bounds.joint if screens else None, seed)
     if not likelihood.per_series.isfinite().any():
@@ -83,83 +88,127 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
             "each has a value of density zero, or paths that blow up. Check its distributions "
             "against the data's range, or choose another family."
         )
-
-    bias = likelihood_bias(mixture, data, progress, seed) if progress else (0.0, 0.0)
-    varying: list[str] = []
-    if progress is not None:
-        with _optional_check("Whether series differ within clusters", varying):
-            varying += heterogeneity_warnings(
-                mixture, backend, data, likelihood.joint.softmax(1), seed
-            )
-    is_too_large = progress is not None and bool(needless_clusters(mixture, progress))
-    mixture.cpu().requires_grad_(False)
+    errors = errors_of(
+        mixture, backend, data, likelihood.joint, progress.covariance if progress else None, seed
+    )
+    is_too_large = progress is not None and bool(redundant_clusters(mixture, progress))
     if trained.guide is None:  # an exact family's bound is its likelihood
         bounds = Bounds(likelihood.joint.clamp(min=IMPOSSIBLE), None)
-        trained = replace(trained, bounds=bounds, variational_vector=mixture.vector())
+        trained = replace(trained, bounds=bounds, variational_vector=mixture.vector().cpu())
+
+    mixture.cpu().requires_grad_(False)
+    order = _canonical_order(mixture, likelihood.joint.argmax(1)[likelihood.per_series.isfinite()])
+    likelihood, errors = (
+        replace(likelihood, runs=likelihood.runs[..., order]),
+        errors.reordered(mixture, order),
+    )
+    model, weights = _ordered_model(
+        settings, series, data, trained, order, backend, likelihood, errors
+    )
+    model = replace(model, guide_screens=screens)
+    assignment = assignment_of(likelihood, mixture, data, series.ids, model.typical_fit)
+    summary = _summary(model, series, assignment, likelihood, trained)
+    summary |= _about_clusters(model, assignment, weights, errors)
+
+    failure = failed_check(summary, likelihood, progress, order)
+    summary["converged"] &= failure is None and trained.cut_short is None
+    problems, collapsed = suitability_problems(
+        model, series, assignment, progress.starts if progress else None
+    )
+    problems += (
+        [trained.cut_short]
+        if trained.cut_short
+        else convergence_problems(summary, progress, failure, is_too_large)
+    )
+    problems += cluster_problems(summary, assignment)
+    if trained.n_skipped:
+        problems.append(
+            Problem(
+                "skipped_steps",
+                f"{trained.n_skipped} training step(s) were not finite and were skipped.",
+            )
+        )
+    problems += [
+        Problem("odd_series", text)
+        for text in assignment.problems(data.n_seen.sum(1).cpu().numpy())
+    ]
+    summary |= {"converged": False, "collapsed": collapsed} if collapsed else {}
+
+    sites = None
+    if isinstance(backend, HierarchicalParticles):
+        sites = backend.memory.reordered(data, order).store
+    fit = Fit(
+        model,
+        series,
+        assignment.for_input(series),
+        _as_given(summary, series),
+        trained.history,
+        sites,
+    )
+    fit.summary["residuals"] = None
+    if progress is not None:  # estimates that are not refined would fail for that alone
+        with optional_check("Whether the model fits", problems), across_ranks(False):
+            fit.summary["residuals"] = check_residuals(fit.residuals)
+    checks = (fit.summary["residuals"] or {}).get("checks", {})
+    problems += (
+        model_problems(checks, mixture.family, series, errors.heterogeneity) + errors.failures
+    )
+    fit.summary["warnings"] = [problem.text for problem in problems]
+    fit.summary["warning_codes"] = [problem.code for problem in problems]
+    return fit
+
+
+def _ordered_model(
+    settings: Settings,
+    series: SeriesSet,
+    data: Batch,
+    trained: Trained,
+    order: Tensor,
+    backend: Backend,
+    likelihood: Likelihood,
+    errors: Errors,
+) -> tuple[FittedMixture, Tensor]:
+    """Put the clusters in `order`, as `likelihood` and `errors` are. Also returns their weights."""
+    mixture, covariance = trained.mixture, errors.covariance
     variational = copy.deepcopy(mixture)
     variational.set_vector(trained.variational_vector)
-    order = _canonical_order(mixture, likelihood.joint.argmax(1)[likelihood.per_series.isfinite()])
-    covariance = _reordered(progress.covariance if progress else None, mixture, order)
-    mixture.reorder(order)
-    errors, weights = standard_errors(mixture, covariance), mixture.log_weights.double().exp()
-    if mixture.covariate_columns:
-        weights, errors[:, -1] = mean_weights(mixture, data, covariance)
     variational.reorder(order)
+    mixture.reorder(order)
     if trained.guide is not None:
         trained.guide.cpu().requires_grad_(False).take_clusters(order)
-    likelihood = replace(likelihood, runs=likelihood.runs[..., order])
-
-    typical = typical_fit(likelihood, mixture, data)
+    std_errors = standard_errors(mixture, covariance, errors.ridge_ends)
+    weights = mixture.log_weights.double().exp()
+    if mixture.covariate_columns:
+        weights, std_errors[:, -1] = mean_weights(mixture, data, covariance)
     model = FittedMixture(
         settings,
         mixture,
         variational,
         trained.guide,
-        errors,
-        typical,
+        std_errors,
+        typical_fit(likelihood, mixture, data),
         backend.n_particles,
         layout_of(series),
         backend.proposal,
-        screens,
-        cluster_errors(mixture, covariance, likelihood.joint.softmax(1).nansum(0)),
-        code_digests(type(mixture.family)),
-        ParameterErrors.of(mixture, covariance, int(data.n_seen.sum())),
+        own_errors=cluster_errors(mixture, covariance, likelihood.joint.softmax(1).nansum(0)),
+        family_code=code_digests(type(mixture.family)),
+        parameter_errors=ParameterErrors.of(mixture, covariance, int(data.n_seen.sum())),
     )
-    assignment = assignment_of(likelihood, mixture, data, series.ids, typical)
-    summary = _summary(model, series, assignment, likelihood, trained, bias)
-    summary |= _about_clusters(model, assignment, weights / weights.sum(), covariance)
-    n_values = data.n_seen.sum(1).cpu().numpy()
-    failure = failed_check(summary, likelihood, progress, order)
-    summary["converged"] &= failure is None
-    summary["warnings"] = fit_warnings(
-        summary, assignment, progress, failure, n_values, is_too_large
-    )
-    sites = None
-    if isinstance(backend, HierarchicalParticles):
-        sites = backend.memory.reordered(data, order).store
-    fit = Fit(model, series, *reviewed(model, series, assignment, summary), trained.history, sites)
-    fit.summary["residuals"] = None
-    if progress is not None:  # estimates that are not refined would fail for that alone
-        _check_fit(fit, varying)
-    return fit
+    return model, weights / weights.sum()
 
 
-def _check_fit(fit: Fit, varying: list[str]) -> None:
-    """Add the checks of the residuals to the summary, and the warnings of both kinds."""
-    problems: list[str] = []
-    with _optional_check("Whether the model fits", problems), across_ranks(False):
-        found = fit.summary["residuals"] = check_residuals(fit.residuals)
-        problems += misfit_warnings(found["checks"], fit.model.mixture.family, fit.series)
-    fit.summary["warnings"] += reconciled(problems, varying)
-
-
-@contextmanager
-def _optional_check(question: str, warnings: list[str]) -> Iterator[None]:
-    """A user's family can fail in any way, and that must not lose a finished fit."""
-    try:
-        yield
-    except Exception as error:
-        warnings.append(f"{question} could not be checked: {type(error).__name__}: {error}")
+def _as_given(summary: dict[str, Any], series: SeriesSet) -> dict[str, Any]:
+    """Return the summary with the series that were left out, and a transform's Jacobian."""
+    if series.left_out:
+        summary = summary | {"left_out": [name for _, name in series.left_out]}
+    if not series.transform:
+        return summary
+    gain = float(np.mean(log_jacobian(series)))
+    return summary | {
+        **{name: summary[name] + gain for name in ("log_likelihood", "elbo", "bic_paper")},
+        **{name: summary[name] - 2 * len(series) * gain for name in ("aic", "bic", "icl")},
+        "likelihood_of": likelihood_of(series.transform),
+    }
 
 
 def _canonical_order(mixture: Mixture, clusters: Tensor) -> Tensor:
@@ -167,16 +216,6 @@ def _canonical_order(mixture: Mixture, clusters: Tensor) -> Tensor:
     sizes = clusters.bincount(minlength=mixture.n_clusters).tolist()
     values = mixture.flatten(mixture.values()).tolist()
     return torch.tensor(sorted(range(mixture.n_clusters), key=lambda k: (-sizes[k], values[k])))
-
-
-def _reordered(covariance: Tensor | None, mixture: Mixture, order: Tensor) -> Tensor | None:
-    """Of `vector()` after `mixture.reorder(order)`, which moves only the logits within it."""
-    if covariance is None:
-        return None
-    places = torch.arange(len(covariance))
-    logits = places[-mixture.n_logits :].view(-1, mixture.n_clusters)
-    logits.copy_(logits[:, order])
-    return covariance[places][:, places]
 
 
 def _floored_mean(log_likelihoods: Tensor, floor: float = -1e9) -> float:
@@ -190,7 +229,6 @@ def _summary(
     assignment: Assignment,
     likelihood: Likelihood,
     trained: Trained,
-    bias: tuple[float, float],
 ) -> dict[str, Any]:
     mixture, n_series, bounds = model.mixture, len(series), trained.bounds
     elbo = _floored_mean(bounds.objective(bounds.log_memberships()))
@@ -199,6 +237,7 @@ def _summary(
     n_parameters = mixture.n_parameters + mixture.family.n_learned
     own_bic = bic(log_likelihood, n_parameters, n_series, n_steps_seen(series))
     starts = trained.progress and trained.progress.starts
+    bias = trained.progress.bias if trained.progress else (0.0, 0.0)
     return {
         "format_version": FORMAT_VERSION,
         "family": family_name(model.settings.model.family),
@@ -223,18 +262,22 @@ def _summary(
         "converged": bool(trained.progress and trained.progress.converged),
         "refinement_steps": trained.progress.n_steps if trained.progress else 0,
         "starts": {"reached_best": starts[0], "tried": starts[1]} if starts else None,
-        "reseeds": trained.reseeds + ["refinement: a spare cluster took part of another"] * split,
+        "reseeds": trained.reseeds
+        + ["refinement: a redundant cluster took part of another"] * split,
         "skipped_steps": trained.n_skipped,
     }
 
 
 def _about_clusters(
-    model: FittedMixture, assignment: Assignment, weights: Tensor, covariance: Tensor | None
+    model: FittedMixture, assignment: Assignment, weights: Tensor, errors: Errors
 ) -> dict[str, Any]:
     mixture, memberships = model.mixture, assignment.memberships
     sizes = cluster_sizes(assignment.clusters, mixture.n_clusters)
     clusters = cluster_summaries(mixture, model.errors, sizes, weights.tolist())
-    means, derived = mean_memberships(memberships), derived_summaries(mixture, covariance)
+    means, derived = (
+        mean_memberships(memberships),
+        derived_summaries(mixture, errors.covariance, errors.ridge_ends),
+    )
     for cluster, mean, own in zip(clusters, means, derived, strict=True):
         cluster.update(own, mean_membership=mean)
     found = {
@@ -243,5 +286,5 @@ def _about_clusters(
         "clusters": clusters,
     }
     if mixture.covariate_columns:
-        found["membership"] = membership_effects(mixture, covariance)
+        found["membership"] = membership_effects(mixture, errors.covariance)
     return found

@@ -35,7 +35,8 @@ from lit_mssm.results.fit import Fit, bic, n_steps_seen
 from lit_mssm.results.manifest import BEST, REPORT, SUMMARY
 from lit_mssm.results.migrations import current_estimator_state, offer_pickled_families
 from lit_mssm.results.outputs import check_report
-from lit_mssm.results.selection import Candidate, check_criterion, choose
+from lit_mssm.results.rescoring import choose_at_one_fidelity
+from lit_mssm.results.selection import Candidate, check_criterion
 from lit_mssm.results.storage import load_fit
 from lit_mssm.results.tables import all_estimates
 from lit_mssm.runtime.files import read_json
@@ -179,8 +180,9 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
             fits, problems = self._fit_each(plans, series)
         best = next(iter(fits.values()))
         if len(plans) > 1:
-            selection = choose(
+            selection = choose_at_one_fidelity(
                 [Candidate(name, f.summary, f.assignment.clusters) for name, f in fits.items()],
+                fits.__getitem__,
                 self.criterion,
             )
             if len(counts) == 1:

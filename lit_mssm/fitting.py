@@ -1,7 +1,6 @@
 """The one way to fit, which the command line, the sweep and the estimator share."""
 
 import copy
-import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -10,6 +9,7 @@ from typing import Any
 
 from lit_mssm.concluding import Trained, conclude
 from lit_mssm.data.series import SeriesSet
+from lit_mssm.diagnostics.problem import Problem
 from lit_mssm.families.code import code_digests
 from lit_mssm.families.registry import Family
 from lit_mssm.native import library
@@ -18,6 +18,8 @@ from lit_mssm.results.fingerprints import decisive_settings, fingerprint
 from lit_mssm.results.fit import Fit
 from lit_mssm.results.folder import as_begun, check_room, claimed, run_manifest
 from lit_mssm.results.manifest import CONFIG, Manifest
+from lit_mssm.results.rescoring import choose_at_one_fidelity
+from lit_mssm.results.selection import Candidate
 from lit_mssm.runtime.files import write_text
 from lit_mssm.runtime.launch import alone, declines_ranks
 from lit_mssm.runtime.parallel import across_ranks, check_same_job, on_first_rank
@@ -117,13 +119,13 @@ def fit_mixture(
 
 def _count_by_bic(source: SeriesDataModule, on_progress: OnProgress | None, most: int = 8) -> int:
     """Add clusters for as long as the BIC falls. These fits write nothing."""
-    best = math.inf
+    fits: dict[str, Fit] = {}
     for count in range(1, min(most, len(source.series)) + 1):
-        summary = _refit(source, count, on_progress).summary
-        if not summary["bic"] + 2 * summary["bic_error"] < best:
-            return max(count - 1, 1)
-        best = summary["bic"]
-    return count
+        fits[str(count)] = _refit(source, count, on_progress)
+        candidates = [Candidate(m, fit.summary, fit.assignment.clusters) for m, fit in fits.items()]
+        if (best := choose_at_one_fidelity(candidates, fits.__getitem__)["n_clusters"]) < count:
+            break
+    return best
 
 
 def _without_empty(
@@ -166,16 +168,16 @@ def to_fit(module: MixtureModule) -> Fit:
         list(module.monitor.history),
         list(module.reseeding.moves),
         module.guard.n_skipped,
+        None if module.finished else _cut_short(module),
     )
     with across_ranks(module.distributed):
-        fit = conclude(module.settings.shareable(), module.series, module.data, trained)
-    if not module.finished:
-        # The advice on refinement's settings would be beside the point.
-        others = [text for text in fit.summary["warnings"] if not text.startswith("Refinement")]
-        cut_short = (
-            f"Training was stopped after {module.n_epochs_done} of {module.schedule.n_epochs} "
-            "epochs, by a callback or a limit of the Trainer such as max_time. The estimates have "
-            "not converged, and their errors are missing or provisional."
-        )
-        fit.summary.update(converged=False, warnings=[cut_short, *others])
-    return fit
+        return conclude(module.settings.shareable(), module.series, module.data, trained)
+
+
+def _cut_short(module: MixtureModule) -> Problem:
+    facts = (
+        f"Training was stopped after {module.n_epochs_done} of {module.schedule.n_epochs} "
+        "epochs, by a callback or a limit of the Trainer such as max_time. The estimates have "
+        "not converged, and their errors are missing or provisional."
+    )
+    return Problem("cut_short", facts)

@@ -8,20 +8,18 @@ from torch import Tensor
 from lit_mssm.auto.deconvolution import deconvolution_step
 from lit_mssm.auto.gaussian_mixture import Gaussians, Shrinkage, points_of, search
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.likelihood import NEGLIGIBLE, log_ratios
-from lit_mssm.inference.protocol import Backend
+from lit_mssm.inference.likelihood import NEGLIGIBLE
 from lit_mssm.inference.sites.backend import SiteBackend
 from lit_mssm.inference.sites.site import Site
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.optimize.moves import MOVES
 from lit_mssm.optimize.objective import Objective
-from lit_mssm.optimize.rule import StepRule
-from lit_mssm.optimize.state import Outcome, RefinementState
+from lit_mssm.optimize.state import Info, State
 from lit_mssm.runtime.randomness import seeded
-from lit_mssm.settings import RefineSettings
 
 
 @dataclass(frozen=True)
-class ExpectationMaximisation(StepRule):
+class ExpectationMaximisation:
     """It climbs the likelihood plus the penalty of `shrinkage`.
 
     Attributes:
@@ -30,47 +28,45 @@ class ExpectationMaximisation(StepRule):
             worth 0.5.
     """
 
-    approach_share: float = 0.0
     shrinkage: Shrinkage = Shrinkage()
     iterations: int = 20
     tolerance: float = 2e-3
 
-    def fit_groups(
-        self, mixture: Mixture, backend: Backend, data: Batch, clusters: Tensor, seed: int
-    ) -> None:
-        """The series' points show groups better than the `clusters` that are handed in."""
-        assert isinstance(backend, SiteBackend)
+    def start(self, mixture: Mixture, data: Batch, seed: int) -> None:
+        """Fit a mixture to the series' points, which show groups better than autoregressions do."""
         with seeded(seed, "search"):
             rows = torch.randperm(len(data))[:3000]
-            found = search(points_of(backend.sites(mixture, data).take(rows)), mixture.n_clusters)
+            points = points_of(SiteBackend().sites(mixture, data).take(rows))
+            found = search(points, mixture.n_clusters)
         _set_clusters(mixture, found)
         mixture.logits.copy_(found.log_weights)
 
-    def step(
-        self, objective: Objective, state: RefinementState, settings: RefineSettings, seed: int
-    ) -> Outcome:
-        mixture, backend, data = objective.mixture, objective.backend, objective.data
-        assert isinstance(backend, SiteBackend)
-        state.split_tried = True  # the search has tried many
-        everyone = torch.ones(len(data), mixture.n_clusters, dtype=torch.bool)
-        if state.joint is None:
-            state.joint = backend.joint(mixture, data, everyone, seed)
-        before, sites = self._value(mixture, state.joint), backend.sites(mixture, data)
-        for _ in range(self.iterations):
-            self._iterate(mixture, data, sites, log_ratios(state.joint) < NEGLIGIBLE / 2)
-        state.joint = backend.joint(mixture, data, everyone, seed)
-        state.log_ratios = log_ratios(state.joint)
-        gain = self._value(mixture, state.joint) - before
-        settled = abs(gain) < self.tolerance * (mixture.n_parameters + len(data) / 10)
-        if settled or state.n_steps >= settings.max_epochs:
-            state.covariance = backend.review(
-                mixture, data, state.joint.softmax(1), seed
-            ).covariance
-        return Outcome(float(state.joint.logsumexp(1).mean()), True, settled)
+    def begin(self, objective: Objective, state: State, start: Tensor) -> State:
+        """The start has tried many divisions, so no move is left to try."""
+        return objective.measured(state).but(moves_tried=tuple(MOVES), all_series=True)
 
-    def _value(self, mixture: Mixture, joint: Tensor) -> float:
-        penalty = self.shrinkage.penalty(_clusters(mixture).covariances, len(joint))
-        return float(joint.logsumexp(1).sum() + penalty)
+    def certify(self, objective: Objective, state: State) -> State:
+        return state
+
+    def step(self, objective: Objective, state: State) -> tuple[State, Info]:
+        mixture, backend, data = objective.mixture, objective.at(state), objective.data
+        if state.log_likelihoods.isnan().any():
+            state = objective.measured(state)
+        before, sites = self._value(mixture, state), backend.sites(mixture, data)
+        for _ in range(self.iterations):
+            self._iterate(mixture, data, sites, state.log_ratios < NEGLIGIBLE / 2)
+        state = objective.measured(state.moved(mixture.vector()))
+        gain = self._value(mixture, state) - before
+        is_settled = abs(gain) < self.tolerance * (mixture.n_parameters + len(data) / 10)
+        if is_settled or state.finished:
+            review = backend.review(mixture, data, state.memberships, objective.seed)
+            state = state.but(covariance=review.covariance)
+        value = float(state.log_likelihoods.mean())
+        return state, Info(value, "converged" if is_settled else "climbing")
+
+    def _value(self, mixture: Mixture, state: State) -> float:
+        penalty = self.shrinkage.penalty(_clusters(mixture).covariances, len(state.log_ratios))
+        return float(state.log_likelihoods.sum() + penalty)
 
     def _iterate(self, mixture: Mixture, data: Batch, sites: Site, candidates: Tensor) -> None:
         log_prior = mixture.log_weights_of(data).masked_fill(~candidates, -torch.inf)

@@ -1,114 +1,132 @@
 """Which parameters differ between the series of a cluster, after a fit that takes them as alike.
 
 A parameter that varies makes the series' scores for it more dispersed than the model allows
-(Chesher 1984). What it allows is seen in series simulated from the fit, so Monte Carlo noise and
-short series do not upset the test. The two are compared by Fligner and Killeen's (1976) ranks.
+(Chesher 1984).
 """
 
 import json
 
 import numpy as np
 import torch
+from scipy.special import ndtri
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.diagnostics.dispersion import Dispersion
+from lit_mssm.diagnostics.problem import Problem
+from lit_mssm.inference.exact.backend import ExactBackend
 from lit_mssm.inference.protocol import Backend
-from lit_mssm.inference.subsample import draw_subsample
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.runtime.randomness import seeded
-
-MIN_SERIES = 8  # with fewer, no ranking can be significant
 
 
-def heterogeneity_warnings(
-    mixture: Mixture, backend: Backend, data: Batch, memberships: Tensor, seed: int
-) -> list[str]:
+def score_dispersion(
+    mixture: Mixture,
+    backend: Backend,
+    data: Batch,
+    joint: Tensor,
+    covariance: Tensor,
+    seed: int,
+    n_series: tuple[int, int] = (120, 600),
+    n_steps: tuple[int, int] = (200, 150_000),
+    z: float = 2.5,
+) -> Dispersion | None:
+    """Return the dispersion of the series' scores; None if a short look finds nothing amiss.
+
+    Args:
+        mixture: At the estimates.
+        backend: Gives the scores.
+        data: The series.
+        joint: Their log p(Y, z).
+        covariance: Of the estimates, under the model.
+        seed: Of the draws.
+        n_series: With a particle filter, those of a short look and the most in a long one.
+        n_steps: Of each series in the short look, and of all in the long one.
+        z: The excess of some parameter, in sampling errors, that calls for the long look.
+    """
+    if len(data) < 2:
+        return None
+    if isinstance(backend, ExactBackend):
+        return Dispersion.exact(mixture, backend, data, joint, covariance)
+    if mixture.family.variation is not None:  # finding simulated series' random effects is dear
+        return None
+    count = -(-n_series[0] // mixture.n_clusters)
+    short = Dispersion.simulated(mixture, backend, data.first_steps(n_steps[0]), joint, count, seed)
+    if not (_pooled(mixture, short)[1] > z).any():
+        return None
+    room = min(n_series[1], n_steps[1] / float(data.lengths.double().mean())) / mixture.n_clusters
+    return Dispersion.simulated(mixture, backend, data, joint, max(count, int(room)), seed + 1)
+
+
+def heterogeneity_problems(mixture: Mixture, dispersion: Dispersion) -> list[Problem]:
     family = mixture.family
     draws_own = type(family).with_own_values is not StateSpaceModel.with_own_values
-    if family.variation is not None or draws_own or len(data) < MIN_SERIES:
-        return []
-    if not (names := overdispersed(mixture, backend, data, memberships, seed)):
+    if (
+        family.variation is not None
+        or draws_own
+        or not (names := overdispersed(mixture, dispersion))
+    ):
         return []
     has_entries = any("[" in name for name in names)
     flag = f"'{json.dumps(names)}'" if has_entries else f'"[{",".join(names)}]"'
     listed = " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
-    return [
-        f"The series of a cluster differ in {listed} more than the model allows, so "
-        f"clusters may be spent on that, and the errors are too small. Add --model.varying {flag}."
-    ]
+    facts = (
+        f"The series of a cluster differ in {listed} more than the model allows, so clusters may "
+        "be spent on that. The errors have been widened for it."
+    )
+    return [Problem("series_differ", facts, f"Add --model.varying {flag}.")]
 
 
 def overdispersed(
     mixture: Mixture,
-    backend: Backend,
-    data: Batch,
-    memberships: Tensor,
-    seed: int,
-    n_series: int = 120,
-    n_steps: int = 200,
-    level: float = 0.02,
+    dispersion: Dispersion,
+    min_ratio: float = 2.0,
+    level: float = 0.005,
     max_names: int = 3,
 ) -> list[str]:
-    """The clearest first. Each one found is regressed out of the others, which it may inflate.
+    """Return the parameters that vary, the clearest first.
+
+    Each one found is regressed out of the others, which it may inflate.
 
     Args:
-        mixture: Fitted without own values.
-        backend: Gives the scores.
-        data: The series.
-        memberships: (series, cluster).
-        seed: Of the draws.
-        n_series: The most real ones to score; as many are simulated.
-        n_steps: Of each.
+        mixture: Fitted without random effects.
+        dispersion: Of its scores.
+        min_ratio: Of the scores' variance to the model's: less does not matter, however sure.
         level: The chance of naming any where none varies, by Bonferroni's bound.
         max_names: To return.
     """
-    entries = ((mixture.slots >= 0) & (mixture.slots < len(mixture.dynamics))).all(0).cpu()
-    entries, data = entries.nonzero()[:, 0], data.first_steps(n_steps)
-    with seeded(seed, "clusters"):  # the likeliest cluster would cut off each one's tails
-        clusters = torch.multinomial(memberships.nan_to_num(0.0) + 1e-12, 1)[:, 0]
-    most = -(-n_series // mixture.n_clusters)
-    sample = draw_subsample(mixture, data, clusters, most, 2 * most, seed)
-    own = torch.nn.functional.one_hot(sample.strata, mixture.n_clusters).bool()
-    weights = torch.ones(len(own), dtype=torch.float64)
-    scores = backend.scores(mixture, sample.batch(data), own, weights, False, seed).halves.mean(0)
-    scores = scores.gather(1, mixture.slots.cpu()[sample.strata][:, entries]).nan_to_num(0, 0, 0)
-    is_real, strata = torch.arange(len(own)) < sample.n_real, own.T[own.any(0)]
-
-    found: list[int] = []
-    limit = -torch.special.ndtri(torch.tensor(level / max(len(entries), 1)))
-    while len(found) < min(max_names, len(entries)):
-        excess, ratio = _compare(scores, is_real, strata)
-        excess[found] = 0.0
-        if not (excess > limit).any():
+    found, names = [], _names(mixture)
+    for _ in range(max_names):
+        excess, z = _pooled(mixture, dispersion)
+        limit = -ndtri(level / max(int((z != 0).sum()), 1))
+        if not (is_clear := (z > limit) & (excess > np.log(min_ratio))).any():
             break
-        # Ranks saturate, so among the significant the size of the excess decides.
-        found.append(int(ratio.masked_fill(~(excess > limit), -torch.inf).argmax()))
-        for rows in strata:
-            column = scores[rows, found[-1]]
-            slopes = column @ scores[rows] / column.square().sum().clamp(min=1e-300)
-            scores[rows] -= column.outer(slopes)
-    names = _names(mixture)
-    return list(dict.fromkeys(names[int(entries[place])] for place in found))
+        entry = int(excess.masked_fill(~is_clear, -torch.inf).argmax())
+        found.append(names[entry])
+        slots, expected = mixture.slots[:, entry].cpu().unique(), dispersion.expected.mean(0)
+        kept = torch.eye(expected.shape[1], dtype=expected.dtype)
+        kept[slots] -= torch.linalg.lstsq(expected[:, slots], expected).solution
+        kept[:, slots] = 0.0
+        dispersion = dispersion.along(kept)
+    return list(dict.fromkeys(found))
 
 
-def _compare(scores: Tensor, is_real: Tensor, strata: Tensor) -> tuple[Tensor, Tensor]:
-    """For each column: by how many deviations the real ones rank larger, and their log ratio."""
-    total, variance, ratio = scores.new_zeros(3, scores.shape[1])
-    for rows in strata:
-        sizes, real = scores[rows].abs(), is_real[rows]
-        if real.all():  # every simulation diverged
-            continue
-        ranks = (sizes[:, None] > sizes).sum(1) + ((sizes[:, None] == sizes).sum(1) + 1) / 2
-        normal = torch.special.ndtri(0.5 + ranks / (2 * len(sizes) + 2))
-        total += (normal[real] - normal.mean(0)).sum(0)
-        variance += normal.var(0) * real.sum() * (~real).sum() / len(sizes)
-        ratio += real.sum() * (sizes[real].mean(0) / sizes[~real].mean(0)).log().nan_to_num(0.0)
-    return (total / variance.sqrt()).nan_to_num(0.0), ratio
+def _pooled(mixture: Mixture, dispersion: Dispersion) -> tuple[Tensor, Tensor]:
+    """Return each entry's log(J / H), pooled over the clusters; and that in sampling errors.
+
+    Both are 0 for entries that are fixed or belong to the initial state.
+    """
+    slots, (excess, variance) = mixture.slots.cpu(), dispersion.log_ratios()
+    n_copies = (slots[:, None] == slots).sum(1)  # a shared entry counts once
+    precision = (excess[slots] != 0) / variance[slots] / n_copies
+    mean = (precision * excess[slots]).sum(0) / precision.sum(0)
+    is_dynamic = ((slots >= 0) & (slots < len(mixture.dynamics))).all(0)
+    mean = mean.nan_to_num(0.0) * is_dynamic
+    return mean, mean * precision.sum(0).sqrt()
 
 
 def _names(mixture: Mixture, max_entries: int = 3) -> list[str]:
-    """For each entry of a row, as `model.varying` takes it: a small parameter varies whole."""
+    """Name each entry of a row as `model.varying` takes it: a small parameter varies whole."""
     free = mixture.unflatten((mixture.slots >= 0).all(0))
     return [
         name if free[name].sum() <= max_entries else f"{name}[{','.join(map(str, place))}]"

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from lit_mssm.data.series import SeriesSet
+from lit_mssm.diagnostics.problem import Problem
 from lit_mssm.models.contract import StateSpaceModel
 
-_OPENING = "The model misses something"
 # So many values within the 50% intervals mean that outliers have inflated the noise. A filter that
 # follows outliers also leaves correlated residuals, which more states would not mend.
 CROWDED = 0.65
@@ -25,38 +25,43 @@ FINDINGS = {
 }
 
 
-def misfit_warnings(
-    checks: Mapping[str, Any], family: StateSpaceModel, series: SeriesSet, most: int = 3
-) -> list[str]:
-    """At most one, from `misfit.check_residuals`. Its advice is for the likeliest cause alone."""
+def model_problems(
+    checks: Mapping[str, Any],
+    family: StateSpaceModel,
+    series: SeriesSet,
+    heterogeneity: list[Problem],
+    most: int = 3,
+) -> list[Problem]:
+    """Return what `misfit.check_residuals` found, with advice for its likeliest cause alone.
+
+    A wrong model also disperses the scores, and series that differ also spoil the residuals. So the
+    problems of `heterogeneity`, which name the parameters, are merged in.
+    """
     failed = [kind for kind in FINDINGS if kind in checks and checks[kind]["failed"]]
     if {"autocorrelation", "within_50"} <= set(failed) and checks["within_50"]["real"] > CROWDED:
         failed.remove("within_50")
         failed.insert(failed.index("autocorrelation"), "within_50")
     if not failed:
-        return []
+        return heterogeneity
     remedies = _general(family) | dict(family.remedies())
     if _suits_a_logarithm(checks, family, series):
         remedies |= dict.fromkeys(["skewness", "own_scale"], "--data.transform log")
-    advice = next(filter(None, map(remedies.get, failed)), "more clusters, or another family")
+    cause = next((kind for kind in failed if remedies.get(kind)), None)
+    if (
+        heterogeneity
+        and cause in ("own_level", "own_scale")
+        and not _suits_a_logarithm(checks, family, series)
+    ):
+        return heterogeneity
     findings = "; ".join(FINDINGS[kind].format(**checks[kind]) for kind in failed[:most])
-    return [
-        f"{_OPENING}: {findings}. The clusters may still be right, but errors, "
-        f"forecasts and the BIC are less sure. Try {advice}."
-    ]
-
-
-def reconciled(misfit: list[str], varying: list[str]) -> list[str]:
-    """With the warnings of `heterogeneity`, which name the parameters where residuals cannot.
-
-    A wrong model also disperses the scores, and series that differ also spoil the residuals.
-    """
-    if not any("--model.varying" in text for text in varying):
-        return misfit + varying
-    misfit = [text for text in misfit if "--model.varying" not in text]
+    facts = (
+        f"The model misses something: {findings}. The clusters may still be right, but errors, "
+        "forecasts and the BIC are less sure."
+    )
+    advice = remedies[cause] if cause else "more clusters, or another family"
     both = " The misfit can also cause this: try each remedy, and keep that with the lower BIC."
-    has_both = any(text.startswith(_OPENING) for text in misfit)
-    return misfit + [text + both * has_both for text in varying]
+    others = [problem._replace(remedy=problem.remedy + both) for problem in heterogeneity]
+    return [Problem("misfit", facts, f"Try {advice}."), *others]
 
 
 def _general(family: StateSpaceModel) -> dict[str, str]:

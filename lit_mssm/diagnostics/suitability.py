@@ -3,12 +3,12 @@
 import json
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lit_mssm.data.series import SeriesSet
+from lit_mssm.diagnostics.problem import Problem
 from lit_mssm.errors import FitWarning
 from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.fitted import FittedMixture
@@ -18,38 +18,43 @@ from lit_mssm.wording import listing
 MANY_STARTS = 8  # the fewest that a search makes unless its budget ends it
 
 
-def with_suitability(
-    model: FittedMixture, series: SeriesSet, assignment: Assignment, summary: dict[str, Any]
-) -> dict[str, Any]:
-    """The summary with these warnings first. A collapsed fit has no maximum to converge to."""
-    found = []
+def suitability_problems(
+    model: FittedMixture, series: SeriesSet, assignment: Assignment, starts: tuple[int, int] | None
+) -> tuple[list[Problem], list[int]]:
+    """Return the problems, and the clusters whose noise has collapsed and so have no maximum."""
+    found, collapsed = [], []
     continuous = not model.mixture.family.observation_support.is_discrete
     if continuous and (levels := few_levels(series)):
-        if collapsed := collapsed_clusters(model, series, assignment, list(levels)):
-            summary = summary | {"converged": False, "collapsed": collapsed}
+        collapsed = collapsed_clusters(model, series, assignment, list(levels))
         if collapsed or "obs_noise" not in model.settings.model.fixed:
-            found.append(_few_levels_warning(series, levels, collapsed))
+            found.append(_few_levels_problem(series, levels, collapsed))
     if rising := rising_channels(series):
-        found.append(
+        facts = (
             f"The series only rise (in {listing(rising, 5)}), as running totals do, so the "
-            "clusters may follow little but their size. For the increments add --data.transform "
-            "difference, and for their shape alone --data.transform difference,standardize."
+            "clusters may follow little but their size."
         )
+        remedy = (
+            "For the increments add --data.transform difference, and for their shape alone "
+            "--data.transform difference,standardize."
+        )
+        found.append(Problem("running_totals", facts, remedy))
     variation = model.mixture.family.variation
     if variation is not None and too_few_visits(series, variation.size):
         n_values = np.isfinite(series.row_values).sum() / len(series)
-        found.append(
-            f"Each series has {variation.size} values of its own ({listing(variation.names, 5)}) "
-            f"but only {n_values:.2g} observed, on average. The visits cannot determine so many "
-            "random effects, nor tell their spreads from the noise. Name fewer in --model.varying."
+        facts = (
+            f"Each series has {variation.size} random effects ({listing(variation.names, 5)}) but "
+            f"only {n_values:.2g} observed values, on average. The visits cannot determine so "
+            "many, nor tell their standard deviations from the noise."
         )
-    starts = summary.get("starts")
-    if starts and starts["reached_best"] == 1 and starts["tried"] >= MANY_STARTS:
-        found.append(
-            f"Only one of {starts['tried']} starts reached the best maximum, so a higher one may "
-            f"exist. Look further with --refine.starts {4 * starts['tried']}."
+        found.append(Problem("few_visits", facts, "Name fewer in --model.varying."))
+    if starts and starts[0] == 1 and starts[1] >= MANY_STARTS:
+        facts = (
+            f"Only one of {starts[1]} starts reached the best maximum, so a higher one may exist."
         )
-    return summary | {"warnings": found + summary["warnings"]}
+        found.append(
+            Problem("few_starts", facts, f"Look further with --refine.starts {4 * starts[1]}.")
+        )
+    return found, collapsed
 
 
 def few_levels(
@@ -142,9 +147,9 @@ def rising_channels(series: SeriesSet, max_falls: float = 0.02, min_rises: int =
     return [series.channels[channel] for channel in np.flatnonzero(rising)]
 
 
-def _few_levels_warning(
+def _few_levels_problem(
     series: SeriesSet, levels: dict[int, NDArray[np.float64]], collapsed: list[int]
-) -> str:
+) -> Problem:
     names = listing([series.channels[channel] for channel in levels], 5)
     cause = (
         f"The data take only {max(map(len, levels.values()))} distinct values (in {names}), as "
@@ -175,4 +180,5 @@ def _few_levels_warning(
             f"the trajectory family for curves over time (--config trajectory "
             f"--model.options.outcome {outcome}), or for dynamics {advice}"
         )
-    return f"{cause}{effect} Use {advice}{', without a transform' if series.transform else ''}."
+    remedy = f"Use {advice}{', without a transform' if series.transform else ''}."
+    return Problem("few_levels", f"{cause}{effect}", remedy)

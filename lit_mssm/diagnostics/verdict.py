@@ -1,26 +1,26 @@
 """Whether a fit can be trusted, and what to tell its user."""
 
+from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
 from torch import Tensor
 
+from lit_mssm.diagnostics.problem import Problem
 from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE, Likelihood
 from lit_mssm.optimize.splitting import MIN_CERTAINTY, MIN_SIZE
-from lit_mssm.optimize.state import RefinementState
+from lit_mssm.optimize.state import State
 from lit_mssm.results.assignment import Assignment
 
 
 def failed_check(
     summary: dict[str, Any],
     likelihood: Likelihood,
-    progress: RefinementState | None,
+    progress: State | None,
     order: Tensor,
     max_excess: float = 5.0,
     max_spread: float = 0.2,
 ) -> str | None:
-    """Why a refinement that came to its end did not converge, if so.
+    """Return why a refinement that came to its end did not converge, if so.
 
     Args:
         summary: Of the fit.
@@ -48,57 +48,53 @@ def failed_check(
     return None
 
 
-def fit_warnings(
-    summary: dict[str, Any],
-    assignment: Assignment,
-    progress: RefinementState | None,
-    failure: str | None,
-    n_values: NDArray[np.int64] | None = None,
-    is_too_large: bool = False,
-) -> list[str]:
-    """`is_too_large` says that the BIC would be lower without one of the clusters."""
-    found = []
+def convergence_problems(
+    summary: dict[str, Any], progress: State | None, failure: str | None, is_too_large: bool
+) -> list[Problem]:
+    """Say why a fit has not converged. `is_too_large` says that a cluster is redundant."""
     if progress is None:
-        found.append(
-            "Refinement is off, so the estimates carry the ELBO's bias and have no errors."
-        )
-    elif is_too_large and not summary["converged"]:
-        found.append(
-            f"Refinement had not converged after {summary['refinement_steps']} steps"
-            f"{f' ({failure})' if failure else ''}, so the estimates and their errors are "
-            "provisional. The BIC would be lower without one of the clusters: fit fewer. To insist "
-            "on this many, raise refine.max_epochs, and with a particle filter refine.particles."
+        facts = "Refinement is off, so the estimates carry the ELBO's bias and have no errors."
+        return [Problem("unrefined", facts)]
+    if summary["converged"]:
+        return []
+    steps = f"after {summary['refinement_steps']} steps"
+    provisional = "so the estimates and their errors are provisional."
+    if is_too_large:
+        cause = f" ({failure})" if failure else ""
+        facts = f"Refinement had not converged {steps}{cause}, {provisional}"
+        remedy = (
+            "The BIC would be lower without one of the clusters: fit fewer. To insist on this "
+            "many, raise refine.max_epochs, and with a particle filter refine.particles."
         )
     elif failure:
-        found.append(
+        facts = (
             f"Refinement failed its check: {failure}. The estimates and their errors are "
-            "provisional. Raise refine.max_effort and refine.max_epochs, and leave "
-            "refine.particles unset."
+            "provisional."
         )
-    elif progress.stalled:
-        found.append(
-            f"Refinement stalled after {summary['refinement_steps']} steps, so the estimates and "
-            "their errors are provisional. The series of some cluster differ more than its model "
-            "allows: try more clusters or another family, or raise refine.max_epochs to go on."
+        remedy = "Raise refine.max_effort and refine.max_epochs, and leave refine.particles unset."
+    elif progress.status == "stalled":
+        facts = f"Refinement stalled {steps}, {provisional}"
+        remedy = (
+            "The series of some cluster differ more than its model allows: try more clusters or "
+            "another family, or raise refine.max_epochs to go on."
         )
-    elif not summary["converged"]:
-        found.append(
-            f"Refinement had not converged after {summary['refinement_steps']} steps, so the "
-            "estimates and their errors are provisional. Raise refine.max_epochs."
+    else:
+        facts, remedy = (
+            f"Refinement had not converged {steps}, {provisional}",
+            "Raise refine.max_epochs.",
         )
+    return [Problem("not_converged", facts, remedy)]
+
+
+def cluster_problems(summary: dict[str, Any], assignment: Assignment) -> Iterator[Problem]:
+    """Yield the clusters that are empty, overlap another, or are tiny."""
     if n_empty := sum(cluster["size"] == 0 for cluster in summary["clusters"]):
         which = "The last cluster is" if n_empty == 1 else f"The last {n_empty} clusters are"
-        found.append(f"{which} empty: the data support fewer clusters.")
+        yield Problem("empty_cluster", f"{which} empty: the data support fewer clusters.")
     for number, cluster in enumerate(summary["clusters"][: summary["n_clusters"] - n_empty]):
-        members = assignment.memberships[assignment.clusters == number, number]
-        if members.mean() < MIN_CERTAINTY:
-            found.append(
-                f"Cluster {number} overlaps another; fewer clusters may describe the data."
-            )
+        if assignment.memberships[assignment.clusters == number, number].mean() < MIN_CERTAINTY:
+            facts = f"Cluster {number} overlaps another; fewer clusters may describe the data."
+            yield Problem("overlap", facts)
         elif cluster["size"] < MIN_SIZE <= summary["n_series"]:
-            found.append(
-                f"Cluster {number} has only {cluster['size']} series, which may be outliers."
-            )
-    if n_skipped := summary["skipped_steps"]:
-        found.append(f"{n_skipped} training step(s) were not finite and were skipped.")
-    return found + assignment.problems(n_values)
+            facts = f"Cluster {number} has only {cluster['size']} series, which may be outliers."
+            yield Problem("tiny_cluster", facts)

@@ -1,14 +1,16 @@
 """The one place that decides how a family is filtered."""
 
+from typing import cast
+
 from torch import Tensor
 
-from lit_mssm.inference.autodiff.backend import AutodiffBackend
+from lit_mssm.inference.exact.backend import ExactBackend
 from lit_mssm.inference.hierarchical.memory import SiteMemory
 from lit_mssm.inference.hierarchical.particles import HierarchicalParticles
 from lit_mssm.inference.hierarchical.quadrature import QuadratureBackend
 from lit_mssm.inference.kalman.backend import KalmanBackend
 from lit_mssm.inference.kalman.continuous import ContinuousBackend
-from lit_mssm.inference.protocol import Backend
+from lit_mssm.inference.protocol import Backend, NoisyBackend
 from lit_mssm.inference.sites.backend import SiteBackend
 from lit_mssm.inference.smc.backend import ParticleBackend
 from lit_mssm.inference.sub_steps import SubStepBackend
@@ -32,12 +34,13 @@ def choose_backend(
     """
     inner = plain_backend(family, n_particles, proposal)
     if isinstance(inner, SubStepBackend):
-        return SubStepBackend(choose_backend(SubSteps(family), n_particles, proposal, sites))
+        stepped = choose_backend(SubSteps(family), n_particles, proposal, sites)
+        return SubStepBackend(cast(NoisyBackend, stepped))
     if family.variation is None:
         return inner
     if isinstance(inner, ParticleBackend):
         return HierarchicalParticles(inner.n_particles, inner.proposal, memory=SiteMemory(sites))
-    return QuadratureBackend(inner, family, n_particles, sites=sites)
+    return QuadratureBackend(cast(ExactBackend, inner), family, n_particles, sites=sites)
 
 
 def plain_backend(
@@ -47,7 +50,7 @@ def plain_backend(
     if isinstance(family, OwnCurves):
         return SiteBackend()
     if family.closed_form:
-        return AutodiffBackend()
+        return ExactBackend()
     if isinstance(family, Diffusion):
         return SubStepBackend(ParticleBackend.of(SubSteps(family), n_particles, proposal))
     if isinstance(family, ContinuousLinear):

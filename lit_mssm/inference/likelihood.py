@@ -36,6 +36,7 @@ class Likelihood:
 
     runs: Tensor
     leeway: Tensor | float = 1.0  # for each series, a factor on how far its runs may differ
+    quadrature_error: float = 0.0  # of the mean of `per_series`
 
     @classmethod
     def of(cls, runs: Tensor, leeway: Tensor | float = 1.0) -> "Likelihood":
@@ -64,8 +65,8 @@ class Likelihood:
 
     @property
     def error(self) -> float:
-        """The Monte Carlo standard error of the mean of `per_series`, given two runs."""
-        return float(self.spread.norm()) / 2 / len(self.spread)
+        """The error of the mean of `per_series`: from two runs of a filter, or of a quadrature."""
+        return float(self.spread.norm()) / 2 / len(self.spread) + self.quadrature_error
 
     @property
     def comparison_error(self) -> float:

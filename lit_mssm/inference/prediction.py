@@ -164,7 +164,7 @@ class Prediction:
         n_draws += -n_draws % max(n_moves, 1)
         # The runs share four times the fit's effort, and more if the band reaches far out.
         effort = 4 * (n_draws // fewest if self.backend.proposal else 1) // n_runs
-        backend = self.backend.with_particles(self.backend.n_particles * max(effort, 1))
+        backend = self.backend.finer(max(effort, 1))
 
         def draws_of(batch: Batch, clusters: Tensor) -> Tensor:
             if errors is not None and mean is None:

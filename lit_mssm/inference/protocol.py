@@ -1,7 +1,6 @@
 """What the rest of the package may ask of an inference method."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self, runtime_checkable
+from typing import NamedTuple, Protocol, Self
 
 from torch import Tensor
 
@@ -38,54 +37,52 @@ class Scores(NamedTuple):
 
 
 class Audit(NamedTuple):
-    """By how many nats per series a more careful filter beats the reported log-likelihood."""
+    """By how many nats per series a finer filter beats the reported log-likelihood."""
 
     bias: float
     error: float
-    auditor: "Backend"
+    auditor: "NoisyBackend"
 
 
 class Review(NamedTuple):
+    """What the curvature says of a point where the climb has come to rest."""
+
     covariance: Tensor  # of the estimates
     uphill: Tensor | None = None  # a direction in which the likelihood bends upwards: a saddle
     shift: float = 0.0  # of the estimates under a finer quadrature, in standard errors
 
 
 class Backend(Protocol):
-    """Likelihoods, scores and paths of a mixture. `candidates` is a mask of (series, cluster)."""
+    """A way to compute with a mixture. `candidates` is a mask of (series, cluster).
+
+    It answers three questions: the likelihood with its scores and information (`joint`,
+    `likelihood`, `scores`), the next fidelity (`finer`), and the posterior of the states (`run`).
+    """
 
     @property
-    def n_particles(self) -> int: ...
+    def n_particles(self) -> int:
+        """The particles of a filter, the nodes of a quadrature, or else 0."""
 
     @property
     def proposal(self) -> str | None: ...
 
     @property
     def effort(self) -> float:
-        """How many times its proposal's usual particles it has."""
+        """How many times its usual particles or nodes it has."""
 
-    def with_particles(self, n_particles: int) -> Self: ...
-
-    def tuned(
-        self, mixture: Mixture, batch: Batch, own: Tensor, seed: int, same_count: bool
-    ) -> "Backend":
-        """With the proposal that does best at the same cost, or else the same count of particles.
-
-        `own` marks the cluster of each series of `batch`.
-        """
-
-    def audit(self, mixture: Mixture, batch: Batch, own: Tensor, seed: int) -> Audit: ...
+    def finer(self, factor: float) -> Self:
+        """Return it with `factor` times the particles or nodes."""
 
     def run(self, model: StateSpaceModel, batch: Batch, history: bool = True) -> FilterRun:
         """Filter under parameters shaped (series, 1, ...). Paths need the history."""
 
     def joint(self, mixture: Mixture, data: Batch, candidates: Tensor, seed: int) -> Tensor:
-        """log p(Y, z), shaped like `candidates`, and -inf outside them."""
+        """Return log p(Y, z), shaped like `candidates`, and -inf outside them."""
 
     def likelihood(
         self, mixture: Mixture, data: Batch, bounds: Tensor | None, seed: int, precise: bool = True
     ) -> Likelihood:
-        """Of every series. The ELBO's `bounds`, (series, cluster), may rule clusters out."""
+        """Score every series. The ELBO's `bounds`, (series, cluster), may rule clusters out."""
 
     def scores(
         self,
@@ -96,27 +93,16 @@ class Backend(Protocol):
         precise: bool,
         seed: int,
     ) -> Scores:
-        """`weights`, (series,), apply to `Scores.complete`."""
-
-    def penalty(self, mixture: Mixture, occupied: Tensor) -> Callable[[], Tensor]:
-        """A term that keeps the likelihood of the `occupied` clusters bounded."""
+        """Return each series' score. `weights`, (series,), apply to `Scores.complete`."""
 
 
-@runtime_checkable
-class ExactBackend(Backend, Protocol):
-    """One without Monte Carlo noise. It needs no guide, and allows a line search."""
+class NoisyBackend(Backend, Protocol):
+    """A particle filter. `own` marks the cluster of each series of `batch`."""
 
-    def differentiable_joint(self, mixture: Mixture, batch: Batch, candidates: Tensor) -> Tensor:
-        """`joint` of one batch on the mixture's device."""
+    def tuned(
+        self, mixture: Mixture, batch: Batch, own: Tensor, seed: int, same_count: bool
+    ) -> "NoisyBackend":
+        """Return it with the best proposal at the same cost, or the same count of particles."""
 
-    def widths(self, mixture: Mixture, data: Batch, candidates: Tensor) -> Tensor:
-        """How many numbers a step of each series takes: (series,)."""
-
-    def chunks(self, mixture: Mixture, data: Batch, candidates: Tensor) -> list[Tensor]:
-        """Rows of `data`, in batches that fit in memory."""
-
-    def information(self, mixture: Mixture, data: Batch, weights: Tensor, seed: int) -> Tensor:
-        """The Fisher information if the clusters were known; `weights` are (series, cluster)."""
-
-    def review(self, mixture: Mixture, data: Batch, memberships: Tensor, seed: int) -> Review:
-        """Of a point where the climb has come to rest."""
+    def audit(self, mixture: Mixture, batch: Batch, own: Tensor, seed: int) -> Audit:
+        """Compare its likelihood with that of finer filters whose weights are bounded."""

@@ -1,9 +1,8 @@
 """Inference for a noisy `Diffusion`: each sub-step becomes a row on which nothing is observed."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, cast
 
 import torch
 from torch import Tensor
@@ -11,7 +10,7 @@ from torch import Tensor
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.hierarchical.own_values import HierarchicalRun, Prior
 from lit_mssm.inference.likelihood import Likelihood
-from lit_mssm.inference.protocol import Audit, Backend, FilterRun, Scores
+from lit_mssm.inference.protocol import Audit, FilterRun, NoisyBackend, Scores
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.diffusion import Diffusion
 from lit_mssm.models.mixture import Mixture
@@ -57,9 +56,9 @@ class SubStepRun:
 
 @dataclass(frozen=True)
 class SubStepBackend:
-    """It meets `protocol.Backend`, around an `inner` one for the family's `SubSteps`."""
+    """It meets `protocol.NoisyBackend`, around an `inner` one for the family's `SubSteps`."""
 
-    inner: Backend
+    inner: NoisyBackend
 
     @property
     def n_particles(self) -> int:
@@ -73,8 +72,8 @@ class SubStepBackend:
     def effort(self) -> float:
         return self.inner.effort
 
-    def with_particles(self, n_particles: int) -> Self:
-        return type(self)(self.inner.with_particles(n_particles))
+    def finer(self, factor: float) -> Self:
+        return type(self)(self.inner.finer(factor))
 
     def tuned(
         self, mixture: Mixture, batch: Batch, own: Tensor, seed: int, same_count: bool
@@ -93,7 +92,9 @@ class SubStepBackend:
         )
         run = self.inner.run(steps, finer, history)
         if isinstance(run, HierarchicalRun):
-            return replace(run, inner=type(self)(run.inner), prior=Prior.of(model, batch))
+            return replace(
+                run, inner=type(self)(cast(NoisyBackend, run.inner)), prior=Prior.of(model, batch)
+            )
         return SubStepRun(run, steps, places)
 
     def joint(self, mixture: Mixture, data: Batch, candidates: Tensor, seed: int) -> Tensor:
@@ -114,9 +115,6 @@ class SubStepBackend:
         seed: int,
     ) -> Scores:
         return self.inner.scores(*_in_sub_steps(mixture, data), candidates, weights, precise, seed)
-
-    def penalty(self, mixture: Mixture, occupied: Tensor) -> Callable[[], Tensor]:
-        return self.inner.penalty(mixture, occupied)
 
 
 def _in_sub_steps(mixture: Mixture, data: Batch) -> tuple[Mixture, Batch]:

@@ -33,11 +33,14 @@ class Subsample(NamedTuple):
     def gradient_weights(self) -> Tensor:
         return self.expansion[: self.n_real]
 
-    def part(self, chosen: Tensor) -> "Subsample":
-        """Some of the real series, standing for as many as all of them do."""
-        weights = self.expansion[chosen] * self.n_real / len(chosen)
-        rows, strata = self.rows[chosen], self.strata[chosen]
-        return Subsample(rows, strata, len(chosen), weights, weights, self.simulated[:0])
+    def real(self) -> "Subsample":
+        """Return the sample without its simulated series."""
+        rows, strata, weights = (
+            self.rows[: self.n_real],
+            self.strata[: self.n_real],
+            self.gradient_weights,
+        )
+        return Subsample(rows, strata, self.n_real, weights, weights, self.simulated[:0])
 
     def batch(self, data: Batch) -> Batch:
         return data[self.rows].with_last_values(self.simulated)

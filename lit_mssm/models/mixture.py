@@ -1,5 +1,7 @@
 """A mixture of one family's models, with learned weights."""
 
+import copy
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -197,6 +199,12 @@ class Mixture(nn.Module):
     def set_defaults(self) -> None:
         self.set_values({name: p.default for name, p in self.declared.items()})
 
+    def default_rows(self) -> Tensor:
+        """Return the rows at the family's defaults."""
+        defaults = copy.deepcopy(self)
+        defaults.set_defaults()
+        return defaults.rows().detach()
+
     @torch.no_grad()
     def set_rows(self, rows: Tensor) -> None:
         free = self.slots >= 0
@@ -218,6 +226,21 @@ class Mixture(nn.Module):
                 units[name].copy_(units[source] if source else variation.entries(units)[:, None])
         self.set_rows(raw / self.units)
 
+    def own_slots(self, cluster: int) -> Tensor:
+        """Return the places in `vector()` of what the cluster does not share, on the CPU."""
+        slots = self.slots.cpu()
+        return slots[cluster][(slots[cluster] >= 0) & (slots[cluster] != slots[cluster - 1])]
+
+    @torch.no_grad()
+    def copy_cluster(self, source: int, targets: list[int]) -> None:
+        """Make `targets` twins of `source`, which shares its weight with them equally."""
+        rows = self.rows()
+        rows[targets] = rows[source].where(self.slots[source] >= 0, rows[targets])
+        self.set_rows(rows)
+        self.logits[[source, *targets]] = self.logits[source] - math.log(len(targets) + 1)
+        if self.covariate_columns:
+            self.membership[:, targets] = self.membership[:, [source]]
+
     @torch.no_grad()
     def reorder(self, order: Tensor) -> None:
         """Make cluster `order[k]` the k-th."""
@@ -225,16 +248,6 @@ class Mixture(nn.Module):
         self.logits.copy_(self.logits[order])
         if self.covariate_columns:
             self.membership.copy_(self.membership[:, order])
-
-    def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *others: Any) -> None:
-        """Format version 1 may lack units, and count a linear initial state among the dynamics."""
-        saved.setdefault(prefix + "units", torch.ones_like(self.units))
-        own = self.dynamics, self.initial_state
-        sizes = [len(saved.get(prefix + name, ())) for name in ("dynamics", "initial_state")]
-        if sum(sizes) == sum(map(len, own)):
-            for part, size in zip(own, sizes, strict=True):
-                part.data = part.new_empty(size)
-        super()._load_from_state_dict(saved, prefix, *others)
 
     def flatten(self, named: Mapping[str, Tensor]) -> Tensor:
         return torch.cat([named[name].reshape(len(named[name]), -1) for name in self.declared], 1)

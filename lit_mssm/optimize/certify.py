@@ -1,89 +1,148 @@
-"""A second opinion on a maximum that a particle filter found."""
+"""Which particle filter a climb uses, and a second opinion on the maximum that it finds."""
 
 import torch
 from torch import Tensor
 
-from lit_mssm.inference.protocol import Audit, Backend
-from lit_mssm.inference.subsample import Subsample, trial_series
+from lit_mssm.inference.likelihood import NEGLIGIBLE
+from lit_mssm.inference.protocol import NoisyBackend
+from lit_mssm.inference.subsample import Subsample
 from lit_mssm.optimize.objective import Objective
-from lit_mssm.optimize.state import RefinementState
+from lit_mssm.optimize.splitting import redundant_clusters
+from lit_mssm.optimize.state import State
+
+TRIAL_STEPS = 300  # of each series: what a trial of filters, and a step on a subsample, look at
+MASKED = "Monte Carlo noise hides whether the data determine the parameters marked ± ?"
 
 
-def sample_size(objective: Objective, budget: float = 40_000, fewest: int = 36) -> int:
-    """All the series if their steps and coordinates are within `budget`, and else `fewest`."""
+def with_best_proposal(objective: Objective, state: State) -> State:
+    """Choose the proposal whose likelihood estimate is highest on a short pilot run."""
+    backend, same_count = objective.at(state), objective.settings.particles is not None
+    trial = objective.trial(state, _n_audited(objective), TRIAL_STEPS)
+    best = backend.tuned(objective.mixture, *trial, same_count)
+    return state.but(n_particles=best.n_particles, proposal=best.proposal)
+
+
+def with_steadier_filter(
+    objective: Objective, state: State, variance: float, max_variance: float = 2.5
+) -> State:
+    """Give a noisy filter a better proposal, or else twice the particles.
+
+    Beyond a `variance` of the log-likelihood of `max_variance` per 200 steps, particle Gibbs mixes
+    slowly; a small set, or one of short series, can afford half that. This may spend a quarter of
+    `refine.max_effort`; the rest is kept for a failed check.
+    """
+    settings, data, backend = objective.settings, objective.data, objective.at(state)
+    usual_length = 400 if _n_audited(objective) >= len(data) else 200
+    limit = max_variance * max(0.5, float(data.lengths.double().mean()) / usual_length)
+    can_grow = settings.particles is None and 8 * backend.effort <= settings.max_effort
+    if state.n_steps < 3 or variance <= limit or not (can_grow or state.n_steps == 3):
+        return state
+    tuned = with_best_proposal(objective, state)
+    grows = tuned.fidelity == state.fidelity and can_grow
+    return state.but(n_particles=backend.finer(2).n_particles) if grows else tuned
+
+
+def certified(
+    objective: Objective, state: State, copies: int, max_bias: float = 0.1, max_shift: float = 2.0
+) -> State:
+    """Check steps that have settled: accept them, go on with a finer filter, or fail.
+
+    Args:
+        objective: What was climbed.
+        state: After the last step.
+        copies: Of each series, in a step.
+        max_bias: Of the log-likelihood, in nats per series of up to 256 steps.
+        max_shift: In standard errors. The finer filter has about a quarter of the bias, so what is
+            left after its step is a third of this.
+    """
+    mixture, settings, backend = objective.mixture, objective.settings, objective.at(state)
+    # A redundant cluster is barely identified at any effort. Without guesses it is as likely the
+    # mark of a poor start, which further steps can mend.
+    is_too_large = mixture.family.has_guesses and bool(redundant_clusters(mixture, state))
+    is_masked, more = state.memory.is_masked and not is_too_large, settings.max_epochs
+    if is_masked and not (going_on := state.granted(1, more)).finished:
+        is_small = _n_audited(objective) >= len(objective.data)
+        if (
+            is_small
+            and settings.particles is None
+            and 1 < backend.effort <= settings.max_effort / 4
+        ):
+            # The filter has been found noisy before, so its lost series are the likely cause.
+            return state.finer(more, n_particles=backend.finer(4).n_particles)
+        if len(state.memory.replicates) < settings.max_effort / 2:
+            return going_on
+    if not state.guide_screens and (ratios := _reopened(objective, state, backend)) is not None:
+        return state.finer(more).but(log_ratios=ratios)
+
+    bias, error, finer = backend.audit(mixture, *objective.trial(state, _n_audited(objective)))
+    state = state.but(bias=(bias, error))
+    allowed = max_bias * max(1.0, float(objective.data.lengths.double().mean()) / 256)
+    if bias > allowed + 2 * error or error > 10 * allowed:
+        failure = f"a filter with more particles finds {bias:.2g} nats per series more likelihood"
+        finer = finer if finer.proposal == backend.proposal else finer.finer(1 / 4)
+    else:
+        finer = backend.finer(4)
+        state, shift = _corrected(objective, state, finer, copies)
+        if shift <= max_shift:
+            return state.but(status="failed", failure=MASKED) if is_masked else state
+        failure = f"a filter with more particles moves an estimate by {shift:.2g} of its errors"
+    if settings.particles is not None:
+        finer = finer.finer(settings.particles / finer.n_particles)
+    going_on = state.finer(more, n_particles=finer.n_particles, proposal=finer.proposal)
+    if is_too_large or going_on.finished or finer == backend or finer.effort > settings.max_effort:
+        return state.but(status="failed", failure=failure)
+    return going_on
+
+
+def _corrected(
+    objective: Objective,
+    state: State,
+    finer: NoisyBackend,
+    copies: int,
+    allowance: float = 1.5,
+    z: float = 3.5,
+) -> tuple[State, float]:
+    """Score the last step's series again with the `finer` filter, and take its Newton step too.
+
+    The step's Monte Carlo covariance N is weighed against the estimates' own P, which is taken
+    `allowance` times as large for their possible bias, and larger still for a clear one:
+
+        estimates += K step,   P <- P - K P,   with K = P (P + N)^-1.
+
+    So a bias that is too small to be told from noise is still mostly removed. Returns the new
+    state, and the longest move that lies beyond `z` Monte Carlo errors, in standard errors.
+    """
+    mixture, data, memory = objective.mixture, objective.data, state.memory
+    assert state.covariance is not None
+    sample, seed = Subsample(*memory.subsample).real(), objective.seed_for(state, "check")
+    # The bootstrap filter's chains are long already, and with more particles they mix faster.
+    precise = finer.proposal != "bootstrap"
+    scores = sample.scores(finer, mixture, data, state.log_ratios, precise, seed, copies).halves
+    first, second = scores * sample.gradient_weights[:, None] @ torch.linalg.inv(memory.curvature)
+    step, noise = (first + second).sum(0) / 2, (first - second).T @ (first - second) / 4
+    is_clear = step.abs() > z * (noise + memory.mc_covariance).diagonal().sqrt()
+    shifts = (step.abs() * is_clear / state.covariance.diagonal().sqrt())[: -mixture.n_logits]
+    prior = allowance * memory.mc_covariance + is_clear.any() * step.outer(step)
+    gain = prior @ torch.linalg.pinv(prior + noise, hermitian=True)
+    # A direction that the data leave open has no Newton step to speak of.
+    move = (gain @ step).clamp(*(sign * z * prior.diagonal().sqrt() for sign in (-1, 1)))
+    covariance = state.covariance + prior - gain @ prior - memory.mc_covariance
+    state = state.but(vector=state.vector + move.nan_to_num(0.0), covariance=covariance)
+    return state, max(shifts.nan_to_num(0.0).tolist(), default=0.0)
+
+
+def _reopened(objective: Objective, state: State, backend: NoisyBackend) -> Tensor | None:
+    """Filter the clusters that were ruled out. Returns new log ratios if a series prefers one."""
+    ruled_out = (state.log_ratios >= NEGLIGIBLE) & state.log_likelihoods.isfinite()[:, None]
+    seed = objective.seed_for(state, "ruled out")
+    joint = backend.joint(objective.mixture, objective.data, ruled_out, seed)
+    preferred = joint > state.log_likelihoods[:, None]
+    ratios = (state.log_ratios + preferred.any(1, keepdim=True)).masked_fill(preferred, 0)
+    return ratios if preferred.any() else None
+
+
+def _n_audited(objective: Objective, budget: float = 40_000, fewest: int = 36) -> int:
+    """Return how many series judge a filter: all, if their steps and states are within budget."""
     data, mixture = objective.data, objective.mixture
     cost = float(data.lengths.sum()) * min(mixture.family.state_dim, 2)
     return max(len(data), fewest) if cost <= budget else fewest
-
-
-def is_small(objective: Objective) -> bool:
-    """Whether trials and checks see all the series."""
-    return sample_size(objective) >= len(objective.data)
-
-
-def audit_likelihood(objective: Objective, state: RefinementState, seed: int) -> Audit:
-    """Also records the result in `state`."""
-    mixture, clusters = objective.mixture, state.log_ratios.argmin(1)
-    batch, own = trial_series(mixture, objective.data, clusters, sample_size(objective), seed)
-    audit = objective.backend.audit(mixture, batch, own, seed)
-    state.bias = audit.bias, audit.error
-    return audit
-
-
-def verify(
-    objective: Objective, state: RefinementState, seed: int, max_bias: float = 0.1
-) -> tuple[str | None, Backend]:
-    """What a more careful filter finds wrong, if anything; and that filter.
-
-    `max_bias` is in nats per series of up to 256 steps, and grows with longer ones.
-    """
-    audit = audit_likelihood(objective, state, seed)
-    allowed = max_bias * max(1.0, float(objective.data.lengths.double().mean()) / 256)
-    if audit.bias > allowed + 2 * audit.error or audit.error > 10 * allowed:
-        failure = f"a more careful filter finds {audit.bias:.2g} nats per series more likelihood"
-        return failure, audit.auditor
-    if (shift := _remaining_shift(objective, state, audit.auditor, seed)) > 1:
-        failure = f"a more careful filter would move an estimate by over {shift:.2g} of its errors"
-        return failure, audit.auditor
-    return None, audit.auditor
-
-
-def _remaining_shift(
-    objective: Objective, state: RefinementState, careful: Backend, seed: int, z: float = 3.5
-) -> float:
-    """The longest move of a Newton step on the careful scores, less `z` Monte Carlo errors.
-
-    It is in standard errors.
-    """
-    assert state.covariance is not None
-    shift, variance = _careful_step(objective, state, careful, seed)
-    excess = shift.abs() - z * (variance + state.mc_covariance.diagonal()).sqrt()
-    in_errors = (excess / state.covariance.diagonal().sqrt())[..., : -objective.mixture.n_logits]
-    return max(in_errors.flatten().tolist(), default=0.0)
-
-
-def _careful_step(
-    objective: Objective, state: RefinementState, careful: Backend, seed: int
-) -> tuple[Tensor, Tensor]:
-    """And its Monte Carlo variance.
-
-    A part of the series has scores that do not add up to zero, so there the last step's scores of
-    the same series are taken off, carried along that step.
-    """
-    assert state.subsample and state.step is not None
-    assert state.curvature is not None and state.covariance is not None
-    mixture, data, whole = objective.mixture, objective.data, Subsample(*state.subsample)
-    size = sample_size(objective)
-    chosen = torch.arange(whole.n_real)[:: -(-whole.n_real // size)]
-    sample, copies = whole.part(chosen), max(1, size // len(data))
-    # Scores that are set against the last step's need chains as long, or the shorter one's bias
-    # would count against the fit.
-    is_part = len(chosen) < whole.n_real
-    halves = sample.scores(careful, mixture, data, state.log_ratios, is_part, seed, copies).halves
-    weights, to_moves = sample.gradient_weights[:, None], torch.linalg.inv(state.curvature)
-    if is_part:
-        moves = (halves.mean(0) - state.replicates[-1][chosen]) * weights @ to_moves
-        return moves.sum(0) + state.step, sample.centered(moves).square().sum(0)
-    # Where scores are noisy, the curvature is cautious and understates the way that is left.
-    first, second = (halves * weights)[:, None] @ torch.stack([to_moves, state.covariance])
-    return (first + second).sum(1) / 2, (first - second).square().sum(1) / 4

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from lit_mssm.linalg import symmetric_power
-from lit_mssm.optimize.state import RefinementState
+from lit_mssm.optimize.state import Memory
 
 
 def remaining_slope(noise: Tensor, gradient: Tensor, step: Tensor | None) -> float:
-    """Of the likelihood along the last step, now that it is taken; 0 if within 3 errors of 0."""
+    """Return the slope along the last step, now that it is taken; 0 if within 3 errors of 0."""
     if step is None:
         return 0.0
     slope = float(step @ gradient)
@@ -18,7 +18,7 @@ def remaining_slope(noise: Tensor, gradient: Tensor, step: Tensor | None) -> flo
 
 
 def stiffened(curvature: Tensor, step: Tensor, slope: float) -> Tensor:
-    """After a `step` that went past the maximum, with the secant's curvature along it."""
+    """Return `curvature` with the secant's along a `step` that went past the maximum."""
     pull = curvature @ step
     return curvature + max(-slope, 0.0) * pull.outer(pull) / (step @ pull).square().clamp(1e-300)
 
@@ -27,34 +27,35 @@ def filtered_step(
     curvature: Tensor,
     noise: Tensor,
     gradient: Tensor,
-    state: RefinementState,
+    memory: Memory,
     curvature_error: float = 0.3,
     max_radius: float = 0.7,
-) -> tuple[Tensor, bool, float]:
-    """A Newton step, weighed against the earlier ones by a Kalman update.
+) -> tuple[Memory, bool, float]:
+    """Take a Newton step, weighed against the earlier ones by a Kalman update.
 
     In coordinates where the curvature is the identity, the gradient g measures the way to the
     maximum with an error of covariance N, and before it the way had covariance P. So
 
         step = K g,   P <- P - K P,   with K = P (P + N)^-1.
 
-    P is `state.mc_covariance`: it decides when to stop, and is added to the estimates' errors.
+    P is `memory.mc_covariance`: it decides when to stop, and is added to the estimates' errors.
 
     Args:
         curvature: Minus the Hessian, (parameter, parameter).
         noise: The gradient's Monte Carlo covariance.
         gradient: (parameter,).
-        state: Its `mc_covariance` and `radius` are updated.
+        memory: Of the earlier steps.
         curvature_error: The share by which a Newton step may miss.
         max_radius: The longest step of any parameter, in unconstrained units.
 
     Returns:
-        The step; whether g was too large for P + N by a chi-squared test; and the decrement.
+        The memory, with the new step; whether g was too large for P + N, by a chi-squared test;
+        and the decrement.
     """
-    size, radius = len(gradient), min(state.radius, max_radius)
+    size, radius = len(gradient), min(memory.radius, max_radius)
     eye = torch.eye(size, dtype=gradient.dtype)
     root, whiten = (symmetric_power(curvature, power) for power in (0.5, -0.5))
-    white, prior = whiten @ gradient, root @ state.mc_covariance @ root
+    white, prior = whiten @ gradient, root @ memory.mc_covariance @ root
     noise = whiten @ noise @ whiten + 1e-6 * eye
     statistic = float(white @ torch.linalg.solve(prior + noise, white))
     unexpected = statistic > size + 4 * math.sqrt(2 * size)
@@ -72,6 +73,6 @@ def filtered_step(
     slip = curvature_error**2 * (taken.outer(taken) + taken.square().mean() * eye)
     posterior = prior - gain @ prior + slip + (move - taken).outer(move - taken)
     values, vectors = torch.linalg.eigh(whiten @ posterior @ whiten)
-    state.mc_covariance = (vectors * values.clamp(0.0, 1.0)) @ vectors.T
-    state.radius = 1.5 * radius
-    return step, unexpected, float(move @ move)
+    covariance = (vectors * values.clamp(0.0, 1.0)) @ vectors.T
+    memory = memory._replace(mc_covariance=covariance, radius=1.5 * radius, step=step)
+    return memory, unexpected, float(move @ move)

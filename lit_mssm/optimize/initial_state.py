@@ -50,14 +50,16 @@ def try_fresh_initial_state(
             [cluster],
         )
     fresh.dynamics.copy_(mixture.dynamics)
-    openings, device = data.first_steps(n_steps)[sample.rows], mixture.logits.device
+    beginnings, device = data.first_steps(n_steps)[sample.rows], mixture.logits.device
     with seeded(seed, device=device):
         for _ in range(n_rounds):
-            objective = _reweighted_likelihood(fresh, openings.to(device), sample.strata.to(device))
+            objective = _reweighted_likelihood(
+                fresh, beginnings.to(device), sample.strata.to(device)
+            )
             _maximise(fresh.initial_state, objective)
 
     backend = choose_backend(mixture.family, n_particles=128)
-    before, after = (backend.joint(m, openings, members, seed) for m in (mixture, fresh))
+    before, after = (backend.joint(m, beginnings, members, seed) for m in (mixture, fresh))
     gains = (after - before).nan_to_num(0.0).clamp(-20, 20).sum(0)
     better = gains > min_gain
     mixture.set_rows(torch.where(better.to(device)[:, None], fresh.rows(), mixture.rows()))
@@ -67,7 +69,7 @@ def try_fresh_initial_state(
 def _reweighted_likelihood(
     mixture: Mixture, batch: Batch, clusters: Tensor
 ) -> Callable[[], Tensor]:
-    """A smooth function of the initial state's parameters, by reweighting one set of draws."""
+    """Return a smooth function of the initial state's parameters, by reweighting fixed draws."""
     model, step = mixture.models(clusters[:, None]), steps_of(batch, slice(1))
     firsts = pilot_filter(model, batch, 256).paths(64, 3)[:, :, 0].transpose(0, 1)
     with unvalidated():
@@ -83,7 +85,7 @@ def _reweighted_likelihood(
 
 @torch.enable_grad()
 def _maximise(parameter: Tensor, objective: Callable[[], Tensor]) -> None:
-    """By Rprop, whose steps grow along a flat valley and never leap."""
+    """Climb by Rprop, whose steps grow along a flat valley and never leap."""
     optimizer = torch.optim.Rprop(
         [parameter.requires_grad_()], 0.02, step_sizes=(1e-4, 0.15), maximize=True
     )

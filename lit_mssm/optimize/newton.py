@@ -1,31 +1,25 @@
-"""Refinement on noisy scores: each epoch is one Newton step, with the outer-product information."""
+"""The climb on noisy scores: each step is Newton's, with the outer-product information."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE, log_ratios
-from lit_mssm.inference.protocol import Backend, Scores
+from lit_mssm.inference.likelihood import NEGLIGIBLE, log_ratios, poor_fits
+from lit_mssm.inference.protocol import Scores
 from lit_mssm.inference.smc.information import outer_product_information
 from lit_mssm.inference.subsample import Subsample, draw_subsample
 from lit_mssm.inference.uncertainty import PLAUSIBLE_RANGE, UNIDENTIFIED_ABOVE
 from lit_mssm.linalg import symmetric_power
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.optimize.candidates import remember, reopen_outliers
-from lit_mssm.optimize.effort import OPENING_STEPS, adapt_filter, choose_proposal, confirm
+from lit_mssm.optimize import certify
 from lit_mssm.optimize.filtered_step import filtered_step, remaining_slope, stiffened
 from lit_mssm.optimize.initial_state import try_fresh_initial_state
 from lit_mssm.optimize.objective import Objective
-from lit_mssm.optimize.plateau import leave_plateaus
-from lit_mssm.optimize.rule import StepRule
-from lit_mssm.optimize.search import search_parameters
-from lit_mssm.optimize.splitting import gain_over
-from lit_mssm.optimize.state import Outcome, RefinementState
-from lit_mssm.runtime.randomness import derive_seed
-from lit_mssm.settings import RefineSettings
+from lit_mssm.optimize.start import start_from_groups
+from lit_mssm.optimize.state import Info, State, Status
 
 OVERFLOW = "the model's paths blow up on these series, which it may not suit"
 ALL_NOISE = (
@@ -35,7 +29,7 @@ ALL_NOISE = (
 
 
 @dataclass(frozen=True)
-class StochasticNewton(StepRule):
+class StochasticNewton:
     """step = (I + damping C)^-1 g, for the score g, the information I and the complete-data one C.
 
     The decrement is g' I^-1 g, after the noise in g is filtered out. Its limits below are in units
@@ -43,15 +37,13 @@ class StochasticNewton(StepRule):
     that each one in the subsample stands for.
 
     Attributes:
-        approach_share: Of the epochs, the most that may be spent on a subsample.
-        approach_series: Of each cluster, in the approach.
-        approach_steps: Of each series, in the approach.
-        max_steps: Over all the series of a final step.
-        series_per_parameter: The fewest for an outer product; half as many again in the final
-            phase, whose information is reported.
+        subsample_series: Of each cluster, until the steps are near the maximum.
+        max_steps: Over all the series of a later step.
+        series_per_parameter: The fewest for an outer product; half as many again in the later
+            steps, whose information is reported.
         damping: Far from the maximum the scores misjudge the curvature, so the step leans to EM's.
         backtrack: The share that is kept of a step that lowered the likelihood.
-        near: The decrement below which the approach ends.
+        near: The decrement below which a subsample has little more to tell.
         far: The decrement above which earlier scores no longer speak of this point.
         settled: The decrement below which the steps may end.
         misfit: The `Information.dispersion` above which the climb is as slow as EM's.
@@ -60,9 +52,7 @@ class StochasticNewton(StepRule):
         patience: The steps at one point after which scores that are all noise end the fit.
     """
 
-    approach_share: float = 0.7
-    approach_series: int = 96
-    approach_steps: int = OPENING_STEPS
+    subsample_series: int = 96
     max_steps: int = 1_000_000
     series_per_parameter: int = 8
     damping: float = 0.01
@@ -74,53 +64,36 @@ class StochasticNewton(StepRule):
     max_copies: int = 64
     patience: int = 3
 
-    def fit_groups(
-        self, mixture: Mixture, backend: Backend, data: Batch, clusters: Tensor, seed: int
-    ) -> None:
-        """A family with guesses leaves that to the variational stages."""
-        if not mixture.family.has_guesses:
-            members = {k: (clusters == k).nonzero()[:, 0] for k in range(mixture.n_clusters)}
-            search_parameters(mixture, data, members, mixture.rows())
-            mixture.adapt_units()
+    def start(self, mixture: Mixture, data: Batch, seed: int) -> Tensor:
+        return start_from_groups(mixture, data)
 
-    def begin(
-        self,
-        objective: Objective,
-        state: RefinementState,
-        start: Tensor,
-        settings: RefineSettings,
-        seed: int,
-    ) -> None:
-        mixture, data = objective.mixture, objective.data
-        if mixture.family.has_guesses:
-            return
-        variational, state.guide_screens = mixture.vector().detach().cpu(), False
-        everyone = torch.ones_like(state.log_ratios, dtype=torch.bool)
-
-        def move_to(vector: Tensor) -> None:
-            mixture.set_vector(vector.to(mixture.logits))
-            opening = data.first_steps(self.approach_steps)
-            joint = objective.backend.joint(mixture, opening, everyone, seed)
-            # No cluster is ruled out on the word of one run.
-            state.log_ratios = log_ratios(joint.clamp(min=IMPOSSIBLE)).clamp(max=NEGLIGIBLE - 1)
-
-        move_to(start)
-        objective.backend = choose_proposal(objective, state, settings, seed)
-        if gain_over(objective, variational, everyone, seed, max_series=36) < 0:
-            move_to(variational)
-
-    def step(
-        self, objective: Objective, state: RefinementState, settings: RefineSettings, seed: int
-    ) -> Outcome:
-        """The log-likelihood that it reports is that before the step."""
-        mixture, whole, final = objective.mixture, objective.data, state.phase == "final"
-        copies = self._copies(whole)
-        data = whole if final else whole.first_steps(self.approach_steps * copies)
-        sample = self._subsample(mixture, data, state, settings, seed)
-        seed = derive_seed(seed, "scores", state.n_steps)
-        scores = sample.scores(
-            objective.backend, mixture, data, state.log_ratios, final, seed, copies
+    def begin(self, objective: Objective, state: State, start: Tensor) -> State:
+        """Without guesses the guide can be so poor that its stages lose ground; then go back."""
+        if objective.mixture.family.has_guesses:
+            return state
+        early = replace(objective, data=objective.data.first_steps(certify.TRIAL_STEPS))
+        ratios = early.measured(state.moved(start)).log_ratios
+        # No cluster is ruled out on the word of one run.
+        state = state.but(log_ratios=ratios.clamp(max=NEGLIGIBLE - 1), guide_screens=False)
+        at_start = certify.with_best_proposal(objective, state.moved(start))
+        return (
+            at_start if objective.gain(at_start, state, 36) >= 0 else at_start.moved(state.vector)
         )
+
+    def certify(self, objective: Objective, state: State) -> State:
+        return certify.certified(objective, state, self._copies(objective.data))
+
+    def step(self, objective: Objective, state: State) -> tuple[State, Info]:
+        """Take a step. The log-likelihood that it reports is that before the step."""
+        mixture, whole, final = objective.mixture, objective.data, state.fidelity.all_series
+        if final and not state.memory.is_final:
+            state = self._on_all_series(objective, state)
+        backend, copies = objective.at(state), self._copies(whole)
+        data = whole if final else whole.first_steps(certify.TRIAL_STEPS * copies)
+        if not state.memory.replicates:
+            state = state.but(subsample=tuple(self._subsample(objective, state, data)))
+        sample, seed = Subsample(*state.memory.subsample), objective.seed_for(state, "scores")
+        scores = sample.scores(backend, mixture, data, state.log_ratios, final, seed, copies)
         real, joint = sample.rows[: sample.n_real], scores.joint[: sample.n_real]
         likelihood = joint.logsumexp(1)
         weights = sample.gradient_weights * likelihood.isfinite()
@@ -128,145 +101,133 @@ class StochasticNewton(StepRule):
         value = float(weights @ scaled / weights.sum())
 
         change = likelihood.clamp(min=-1e12) - state.log_likelihoods[real]
-        if state.step is not None and _fell(change, sample.strata[: sample.n_real]):
-            self._backtrack(mixture, state)
-            return Outcome(value)
-        if _rose(change, len(mixture.vector())):
-            state.replicates = []  # their spread would pass for noise, and hide the gradient
-        remember(state, real, joint)
-        reopen_outliers(state, real, data.lengths[real])
+        last = state.memory.step
+        if last is not None and _fell(change, sample.strata[: sample.n_real]):
+            step, vector = self.backtrack * last, state.vector - (1 - self.backtrack) * last
+            radius = max(0.02, min(state.memory.radius, 2 * float(step.abs().max())))
+            return state.but(vector=vector, step=step, radius=radius, replicates=()), Info(value)
+        if _gain(change, 3.0) > len(state.vector):
+            state = state.but(replicates=())  # their spread would pass for noise
+        state = _remembering(state, real, joint, data.lengths[real])
         if not (likelihood.isfinite().any() and scores.halves.isfinite().all()):
-            return Outcome(value, failure=OVERFLOW)
-        outcome, hidden = self._climb(objective, state, sample, scores, settings)
-        if outcome.failure:
-            return outcome._replace(log_likelihood=value)
-        if final and self._learns_nothing(objective, state, settings):
-            return Outcome(value, failure=ALL_NOISE)
-        if scores.leap is not None and scores.leap.any() and state.n_steps < settings.max_epochs:
-            _leap(mixture, state, scores.leap)
-            return Outcome(value)
-        if outcome.settled:
-            outcome = confirm(objective, state, hidden, settings, seed)
-        elif not state.decrements:  # where a misfit slows the climb, particles would not speed it
-            adapt_filter(objective, state, scores.filter_variance, settings, seed)
-        return outcome._replace(log_likelihood=value)
+            return state, Info(value, "failed", OVERFLOW)
+        moved, status = self._climb(objective, state, sample, scores)
+        if status == "failed":
+            return state, Info(value, "failed", OVERFLOW)
+        if final and self._learns_nothing(objective, moved, backend.effort):
+            return moved, Info(value, "failed", ALL_NOISE)
+        if scores.leap is not None and scores.leap.any() and not moved.finished:
+            # A between-series standard deviation leaves its saddle at zero.
+            step = scores.leap.where(scores.leap != 0, moved.vector - state.vector)
+            vague = moved.memory.mc_covariance + (scores.leap / 2).square().diag()
+            changes = {"step": step, "replicates": (), "mc_covariance": vague}
+            return moved.but(vector=state.vector + step, **changes), Info(value)
+        # Where a misfit slows the climb, particles would not speed it.
+        if status != "converged" and not moved.memory.decrements:
+            moved = certify.with_steadier_filter(objective, moved, scores.filter_variance)
+        return moved, Info(value, status)
 
-    def arrive(
-        self, objective: Objective, state: RefinementState, settings: RefineSettings, seed: int
-    ) -> None:
-        mixture, data, clusters = objective.mixture, objective.data, state.log_ratios.argmin(1)
-        if not mixture.family.has_guesses:  # the start's noise was too large to judge filters by
-            choose_proposal(objective, state, settings, derive_seed(seed, "arrive"))
-            leave_plateaus(objective, state, derive_seed(seed, "plateau"))
-        if state.curvature is not None and state.subsample is not None:
-            # The maximum of all the series lies a subsampling error away.
-            expansion = float(Subsample(*state.subsample).gradient_weights.mean())
-            state.mc_covariance += expansion * symmetric_power(state.curvature, -1.0)
-        if data.n_steps > self.approach_steps * self._copies(data):
-            state.log_likelihoods, state.step = state.log_likelihoods * math.nan, None
-        if try_fresh_initial_state(mixture, data, clusters, derive_seed(seed, "opening")):
-            state.step = None  # it no longer leads here
+    def _on_all_series(self, objective: Objective, state: State) -> State:
+        """The maximum of all the series lies a subsampling error away."""
+        if not objective.mixture.family.has_guesses:  # the start was too noisy to judge filters by
+            state = certify.with_best_proposal(objective, state)
+        memory, data = state.memory, objective.data
+        if memory.curvature is not None and memory.subsample:
+            expansion = float(Subsample(*memory.subsample).gradient_weights.mean())
+            distance = expansion * symmetric_power(memory.curvature, -1.0)
+            state = state.but(mc_covariance=memory.mc_covariance + distance)
+        if data.n_steps > certify.TRIAL_STEPS * self._copies(data):
+            state = state.moved(state.vector).but(step=None)
+        objective.at(state)
+        seed = objective.seed_for(state, "initial state")
+        if try_fresh_initial_state(objective.mixture, data, state.clusters, seed):
+            state = state.but(vector=objective.mixture.vector().detach().cpu(), step=None)
+        return state.but(is_final=True)
 
-    def _subsample(
-        self,
-        mixture: Mixture,
-        data: Batch,
-        state: RefinementState,
-        settings: RefineSettings,
-        seed: int,
-    ) -> Subsample:
-        """A new one, unless the scores of the last are being averaged."""
-        if not state.replicates:
-            fewest = max(48, self.series_per_parameter * int((mixture.slots >= 0).sum(1).max()))
-            most = max(fewest, self.approach_series)
-            if state.phase == "final":
-                fewest += fewest // 2
-                room = min(settings.max_series, int(self.max_steps / data.lengths.double().mean()))
-                most = len(data) if len(data) <= room else max(fewest, room // mixture.n_clusters)
-            clusters, seed = state.log_ratios.argmin(1), derive_seed(seed, "survey")
-            state.subsample = tuple(draw_subsample(mixture, data, clusters, most, fewest, seed))
-        assert state.subsample is not None
-        return Subsample(*state.subsample)
-
-    def _backtrack(self, mixture: Mixture, state: RefinementState) -> None:
-        assert state.step is not None
-        mixture.set_vector(mixture.vector() - (1 - self.backtrack) * state.step.to(mixture.logits))
-        state.step = self.backtrack * state.step
-        state.radius = max(0.02, min(state.radius, 2 * float(state.step.abs().max())))
-        state.replicates = []
+    def _subsample(self, objective: Objective, state: State, data: Batch) -> Subsample:
+        mixture = objective.mixture
+        fewest = max(48, self.series_per_parameter * int((mixture.slots >= 0).sum(1).max()))
+        most = max(fewest, self.subsample_series)
+        if state.fidelity.all_series:
+            fewest += fewest // 2
+            room = int(self.max_steps / data.lengths.double().mean())
+            room = min(objective.settings.max_series, room)
+            most = len(data) if len(data) <= room else max(fewest, room // mixture.n_clusters)
+        return draw_subsample(mixture, data, state.clusters, most, fewest, objective.seed)
 
     def _climb(
-        self,
-        objective: Objective,
-        state: RefinementState,
-        sample: Subsample,
-        scores: Scores,
-        settings: RefineSettings,
-    ) -> tuple[Outcome, bool]:
-        """Also whether Monte Carlo noise may be all that leaves a parameter unidentified."""
-        mixture, final = objective.mixture, state.phase == "final"
-        state.replicates.append(scores.halves.mean(0))
-        copies = self._copies(objective.data)
-        # From all the replicates at this point, or else from the two halves of the only one.
-        pooled = len(state.replicates) > 1
-        replicates = torch.stack(state.replicates) if pooled else scores.halves
-        information = outer_product_information(
-            replicates, scores.complete, sample, mixture.n_logits, scores.floor
+        self, objective: Objective, state: State, sample: Subsample, scores: Scores
+    ) -> tuple[State, Status]:
+        mixture, memory, final = objective.mixture, state.memory, state.fidelity.all_series
+        replicates, copies = (
+            (*memory.replicates, scores.halves.mean(0)),
+            self._copies(objective.data),
         )
-        noise = information.noise / copies / (1 if pooled else 2)
-        gradient = sample.gradient_weights @ state.replicates[-1][: sample.n_real]
-        gradient = gradient + objective.penalty()[1:]
-        fineness = min(copies, 35)
-        tolerance = settings.tolerance / fineness
-        unit = len(gradient) * float(sample.gradient_weights.mean())
+        # From all the replicates at this point, or else from the two halves of the only one.
+        is_pooled = len(replicates) > 1
+        information = outer_product_information(
+            torch.stack(replicates) if is_pooled else scores.halves,
+            scores.complete,
+            sample,
+            mixture.n_logits,
+            scores.floor,
+        )
+        noise = information.noise / copies / (1 if is_pooled else 2)
+        gradient = sample.gradient_weights @ replicates[-1][: sample.n_real]
+        unit, fineness = len(gradient) * float(sample.gradient_weights.mean()), min(copies, 35)
+        tolerance, goal = objective.settings.tolerance / fineness, self.settled * unit / fineness
 
-        slope = remaining_slope(noise, gradient, state.step)
-        curvature = state.curvature = information.curvature
+        slope, curvature = remaining_slope(noise, gradient, memory.step), information.curvature
         distance = gradient @ torch.linalg.solve(curvature, gradient) / len(objective.data) / copies
         curvature = curvature + self.damping * distance.sqrt() * scores.complete
-        if pooled and state.step is not None:  # or steps twice too long would swing for ever
-            curvature = stiffened(curvature, state.step, slope)
+        if is_pooled and memory.step is not None:  # or steps twice too long would swing for ever
+            curvature = stiffened(curvature, memory.step, slope)
+        if not (curvature.isfinite().all() and torch.linalg.cholesky_ex(curvature).info == 0):
+            return state, "failed"
         # Few series can have a curvature far from that of the simulated ones.
         error = 0.3 if copies == 1 else 0.6
-        if not (curvature.isfinite().all() and torch.linalg.cholesky_ex(curvature).info == 0):
-            return Outcome(math.nan, failure=OVERFLOW), False
-        step, unexpected, decrement = filtered_step(curvature, noise, gradient, state, error)
+        memory, unexpected, decrement = filtered_step(curvature, noise, gradient, memory, error)
 
-        slow = final and unexpected and information.dispersion > self.misfit
-        state.decrements = [*state.decrements, decrement] if slow else []
-        n_left = settings.max_epochs - state.n_steps
-        stalled = out_of_reach(state.decrements, self.settled * unit / fineness, n_left)
-        if unexpected and (stalled or n_left <= 0):
-            step = self.backtrack * step  # no epoch will check a long step
-        mixture.set_vector(mixture.vector() + step.to(mixture.logits))
-        state.step = step
-        state.covariance = information.covariance + state.mc_covariance
-
-        shares = state.mc_covariance.diagonal() / information.covariance.diagonal().clamp(1e-300)
-        settled = (
-            pooled
+        is_slow = final and unexpected and information.dispersion > self.misfit
+        decrements = (*memory.decrements, decrement) if is_slow else ()
+        n_left = state.max_steps - state.n_steps
+        stalled = out_of_reach(decrements, goal, n_left)
+        assert memory.step is not None
+        # No later step would check a long one.
+        step = memory.step * (self.backtrack if unexpected and (stalled or n_left <= 0) else 1.0)
+        covariance = information.covariance + memory.mc_covariance
+        shares = memory.mc_covariance.diagonal() / information.covariance.diagonal().clamp(1e-300)
+        is_settled = (
+            is_pooled
             and not unexpected
-            and decrement < self.settled * unit / fineness
+            and decrement < goal
             and slope < tolerance * unit / len(gradient)
-            and float(shares.clamp(max=10.0).mean()) <= tolerance
+            # The check's own step brings it the rest of the way.
+            and float(shares.clamp(max=10.0).mean()) <= 1.5 * tolerance
         )
-        if not final or decrement > self.far * unit:
-            state.replicates = []
-        assert information.least_variance is not None
-        hidden = state.covariance.diagonal() > UNIDENTIFIED_ABOVE**2
-        hidden &= information.least_variance < (UNIDENTIFIED_ABOVE / 2) ** 2
-        outcome = Outcome(math.nan, decrement < self.near * unit, settled, stalled)
-        return outcome, bool(hidden[: len(mixture.dynamics)].any())
+        masked = covariance.diagonal() > UNIDENTIFIED_ABOVE**2
+        masked &= information.least_variance < (UNIDENTIFIED_ABOVE / 2) ** 2
+        state = state.but(
+            vector=state.vector + step,
+            covariance=covariance,
+            memory=memory,
+            step=step,
+            curvature=information.curvature,
+            replicates=replicates if final and decrement <= self.far * unit else (),
+            decrements=decrements,
+            is_masked=bool(masked[: len(mixture.dynamics)].any()),
+        )
+        if is_settled or stalled:
+            return state, "converged" if is_settled else "stalled"
+        return state, "near" if decrement < self.near * unit else "climbing"
 
-    def _learns_nothing(
-        self, objective: Objective, state: RefinementState, settings: RefineSettings
-    ) -> bool:
-        """Whether several steps with the most particles have determined no parameter at all."""
+    def _learns_nothing(self, objective: Objective, state: State, effort: float) -> bool:
+        """Return whether several steps with the most particles have determined no parameter."""
         assert state.covariance is not None
         errors = state.covariance.diagonal()[: -objective.mixture.n_logits].sqrt()
         return (
-            len(state.replicates) >= self.patience
-            and 8 * objective.backend.effort > settings.max_effort
+            len(state.memory.replicates) >= self.patience
+            and 8 * effort > objective.settings.max_effort
             and bool((errors > 0.99 * PLAUSIBLE_RANGE).all())
         )
 
@@ -275,43 +236,51 @@ class StochasticNewton(StepRule):
         return max(1, min(self.max_copies // len(data) ** 2, affordable))
 
 
-def _leap(mixture: Mixture, state: RefinementState, leap: Tensor) -> None:
-    """In place of the last step, in the parameters where it is not zero."""
-    assert state.step is not None
-    step = leap.where(leap != 0, state.step)
-    mixture.set_vector(mixture.vector() + (step - state.step).to(mixture.logits))
-    state.step, state.replicates = step, []
-    state.mc_covariance = state.mc_covariance + (leap / 2).square().diag()
+def _remembering(state: State, rows: Tensor, joint: Tensor, lengths: Tensor) -> State:
+    """Note the log p(Y, z) of these series, which decide the clusters that each is filtered under.
+
+    A series that is held in a wrong cluster drags its estimates by many errors. So it takes two
+    runs to rule out its best cluster, what was not looked at grows less certain as the parameters
+    move, and a series that fits poorly gets every cluster.
+    """
+    old, new = state.log_ratios[rows], log_ratios(joint)
+    new = new.clamp(max=NEGLIGIBLE - 1).where((old == 0) & new.isfinite(), new)
+    new = new.where(new.isfinite(), old * (1.0 if state.memory.replicates else 0.75))
+    is_poor = poor_fits(joint.logsumexp(1), lengths, new.argmin(1))
+    new = new.clamp(max=NEGLIGIBLE - 1).where(is_poor[:, None], new)
+    return state.but(
+        log_ratios=state.log_ratios.index_put((rows,), new),
+        log_likelihoods=state.log_likelihoods.index_put((rows,), joint.logsumexp(1)),
+    )
 
 
-def _winsorised(change: Tensor, share: float = 0.03) -> Tensor:
-    """A filter now and then loses one series badly."""
-    return change.clamp(change.quantile(share), change.quantile(1 - share))
+def _gain(change: Tensor, z: float, share: float = 0.03) -> float:
+    """Return the total of the series' changes, or 0 if it is within `z` of its errors.
+
+    A filter now and then loses one series badly, so the extreme `share` is winsorised.
+    """
+    if len(change := change[change.isfinite()]) < 2:
+        return 0.0
+    change = change.clamp(change.quantile(share), change.quantile(1 - share))
+    total = float(change.sum())
+    return total if abs(total) > z * float(change.std()) * len(change) ** 0.5 else 0.0
 
 
 def _fell(change: Tensor, strata: Tensor) -> bool:
-    """Whether the series' log-likelihoods fell: most of a cluster's by 8 nats, or the mean."""
+    """Return whether the log-likelihoods fell: most of a cluster's by 8 nats, or the mean."""
     strata, change = strata[change.isfinite()], change[change.isfinite()]
-    if any(change[strata == stratum].quantile(0.6) < -8 for stratum in strata.unique()):
-        return True
-    if len(change) < 2:
-        return False
-    trimmed = _winsorised(change)
-    return float(trimmed.mean()) < -0.3 - 4 * float(trimmed.std()) / len(change) ** 0.5
-
-
-def _rose(change: Tensor, min_gain: float) -> bool:
-    """Whether the log-likelihood gained over `min_gain` nats in all, and three of its errors."""
-    if len(change := change[change.isfinite()]) < 2:
-        return False
-    trimmed = _winsorised(change)
-    return float(trimmed.sum()) > max(min_gain, 3 * float(trimmed.std()) * len(change) ** 0.5)
+    is_lost = any(change[strata == stratum].quantile(0.6) < -8 for stratum in strata.unique())
+    return is_lost or _gain(change + 0.3, 4.0) < 0
 
 
 def out_of_reach(
-    decrements: list[float], goal: float, n_steps: int, window: int = 4, min_rate: float = 0.05
+    decrements: tuple[float, ...],
+    goal: float,
+    n_steps: int,
+    window: int = 4,
+    min_rate: float = 0.05,
 ) -> bool:
-    """Whether `decrements`, falling as over the last `window`, stay above `goal` for `n_steps`.
+    """Return whether `decrements`, falling as of late, stay above `goal` for `n_steps` more.
 
     `min_rate` is always granted, so that enough epochs never stall.
     """

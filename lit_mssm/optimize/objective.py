@@ -1,76 +1,85 @@
-"""What refinement climbs: the mixture's log-likelihood, plus the backend's penalty."""
+"""What refinement climbs, and what it asks of a way to climb."""
 
-from collections.abc import Callable
-from typing import Any
+import math
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.protocol import Backend, ExactBackend
+from lit_mssm.inference.backends import choose_backend
+from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE, log_ratios
+from lit_mssm.inference.subsample import trial_series
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.runtime.parallel import map_chunks
+from lit_mssm.optimize.state import Info, State
+from lit_mssm.runtime.randomness import derive_seed
+from lit_mssm.settings import RefineSettings
 
 
+@dataclass(frozen=True)
 class Objective:
-    """sum over series of log sum over clusters of p(Y, z), plus the penalty.
+    """The log-likelihood of `data`: the sum over series of log sum over clusters of p(Y, z).
 
-    Args:
-        mixture: Its `vector()` is the argument, and the step rules move it.
-        backend: Gives the likelihood.
-        data: All the series; a step may look at a part.
-        occupied: (cluster,): those that the penalty applies to.
+    `mixture` is a workspace: `at` moves it to a state, and nothing relies on where it was left.
     """
 
-    def __init__(self, mixture: Mixture, backend: Backend, data: Batch, occupied: Tensor) -> None:
-        self.mixture, self.backend, self.data = mixture, backend, data
-        self._penalty = backend.penalty(mixture, occupied)
+    mixture: Mixture
+    data: Batch
+    settings: RefineSettings
+    seed: int
 
-    @torch.enable_grad()
-    def penalty(self) -> Tensor:
-        """The value, followed by the gradient."""
-        return self._with_gradient(self._penalty()).cpu().double()
+    def at(self, state: State) -> Any:
+        """Move the mixture to `state`, and return the backend of its fidelity."""
+        mixture, (n_particles, proposal, substeps, _) = self.mixture, state.fidelity
+        mixture.set_vector(state.vector.to(mixture.logits))
+        if substeps:  # they are among the fixed values, which a saved run holds
+            held = mixture.unflatten(mixture.held)["substeps"]
+            held.mul_(substeps / float(held.max()))
+        return choose_backend(mixture.family, n_particles, proposal, state.sites)
 
-    def exact(self, sample: Batch, candidates: Tensor, point: Tensor) -> tuple[float, Tensor]:
-        """Move to `point`, and give the value and the gradient on the `candidates` of `sample`."""
-        mixture, backend, device = self.mixture, self.backend, self.mixture.logits.device
-        assert isinstance(backend, ExactBackend)
-        mixture.set_vector(point.to(mixture.logits))
+    def seed_for(self, state: State, purpose: str) -> int:
+        return derive_seed(self.seed, purpose, state.n_steps)
 
-        @torch.enable_grad()
-        def work(rows: Tensor) -> tuple[Tensor]:
-            batch, own = sample[rows].trimmed().to(device), candidates[rows].to(device)
-            joint = backend.differentiable_joint(mixture, batch, own)
-            return (self._with_gradient(joint.logsumexp(1).sum())[None],)
+    def trial(self, state: State, count: int, n_steps: int = 10**9) -> tuple[Batch, Tensor, int]:
+        """Return the first `n_steps` of `count` random series, their clusters' mask and a seed."""
+        seed, data = self.seed_for(state, "trial"), self.data.first_steps(n_steps)
+        return *trial_series(self.mixture, data, state.clusters, count, seed), seed
 
-        chunks = backend.chunks(mixture, sample, candidates)
-        total = map_chunks(work, chunks, 0, device)[0].sum(0) + self.penalty()
-        return float(total[0]), total[1:]
+    def measured(self, state: State, rows: Tensor | slice = slice(None)) -> State:
+        """Return the state with the likelihood of `rows` computed under every cluster."""
+        ratios, likelihoods = state.log_ratios.clone(), state.log_likelihoods.clone()
+        everyone = torch.ones_like(ratios[rows], dtype=torch.bool)
+        joint = self.at(state).joint(self.mixture, self.data[rows], everyone, self.seed)
+        ratios[rows], likelihoods[rows] = (
+            log_ratios(joint.clamp(min=IMPOSSIBLE)),
+            joint.logsumexp(1),
+        )
+        return state.but(log_ratios=ratios, log_likelihoods=likelihoods)
 
-    @torch.no_grad()
-    def n_operations(self) -> int:
-        """The torch calls in one likelihood: its cost on few series, without asking a clock."""
-        mixture, backend, device = self.mixture, self.backend, self.mixture.logits.device
-        assert isinstance(backend, ExactBackend)
-        longest = self.data[self.data.lengths.argmax()[None]].to(device)
-        everyone = longest.mask.new_ones(1, mixture.n_clusters)
-        for _ in range(2):  # the first call may fill a memory that later ones use
-            with _Counter() as counter:
-                backend.differentiable_joint(mixture, longest, everyone)
-        return counter.count
-
-    def _with_gradient(self, value: Tensor) -> Tensor:
-        parameters = list(self.mixture.parameters())
-        gradients = torch.autograd.grad(value, parameters, materialize_grads=True)
-        return torch.cat([value.detach()[None], *(part.flatten() for part in gradients)])
+    def gain(self, state: State, other: State, max_series: float = 300) -> float:
+        """Return by how many nats `state` beats `other`, judged at its fidelity on some series."""
+        rows = torch.arange(len(self.data))[:: max(1, math.ceil(len(self.data) / max_series))]
+        near = state.log_ratios.minimum(other.log_ratios)[rows] < NEGLIGIBLE
+        now, then = (
+            self.at(each).joint(self.mixture, self.data[rows], near, self.seed_for(state, "gain"))
+            for each in (state, state.moved(other.vector))
+        )
+        gains = now.logsumexp(1).clamp(min=IMPOSSIBLE) - then.logsumexp(1).clamp(min=IMPOSSIBLE)
+        return float(gains.mean()) * len(self.data)
 
 
-class _Counter(TorchFunctionMode):
-    count = 0
+class StepRule(Protocol):
+    """A way to climb. Each method returns a new state, and leaves the one that it was given."""
 
-    def __torch_function__(
-        self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        self.count += 1
-        return function(*args, **(kwargs or {}))
+    def start(self, mixture: Mixture, data: Batch, seed: int) -> Tensor | None:
+        """Set starting values, and return each series' first cluster if it has one."""
+
+    def begin(self, objective: Objective, state: State, start: Tensor) -> State:
+        """Choose where to climb from. `start` is the vector before the variational stages."""
+
+    def step(self, objective: Objective, state: State) -> tuple[State, Info]:
+        """Take one step. Its status "converged" is a claim, for `certify` to check."""
+
+    def certify(self, objective: Objective, state: State) -> State:
+        """Compute again at a finer fidelity, and accept the state, send it on, or fail it."""

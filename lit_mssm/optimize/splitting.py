@@ -1,103 +1,155 @@
-"""Before refinement leaves a cluster empty or redundant, it tries that cluster on a split."""
+"""Find a cluster that the mixture can spare, and a cluster that hides two."""
 
 import copy
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
-from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE
-from lit_mssm.inference.subsample import draw_subsample
+from lit_mssm.data.batch import Batch
+from lit_mssm.inference.backends import choose_backend
+from lit_mssm.inference.likelihood import IMPOSSIBLE
+from lit_mssm.inference.protocol import Scores
+from lit_mssm.linalg import symmetric_power
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.optimize.objective import Objective
-from lit_mssm.optimize.reseeding import apply_move, best_move, loss_without
-from lit_mssm.optimize.starts import own_slots
-from lit_mssm.optimize.state import RefinementState
+from lit_mssm.optimize.grouping import first_groups
+from lit_mssm.optimize.search import searched
+from lit_mssm.optimize.state import State
+from lit_mssm.runtime.randomness import seeded
 
 MIN_CERTAINTY = 0.8  # below this mean membership of its series, a cluster overlaps another
 MIN_SIZE = 3  # a cluster that fits an odd series or two is a common local maximum, and quite sure
 
 
-def has_spare_cluster(state: RefinementState) -> bool:
-    """Whether some cluster is empty, overlaps another, or is tiny although none need be."""
-    certainty, clusters = state.log_ratios.neg().softmax(1).max(1)
-    means = torch.zeros_like(state.log_ratios[0])
-    means.scatter_reduce_(0, clusters, certainty, "mean", include_self=False)
-    sizes = clusters.bincount(minlength=len(means))
-    is_tiny = sizes.min() < MIN_SIZE <= len(clusters) / len(means)
-    return bool(means.min() < MIN_CERTAINTY or is_tiny)
+class Split(NamedTuple):
+    """Put the cluster `spare` to work on one of two parts of the cluster `donor`."""
+
+    gain: float  # in nats, over all series; understated, as it uses the complete-data curvature
+    loss: float  # of dropping `spare`
+    is_dead: bool  # `spare` has no series
+    spare: int
+    donor: int
+    offsets: Tensor  # (2, entry): from the donor's row to those of its two parts
+    members: Tensor  # of the donor, by `Batch.index`
+    parts: Tensor  # (member,): 0 or 1
 
 
-def needless_clusters(mixture: Mixture, state: RefinementState) -> list[int]:
-    """Those without which the BIC would be lower, even with the others left as they are.
+def has_weak_cluster(state: State) -> bool:
+    """Return whether some cluster is empty, overlaps another, or is tiny although none need be."""
+    members = one_hot(state.clusters, state.log_ratios.shape[1])
+    sizes, certainty = members.sum(0), (members * state.memberships).sum(0)
+    is_tiny = sizes.min() < MIN_SIZE <= len(members) / len(sizes)
+    return bool((certainty / sizes.clamp(min=1)).min() < MIN_CERTAINTY or is_tiny)
 
-    The parameters of such a cluster, and of its twin, are barely identified at any effort.
+
+def redundant_clusters(mixture: Mixture, state: State) -> list[int]:
+    """Return the clusters whose removal would lower the BIC, with the others left as they are.
+
+    The parameters of such a cluster, and of its twin, are barely identified at any fidelity.
     """
     n_series, n_clusters = state.log_ratios.shape
-    joint, weights = -state.log_ratios, torch.ones(n_series, dtype=torch.float64)
-    shares = joint.softmax(1).mean(0)
+    weights, shares = torch.ones(n_series, dtype=torch.float64), state.memberships.mean(0)
     return [
         cluster
         for cluster in range(n_clusters if n_clusters > 1 else 0)
-        if 2 * loss_without(joint, weights, shares, cluster)
-        < (1 + len(own_slots(mixture, cluster))) * math.log(n_series)
+        if 2 * _loss_without(-state.log_ratios, weights, shares, cluster)
+        < (1 + len(mixture.own_slots(cluster))) * math.log(n_series)
     ]
 
 
-def begin_split(objective: Objective, state: RefinementState, seed: int) -> bool:
-    """Make the most promising move, and keep in `state` how to take it back."""
-    mixture, data = objective.mixture, objective.data
-    sample = draw_subsample(mixture, data, state.log_ratios.argmin(1), 128, 0, seed)
-    scores = sample.scores(objective.backend, mixture, data, state.log_ratios, False, seed)
+def best_split(
+    mixture: Mixture, batch: Batch, weights: Tensor, scores: Scores, seed: int
+) -> Split | None:
+    """Return the split that the scores favour, for the cluster that is missed least.
+
+    Each series of `batch` stands for `weights` of them.
+    """
     possible = scores.joint.amax(1).isfinite()
-    scores = scores._replace(
-        joint=scores.joint[possible].clamp(min=IMPOSSIBLE), halves=scores.halves[:, possible]
-    )
-    batch, weights = sample.batch(data)[possible], sample.gradient_weights[possible]
-    state.split_tried, (move, _) = True, best_move(mixture, batch, weights, scores, seed)
-    if move is None:
-        return False
-    pair, vector = [move.donor, move.spare], mixture.vector().detach().cpu()
-    state.fallback = copy.deepcopy(vars(state)) | {"vector": vector, "pair": pair}
-    apply_move(mixture, move, data, seed)
-    state.log_ratios[:, pair] = state.log_ratios[:, pair].amin(1, keepdim=True)
-    state.log_ratios[move.members, torch.tensor(pair)[1 - move.split.parts]] += 1.0
-    state.log_likelihoods = state.log_likelihoods * math.nan
-    state.mc_covariance = state.mc_covariance + 0.1 * torch.eye(len(state.mc_covariance))
-    state.step = state.curvature = state.joint = state.bias = None
-    state.replicates, state.decrements, state.phase = [], [], "split"
-    return True
+    joint, gradients = scores.joint[possible].clamp(min=IMPOSSIBLE), scores.halves.mean(0)[possible]
+    batch, weights = batch[possible], weights[possible]
+    sizes, shares = weights @ joint.softmax(1), mixture.log_weights.detach().cpu().exp()
+    losses = [_loss_without(joint, weights, shares, k) for k in range(mixture.n_clusters)]
+    is_dead, splits = bool(sizes.min() < 0.5), []
+    spare = int(sizes.argmin()) if is_dead else losses.index(min(losses))
+    for donor, slots in enumerate(mixture.slots.cpu()):
+        own = (slots >= 0) & (slots != mixture.slots[spare].cpu()) & (slots < len(mixture.dynamics))
+        members = joint.argmax(1) == donor
+        if own.any() and members.sum() >= 2:
+            with seeded(seed, "hint", donor):
+                hint = first_groups(mixture.family, batch[members], 2)
+            curvature = scores.complete[slots[own, None], slots[own]] / sizes[donor]
+            points = gradients[members][:, slots[own]]
+            gain, offsets, parts = _two_parts(points, weights[members], curvature, hint)
+            offsets = offsets.new_zeros(2, len(slots)).masked_scatter(own, offsets)
+            about = losses[spare], is_dead, spare, donor, offsets, batch.index[members]
+            splits.append(Split(gain, *about, parts))
+    return max(splits, key=lambda split: split.gain, default=None)
 
 
-def end_split(objective: Objective, state: RefinementState, seed: int) -> None:
-    """Keep the split if it gains more than a cluster's parameters would by chance."""
-    mixture, before = objective.mixture, state.fallback
-    assert before is not None
-    vector, pair = before.pop("vector"), before.pop("pair", [])  # older checkpoints have none
-    candidates = state.log_ratios.minimum(before["log_ratios"]) < NEGLIGIBLE
-    gain = gain_over(objective, vector, candidates, seed)
-    if gain > mixture.n_parameters / mixture.n_clusters:
-        state.phase, state.fallback = "approach", None
-        state.split_kept, state.guide_screens = True, False
-        # If one of the two parts is needless, the gain was the other clusters', or noise.
-        in_vain = not set(pair).isdisjoint(needless_clusters(mixture, state))
-        state.split_tried = in_vain and mixture.family.has_guesses
-    else:
-        mixture.set_vector(vector.to(mixture.logits))
-        vars(state).update(before, n_steps=state.n_steps)
-        # Without guesses the approach can end so far off that a split follows the wrong scores.
-        state.split_tried = mixture.family.has_guesses or state.finished
+@torch.no_grad()
+def apply_split(mixture: Mixture, split: Split, data: Batch, seed: int) -> None:
+    """Move the two clusters. Without guesses, each also looks for another basin."""
+    pair, log_weights = [split.donor, split.spare], mixture.log_weights
+    mixture.copy_cluster(split.donor, [split.spare])
+    rows = mixture.rows()
+    rows[pair] += split.offsets.to(rows)
+    mixture.set_rows(rows)
+    shares = one_hot(split.parts, 2).to(rows).mean(0).clamp(min=0.05)
+    log_weights[pair] = log_weights[pair].logsumexp(0) + shares.log()
+    mixture.logits.copy_(log_weights)
+    if not mixture.family.has_guesses:
+        members = {k: split.members[split.parts == part] for part, k in enumerate(pair)}
+        _search_again(mixture, data, {k: some for k, some in members.items() if len(some)}, seed)
 
 
-def gain_over(
-    objective: Objective, vector: Tensor, candidates: Tensor, seed: int, max_series: int = 300
-) -> float:
-    """By how many nats over all the series the mixture beats itself at `vector`."""
-    other, data = copy.deepcopy(objective.mixture), objective.data
-    other.set_vector(vector.to(other.logits))
-    rows = torch.arange(len(data))[:: -(-len(data) // max_series)]
-    now, then = (
-        objective.backend.joint(m, data[rows], candidates[rows], seed).logsumexp(1)
-        for m in (objective.mixture, other)
-    )
-    return float((now.clamp(min=IMPOSSIBLE) - then.clamp(min=IMPOSSIBLE)).mean()) * len(data)
+def _search_again(
+    mixture: Mixture, data: Batch, members: dict[int, Tensor], seed: int, n_series: int = 12
+) -> None:
+    """The search's cheap filter can prefer noise to good values, so a sound filter decides."""
+    trial = copy.deepcopy(mixture)
+    with seeded(seed, "search"):
+        trial.set_rows(searched(mixture, data, members, mixture.default_rows(), n_restarts=1))
+    rows = torch.cat([some[:n_series] for some in members.values()])
+    clusters = torch.cat([torch.full_like(some[:n_series], k) for k, some in members.items()])
+    backend, own = choose_backend(mixture.family), one_hot(clusters, mixture.n_clusters).bool()
+    before, after = (backend.joint(each, data[rows], own, seed) for each in (mixture, trial))
+    is_better = (after - before).nan_to_num(0.0).clamp(-1e6, 1e6).sum(0) > 0
+    mixture.set_rows(trial.rows().where(is_better.to(mixture.held.device)[:, None], mixture.rows()))
+
+
+def _loss_without(joint: Tensor, weights: Tensor, shares: Tensor, cluster: int) -> float:
+    """Return the likelihood lost if the cluster's series, and its weight, go to their next best."""
+    others = torch.arange(len(shares)) != cluster
+    rest, shares = joint[:, others], shares[others].double().clamp(min=1e-30)
+    inherited = weights @ rest.softmax(1) / weights.sum()
+    without = (rest + (inherited / shares).log()).logsumexp(1)
+    return float(weights @ (joint.logsumexp(1) - without).clamp(max=1e6))
+
+
+def _two_parts(
+    scores: Tensor, weights: Tensor, curvature: Tensor, hint: Tensor, max_offset: float = 0.5
+) -> tuple[float, Tensor, Tensor]:
+    """Divide series by EM under a quadratic model of each one's likelihood.
+
+    It starts from the `hint`'s parts, and from cuts across the direction of the widest spread.
+    Returns the gain, each part's offset of at most `max_offset` units, and each series' part.
+    """
+    whiten = symmetric_power(curvature + 1e-3 * torch.eye(len(curvature)), -0.5)
+    whitened = (scores - weights @ scores / weights.sum()) @ whiten
+    # The quadratic model flatters a lone outlier, which would then win a cluster to itself.
+    norms = whitened.norm(dim=1, keepdim=True).clamp(min=1e-12)
+    whitened = whitened * (norms.quantile(0.9).clamp(min=5.0) / norms).clamp(max=1.0)
+    along = whitened @ torch.linalg.eigh(whitened.T * weights @ whitened).eigenvectors[:, -1]
+    cuts = along.quantile(along.new_tensor([0.05, 0.25, 0.5, 0.75, 0.95]))
+    memberships = one_hot(torch.cat([hint[None], along > cuts[:, None]]), 2).double()
+    for _ in range(20):
+        mass = (weights[:, None] * memberships).mT + 1e-9
+        centers, shares = mass @ whitened / mass.sum(2, keepdim=True), mass.sum(2) / weights.sum()
+        joint = whitened @ centers.mT + (shares.log() - centers.square().sum(2) / 2)[:, None]
+        memberships = joint.softmax(2)
+    gain, best = (joint.logsumexp(2) @ weights).max(0)
+    offsets = centers[best] @ whiten
+    offsets = offsets / (offsets.abs().amax(1, keepdim=True) / max_offset).clamp(min=1.0)
+    return float(gain), offsets, joint[best].argmax(1)

@@ -3,7 +3,6 @@
 A typical gap may get twice as many of them as `refine.max_effort`.
 """
 
-import copy
 import math
 from typing import Any
 
@@ -15,16 +14,12 @@ from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.inference.likelihood import IMPOSSIBLE
 from lit_mssm.inference.smc.backend import ParticleBackend
 from lit_mssm.inference.sub_steps import subdivided
-from lit_mssm.inference.subsample import trial_series
 from lit_mssm.models.densities import steps_of
-from lit_mssm.models.diffusion import Diffusion
-from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.sub_steps import SubSteps
 from lit_mssm.optimize.newton import ALL_NOISE, StochasticNewton
 from lit_mssm.optimize.objective import Objective
-from lit_mssm.optimize.state import RefinementState
-from lit_mssm.runtime.randomness import derive_seed, seeded
-from lit_mssm.settings import RefineSettings
+from lit_mssm.optimize.state import State
+from lit_mssm.runtime.randomness import seeded
 
 SUB_STEP_RULE = StochasticNewton(max_copies=9, damping=0.05)
 """Sub-steps resolve an estimate to a third of its error, so a lone series is held to no finer.
@@ -36,68 +31,60 @@ would follow it, however often the sub-steps are halved.
 
 @torch.no_grad()
 @unvalidated()
-def adapt_substeps(
+def resolved(
     objective: Objective,
-    state: RefinementState,
-    settings: RefineSettings,
-    seed: int,
+    state: State,
     n_series: int = 16,
     n_steps: int = 64,
     max_shift: float = 0.5,
-) -> None:
-    """Before a step: halve them while that would move estimates by `max_shift` standard errors.
+) -> State:
+    """Before a step, halve the sub-steps while that would move estimates by `max_shift` errors.
 
     It judges by each sub-step's mean and spread along the paths of a few series, as if the states
-    were observed. That costs little, but does not see the shape of the law.
+    were observed. That costs little, but does not see the shape of the distribution.
     """
-    mixture, data, family = objective.mixture, objective.data, objective.mixture.family
-    if not isinstance(family, Diffusion) or family.closed_form or state.fallback is not None:
-        return
-    seed, device = derive_seed(seed, "moments", state.n_steps), mixture.logits.device
-    batch, own = trial_series(
-        mixture, data.first_steps(n_steps), state.log_ratios.argmin(1), n_series, seed
-    )
-    while batch.n_steps > 1 and _can_halve(mixture, settings):
+    mixture, device = objective.mixture, objective.mixture.logits.device
+    if not state.fidelity.substeps or mixture.family.closed_form or state.before_move:
+        return state
+    batch, own, seed = objective.trial(state, n_series, n_steps)
+    while batch.n_steps > 1 and (finer := _halved(objective, state)):
+        objective.at(state)
         with seeded(seed, device=device):
             model = mixture.models(own.nonzero()[:, 1:].to(device))
             squares = _squared_error_per_gap(model, batch.to(device))
-        if squares * float(data.lengths.sum()) <= max_shift**2:
-            return
-        _halve(mixture, state)
+        if squares * float(objective.data.lengths.sum()) <= max_shift**2:
+            break
+        state = finer
+    return state
 
 
-def check_substeps(
-    objective: Objective, state: RefinementState, settings: RefineSettings, seed: int
-) -> None:
-    """Of a refinement that has finished: go on with shorter sub-steps if need be, or fail."""
-    mixture = objective.mixture
-    if not (isinstance(mixture.family, Diffusion) and state.finished) or state.failure == ALL_NOISE:
-        return
-    change = _change_without_noise if mixture.family.closed_form else _change_with_noise
-    failure = change(objective, state, derive_seed(seed, "halving", state.n_steps))
-    if failure and state.n_steps < settings.max_epochs and _can_halve(mixture, settings):
-        _halve(mixture, state)
-        state.phase, state.failure = "final", None
-    elif failure:
-        state.phase, state.failure = "failed", failure
+def certified(objective: Objective, state: State) -> State:
+    """Check a climb that has ended: accept it, go on with shorter sub-steps, or fail it."""
+    if not state.fidelity.substeps or state.failure == ALL_NOISE:
+        return state
+    check = _check_without_noise if objective.mixture.family.closed_form else _check_with_noise
+    failure, bias_error = check(objective, state)
+    if failure is None:
+        return state.but(bias=(state.bias[0], math.hypot(state.bias[1], bias_error)))
+    finer = _halved(objective, state)
+    return finer if finer and not finer.finished else state.but(status="failed", failure=failure)
 
 
-def _can_halve(mixture: Mixture, settings: RefineSettings) -> bool:
-    return float(_substeps(mixture).max()) <= settings.max_effort
+def _halved(objective: Objective, state: State) -> State | None:
+    substeps, settings = state.fidelity.substeps or math.inf, objective.settings
+    is_allowed = substeps <= settings.max_effort
+    return state.finer(settings.max_epochs, substeps=2 * substeps) if is_allowed else None
 
 
-def _halve(mixture: Mixture, state: RefinementState) -> None:
-    _substeps(mixture).mul_(2)
-    state.joint, state.bias, state.decrements = None, None, []
-    state.log_likelihoods = state.log_likelihoods * math.nan
-    if state.step is not None:
-        state.start_over()
+def _scaled(objective: Objective, state: State, factor: float) -> Any:
+    """Move the mixture to `factor` times the sub-steps, and return the backend."""
+    return objective.at(state.but(substeps=factor * (state.fidelity.substeps or 0.0)))
 
 
 def _squared_error_per_gap(
     model: Any, batch: Batch, n_particles: int = 64, most: float = 0.98
 ) -> float:
-    """Of one sub-step against two halves, in standard deviations.
+    """Return the squared error of one sub-step against two halves, in standard deviations.
 
     No one counts for more than 1, or than the `most` quantile: where a path touches the bound of
     its support, the error stays however short the steps are.
@@ -115,80 +102,59 @@ def _squared_error_per_gap(
     return float(of_mean.sum() / batch.lengths.sum() + 2 * of_spread.mean())
 
 
-def _substeps(mixture: Mixture) -> Tensor:
-    """A view of the fixed values, which checkpoints and saved runs hold."""
-    return mixture.unflatten(mixture.held)["substeps"]
+def _check_without_noise(
+    objective: Objective, state: State, n_series: int = 256, max_shift: float = 0.05
+) -> tuple[str | None, float]:
+    """Return what halving changes, if it matters.
 
-
-def _scaled(mixture: Mixture, factor: float) -> Mixture:
-    other = copy.deepcopy(mixture)
-    _substeps(other).mul_(factor)
-    return other
-
-
-def _change_without_noise(
-    objective: Objective,
-    state: RefinementState,
-    seed: int,
-    n_series: int = 256,
-    max_shift: float = 0.05,
-) -> str | None:
-    """The series' squared changes of log-likelihood add up to about the squared shift of the
-    estimates, in standard errors.
-
-    Longer steps are tried too, since estimates may have been stopped by the solver's budget.
+    The series' squared changes of log-likelihood add up to about the squared shift of the estimates
+    in standard errors. Longer steps are tried too, since the solver's budget may have stopped them.
     """
-    mixture, data = objective.mixture, objective.data
-    count = min(len(data), n_series)
-    batch, own = trial_series(mixture, data, state.log_ratios.argmin(1), count, seed)
+    batch, own, seed = objective.trial(state, min(len(objective.data), n_series))
     coarse, now, fine = (
-        objective.backend.joint(_scaled(mixture, factor), batch, own, seed)[own]
+        _scaled(objective, state, factor).joint(objective.mixture, batch, own, seed)[own]
         for factor in (0.5, 1.0, 2.0)
     )
     if (coarse <= IMPOSSIBLE).any():
-        return "the solution of some series needs too many sub-steps, or cannot give its values"
+        return "the solution of some series needs too many sub-steps, or cannot give its values", 0
     change = float((fine.clamp(min=IMPOSSIBLE) - now.clamp(min=IMPOSSIBLE)).square().mean()) ** 0.5
-    return _likelihood_moves(change) if change * len(data) ** 0.5 > max_shift else None
+    return _likelihood_moves(change) if change * len(objective.data) ** 0.5 > max_shift else None, 0
 
 
-def _change_with_noise(
+def _check_with_noise(
     objective: Objective,
-    state: RefinementState,
-    seed: int,
+    state: State,
     n_series: tuple[int, int] = (32, 192),
     max_change: float = 0.1,
     max_shift: float = 0.3,
     z: float = 3.0,
-) -> str | None:
-    """By the likelihoods and scores of some series, less `z` Monte Carlo errors.
+) -> tuple[str | None, float]:
+    """Return what halving changes beyond `z` Monte Carlo errors, and the likelihood's error left.
 
-    `max_change` is in nats per series, and `max_shift` in an estimate's standard errors. A smaller
-    change joins the reported error of the log-likelihood.
+    `max_change` is in nats per series, and `max_shift` in an estimate's standard errors.
     """
-    mixture, data = objective.mixture, objective.data
-    count = min(max(len(data), n_series[0]), n_series[1])
-    batch, own = trial_series(mixture, data, state.log_ratios.argmin(1), count, seed)
-    weights = torch.ones(count, dtype=torch.float64)
+    count = min(max(len(objective.data), n_series[0]), n_series[1])
+    (batch, own, seed), weights = objective.trial(state, count), torch.ones(count).double()
     now, fine = (
-        objective.backend.scores(_scaled(mixture, factor), batch, own, weights, False, seed)
+        _scaled(objective, state, factor).scores(
+            objective.mixture, batch, own, weights, False, seed
+        )
         for factor in (1.0, 2.0)
     )
 
-    def beyond_noise(changes: Tensor) -> Tensor:
+    def beyond_noise(changes: Tensor, z: float) -> Tensor:
         return changes.mean(0).abs() - z * changes.std(0) / count**0.5
 
     gains = (fine.joint[own] - now.joint[own]).nan_to_num(0.0).clamp(-10.0, 10.0)
-    if beyond_noise(gains) > max_change:
-        return _likelihood_moves(float(gains.mean()))
-    if state.bias is not None:  # halving removes three quarters of an error of second order
-        left = 4 / 3 * max(float(gains.mean().abs() - gains.std() / count**0.5), 0.0)
-        state.bias = state.bias[0], math.hypot(state.bias[1], left)
-    assert state.covariance is not None
-    moves = len(data) * (fine.halves - now.halves).mean(0) @ state.covariance
-    shift = float(beyond_noise(moves / state.covariance.diagonal().sqrt()).max())
-    if shift > max_shift:
-        return f"halving the sub-steps would move an estimate by over {shift:.2g} of its errors"
-    return None
+    if beyond_noise(gains, z) > max_change:
+        return _likelihood_moves(float(gains.mean())), 0.0
+    if state.covariance is not None:
+        moves = len(objective.data) * (fine.halves - now.halves).mean(0) @ state.covariance
+        shift = float(beyond_noise(moves / state.covariance.diagonal().sqrt(), z).max())
+        if shift > max_shift:
+            return f"halving the sub-steps moves an estimate by over {shift:.2g} of its errors", 0.0
+    # Halving removes three quarters of an error of second order.
+    return None, 4 / 3 * max(float(beyond_noise(gains, 1.0)), 0.0)
 
 
 def _likelihood_moves(change: float) -> str:

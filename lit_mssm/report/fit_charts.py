@@ -11,9 +11,10 @@ from matplotlib.colors import LinearSegmentedColormap, to_rgba
 from matplotlib.ticker import MaxNLocator
 
 from lit_mssm.errors import InputError
+from lit_mssm.inference.uncertainty import Z_95
 from lit_mssm.report.colors import GREY, color_of
 from lit_mssm.report.panels import FONT_SIZE, Chart, Panel, shortened, span
-from lit_mssm.results.estimates import Z_95, Estimate
+from lit_mssm.results.estimates import Estimate
 from lit_mssm.results.fit import Fit
 from lit_mssm.results.tables import (
     Confusion,

@@ -13,10 +13,10 @@ from matplotlib.ticker import MaxNLocator
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.sites.backend import SiteBackend
+from lit_mssm.inference.uncertainty import Z_95
 from lit_mssm.report.colors import GREY, color_of
 from lit_mssm.report.panels import FONT_SIZE, Chart, Panel, shortened, span
 from lit_mssm.report.samples import Rows, Values, positions
-from lit_mssm.results.estimates import Z_95
 from lit_mssm.results.fit import Fit
 from lit_mssm.results.tables import short_names
 

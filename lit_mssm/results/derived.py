@@ -1,6 +1,7 @@
 """A family's derived quantities, such as a period, with errors by the delta method."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ from torch import Tensor
 
 from lit_mssm.inference.uncertainty import UNIDENTIFIED_ABOVE
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.results.estimates import Estimate, delta_errors, entry_name, plain
+from lit_mssm.results.estimates import Estimate, delta_errors, entry_name, plain, reaching
 
 
 @torch.no_grad()
-def derived_summaries(mixture: Mixture, covariance: Tensor | None) -> list[dict[str, Any]]:
-    """Each cluster's `derived` and `derived_std_errors`, at its typical values.
+def derived_summaries(
+    mixture: Mixture, covariance: Tensor | None, ridge_ends: Sequence[Tensor] = ()
+) -> list[dict[str, Any]]:
+    """Return each cluster's `derived` and `derived_std_errors`, at its typical values.
 
     A value is null where the cluster has none, and an error where it is unknown.
     """
@@ -24,12 +27,23 @@ def derived_summaries(mixture: Mixture, covariance: Tensor | None) -> list[dict[
         slots = mixture.slots[cluster, entries]
         own = None if covariance is None else covariance[slots][:, slots].double()
         values, errors = {}, {}
+        rows = mixture.rows()[cluster].double()
+        ends = [
+            _at(mixture, cluster, rows.index_put((entries,), end[slots])[None])
+            for end in ridge_ends
+        ]
         for name, (value, slopes) in _with_slopes(mixture, cluster, entries).items():
-            error = delta_errors(slopes, own)
+            error = reaching(delta_errors(slopes, own), [end[name][0] - value for end in ends])
             known = value.isfinite() & (error <= UNIDENTIFIED_ABOVE * slopes.norm(dim=-1))
             values[name], errors[name] = plain(value), plain(error.where(known, torch.nan))
         summaries.append({"derived": values, "derived_std_errors": errors} if values else {})
     return summaries
+
+
+def _at(mixture: Mixture, cluster: int, rows: Tensor) -> dict[str, Tensor]:
+    held = mixture.held[cluster].double().expand_as(rows)
+    found = mixture.family.bind(mixture.constrain(rows, held)).derived()
+    return {name: torch.as_tensor(value).double() for name, value in found.items()}
 
 
 def _with_slopes(
@@ -39,12 +53,7 @@ def _with_slopes(
 
     By central differences: autograd fails on repeated eigenvalues, and spreads one NaN to all.
     """
-    row, held = mixture.rows()[cluster].double(), mixture.held[cluster].double()
-
-    def at(rows: Tensor) -> dict[str, Tensor]:
-        found = mixture.family.bind(mixture.constrain(rows, held.expand_as(rows))).derived()
-        return {name: torch.as_tensor(value).double() for name, value in found.items()}
-
+    row, at = mixture.rows()[cluster].double(), partial(_at, mixture, cluster)
     values = {name: value[0] for name, value in at(row[None]).items()}
     slopes = {name: [value.new_zeros(0, *value.shape)] for name, value in values.items()}
     for chunk in entries.split(chunk_size) if values and len(entries) else ():

@@ -7,11 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lit_mssm.inference.uncertainty import UNIDENTIFIED_ABOVE
+from lit_mssm.inference.uncertainty import UNIDENTIFIED_ABOVE, Z_95
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.variation import CORRELATION, Variation, effect_name, spread_name
-
-Z_95 = 1.959964
 
 
 class Estimate(NamedTuple):
@@ -49,9 +47,18 @@ def delta_errors(jacobian: Tensor, covariance: Tensor | None) -> Tensor:
     return ((jacobian @ covariance) * jacobian).sum(-1).clamp(min=0).sqrt()
 
 
-def standard_errors(mixture: Mixture, covariance: Tensor | None) -> Tensor:
-    """By the delta method, laid out as `natural_values`: 0 where fixed, inf where not identified.
+def reaching(errors: Tensor, distances: Sequence[Tensor], min_factor: float = 1.4) -> Tensor:
+    """Widen the errors whose 95% intervals fall far short of `distances` along the ridges."""
+    needed = torch.stack([0 * errors, *distances]).nan_to_num(0.0).abs().amax(0) / Z_95
+    return needed.where((needed > min_factor * errors) & (errors > 0), errors)
 
+
+def standard_errors(
+    mixture: Mixture, covariance: Tensor | None, ridge_ends: Sequence[Tensor] = ()
+) -> Tensor:
+    """Return errors laid out as `natural_values`: 0 where fixed, and inf where not identified.
+
+    They are by the delta method, and reach the `ridge_ends`, which are like `Mixture.vector()`.
     Without a covariance, the errors of free entries are NaN.
     """
     vector = mixture.vector().detach().double()
@@ -61,6 +68,8 @@ def standard_errors(mixture: Mixture, covariance: Tensor | None) -> Tensor:
     reach, errors = jacobian.norm(dim=-1), delta_errors(jacobian, covariance)
     if covariance is None:
         return errors
+    here = natural_values(mixture, vector)
+    errors = reaching(errors, [natural_values(mixture, end) - here for end in ridge_ends])
     unidentified = ~(errors <= UNIDENTIFIED_ABOVE * reach)
     # Near an end of its interval, a parameter may have a vague logit and yet be well determined.
     narrow = (errors <= UNIDENTIFIED_ABOVE * _widths(mixture).to(errors) / 4) & (errors <= reach)

@@ -10,9 +10,9 @@ from scipy.special import entr
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.uncertainty import PLAUSIBLE_RANGE
+from lit_mssm.inference.uncertainty import PLAUSIBLE_RANGE, Z_95
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.results.estimates import Z_95, delta_errors, plain
+from lit_mssm.results.estimates import delta_errors, plain
 
 INTERCEPT = "(intercept)"
 

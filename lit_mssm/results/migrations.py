@@ -106,3 +106,41 @@ def _has_older_model(folder: Path) -> bool:
     with suppress(InputError):
         return read_archive(folder / names.MODEL, only=())[0].get("format_version") in (1, 2)
     return False
+
+
+def current_progress(saved: dict[str, Any], max_epochs: int) -> dict[str, Any]:
+    """Return a checkpoint's refinement state. A move that an older one had on trial is kept."""
+    if "fidelity" in saved:
+        return saved
+    if "behind" in saved:  # format version 1
+        renamed = {"behind": "log_ratios", "last_seen": "log_likelihoods", "doubt": "mc_covariance"}
+        reached = [phase for phase in ("converged", "stalled", "final") if saved.get(phase)]
+        saved = {renamed.get(name, name): value for name, value in saved.items()}
+        saved["phase"] = [*reached, "approach"][0]
+    has_ended = saved["phase"] in ("converged", "stalled", "failed")
+    is_final = has_ended or saved["phase"] == "final"
+    same = "log_ratios", "log_likelihoods", "n_steps", "covariance", "failure", "guide_screens"
+    return {name: saved[name] for name in (*same, "starts", "split_kept") if name in saved} | {
+        "vector": None,  # the mixture holds it
+        "fidelity": {
+            "n_particles": saved["n_particles"],
+            "proposal": saved.get("proposal"),
+            "all_series": is_final,
+        },
+        "memory": {"mc_covariance": saved["mc_covariance"], "is_final": is_final},
+        "max_steps": max_epochs,
+        "sites": saved.get("sites", {}),
+        "status": saved["phase"] if has_ended else "climbing",
+        "bias": saved.get("bias") or (0.0, 0.0),
+        "moves_tried": ("split",) * saved.get("split_tried", False),
+    }
+
+
+def make_room_for(mixture: Any, saved: dict[str, Any], prefix: str = "") -> None:
+    """Version 1 may lack a mixture's units, and count a linear initial state among the dynamics."""
+    saved.setdefault(prefix + "units", mixture.units.new_ones(mixture.units.shape))
+    own = mixture.dynamics, mixture.initial_state
+    sizes = [len(saved.get(prefix + name, ())) for name in ("dynamics", "initial_state")]
+    if sum(sizes) == sum(map(len, own)):
+        for part, size in zip(own, sizes, strict=True):
+            part.data = part.new_empty(size)

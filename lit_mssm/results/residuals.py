@@ -15,7 +15,7 @@ from lit_mssm.data.batch import Batch, fill_gaps
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import FitError
 from lit_mssm.inference.backends import choose_backend
-from lit_mssm.inference.protocol import ExactBackend
+from lit_mssm.inference.exact.backend import ExactBackend
 from lit_mssm.models.densities import steps_of
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.simulation import draw_paths

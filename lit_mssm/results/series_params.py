@@ -13,10 +13,11 @@ from lit_mssm.data.series import SeriesSet, with_left_out
 from lit_mssm.errors import InputError
 from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.chunks import chunks_to_filter
+from lit_mssm.inference.exact.backend import ExactBackend
 from lit_mssm.inference.hierarchical.nodes import normal_nodes, usual_count
 from lit_mssm.inference.hierarchical.own_values import Gaussian, HierarchicalRun, Prior
 from lit_mssm.inference.hierarchical.particles import HierarchicalParticles
-from lit_mssm.inference.protocol import Backend, ExactBackend
+from lit_mssm.inference.protocol import Backend
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.validation import checked_batch
 from lit_mssm.results.assignment import Assignment
@@ -112,7 +113,7 @@ def _chunks(
     backend: Backend, mixture: Mixture, data: Batch, candidates: Tensor, max_series: int = 10_000
 ) -> list[Tensor]:
     if isinstance(backend, ExactBackend):
-        chunks = backend.chunks(mixture, data, candidates)
+        chunks = backend.chunks(data, backend.widths(mixture, data, candidates))
     else:
         assert mixture.family.variation is not None
         n_runs, count = usual_count(mixture.family.variation.size), backend.n_particles

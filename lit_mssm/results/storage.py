@@ -37,7 +37,7 @@ from lit_mssm.results.manifest import (
     SUMMARY,
     Manifest,
 )
-from lit_mssm.results.migrations import current_series
+from lit_mssm.results.migrations import current_series, make_room_for
 from lit_mssm.results.opening import read_model
 from lit_mssm.runtime.files import read_json, write_json
 from lit_mssm.settings import Settings
@@ -149,6 +149,8 @@ def _rebuild(
             for key, value in tensors.items()
             if key.startswith(f"{name}.")
         }
+        if isinstance(module, Mixture):
+            make_room_for(module, own)
         if module is not None:
             module.requires_grad_(False).load_state_dict(own)
     return FittedMixture(

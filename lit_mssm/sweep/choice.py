@@ -26,6 +26,7 @@ from lit_mssm.results.manifest import (
     Manifest,
 )
 from lit_mssm.results.outputs import check_report
+from lit_mssm.results.rescoring import choose_at_one_fidelity
 from lit_mssm.results.selection import check_criterion, choose
 from lit_mssm.results.storage import load_fit
 from lit_mssm.runtime.files import read_json, write_bytes, write_json
@@ -39,9 +40,10 @@ EDITING = ".editing.lock"  # held for moments, so array tasks and `select` wait 
 def select_run(
     folder: Path, criterion: str = "bic", family: Family | None = None
 ) -> dict[str, Any]:
-    """The selection, as `choose` gives it. A choice that is already saved is not written again.
+    """Return the selection, as `choose` gives it. One that is saved is not written again.
 
-    Only the report needs the model, so a custom `family` is imported only if it is given.
+    A custom `family` is imported only if it is given. The report needs it, and so does scoring
+    close rivals with one filter.
     """
     check_criterion(criterion)
     plan = Plan.read(folder)
@@ -49,13 +51,17 @@ def select_run(
     candidates, absent = gather(folder, plan)
     if not candidates:
         raise InputError(f"no fit in {folder} has finished. {' '.join(_absences(absent))}")
-    selection = choose(candidates, criterion)
+    reported = family is not None or plan.settings.model.family in BUILT_IN
+    selection = (
+        choose_at_one_fidelity(candidates, lambda name: load_fit(folder / name, family), criterion)
+        if reported
+        else choose(candidates, criterion)
+    )
     left_out = read_json(folder / NEEDLESS) if (folder / NEEDLESS).is_file() else []
     if needless := [name for name in absent if name in left_out and absent[name] == NOT_FINISHED]:
         selection["needless"] = needless
         absent = {name: why for name, why in absent.items() if name not in needless}
     selection["warnings"] += _absences(absent)
-    reported = family is not None or plan.settings.model.family in BUILT_IN
     if not _is_saved(folder, selection, reported):
         with locked(folder, EDITING, wait=True):
             _save(folder, selection, reported, family)

@@ -18,8 +18,9 @@ from lit_mssm.families.freedoms import family_for
 from lit_mssm.families.reading import read_for
 from lit_mssm.families.registry import Family
 from lit_mssm.families.synthetic import simulate
-from lit_mssm.inference.autodiff.backend import AutodiffBackend
 from lit_mssm.inference.backends import choose_backend
+from lit_mssm.inference.exact.backend import ExactBackend
+from lit_mssm.inference.kalman.backend import KalmanBackend
 from lit_mssm.io.read import read_series
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.timing import takes_uneven_times
@@ -76,7 +77,9 @@ class SeriesDataModule(LightningDataModule):
             self.family = family_for(settings.model, DataProfile.of(series), family)
         self.settings, self.series = settings, series
         self.everything = checked_batch(self.family, series)
-        if isinstance(choose_backend(self.family), AutodiffBackend) and settings.refine.max_epochs:
+        backend = choose_backend(self.family)
+        is_exact = isinstance(backend, ExactBackend) and type(backend) is not KalmanBackend
+        if is_exact and settings.refine.max_epochs:
             # Its likelihood is its ELBO, and L-BFGS climbs that far sooner than Adam does.
             stages = "cyclical_epochs", "decay_epochs", "fine_tune_epochs"
             settings = settings.updated({"training": dict.fromkeys(stages, 0)})

@@ -15,17 +15,20 @@ from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.guides.roulette import Roulette
 from lit_mssm.inference.variational.elbo import Bounds, build_guide, cluster_bounds
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.optimize.refinement import begin_refinement, refinement_step
-from lit_mssm.optimize.state import RefinementState
+from lit_mssm.optimize.objective import Objective
+from lit_mssm.optimize.refinement import begin_refinement, refinement_epoch
+from lit_mssm.optimize.state import State
+from lit_mssm.results.migrations import current_progress, make_room_for
 from lit_mssm.runtime.parallel import across_ranks
 from lit_mssm.runtime.randomness import seeded
 from lit_mssm.training.datamodule import SeriesDataModule
 from lit_mssm.training.metrics import Contingency, SeriesMeans
 from lit_mssm.training.monitoring import Monitor
 from lit_mssm.training.optimizers import build_optimizers
-from lit_mssm.training.safeguards import NonFiniteGuard, Reseeding
+from lit_mssm.training.reseeding import Reseeding
+from lit_mssm.training.safeguards import NonFiniteGuard
 from lit_mssm.training.stages import CyclicalThenDecayingRate, EntropyAnnealing, FineTune
-from lit_mssm.training.starting import calibrate_without_guess, start_mixture
+from lit_mssm.training.starting import calibrate_without_guess, start_mixture, step_rule_for
 from lit_mssm.training.state import MixtureState
 
 MAX_CLASSES = 1000  # more labels than this are ids, and their confusion matrix is no use
@@ -84,7 +87,7 @@ class MixtureModule(MixtureState):
         self.alpha, self.rate, self.n_epochs_done = 0.0, 0.0, 0
         self.variational_vector: Tensor | None = None
         self.final_bounds: Bounds | None = None
-        self.progress: RefinementState | None = None
+        self.progress: State | None = None
 
     @property
     def finished(self) -> bool:
@@ -187,15 +190,16 @@ class MixtureModule(MixtureState):
     @torch.no_grad()
     def _refine(self) -> float:
         settings = replace(self.settings.refine, max_epochs=self.schedule.lengths[-1])
-        bounds = self.close_variational_stages()
+        objective = Objective(self.mixture, self.data, settings, self.seed)
+        bounds, rule = self.close_variational_stages(), step_rule_for(self.mixture.family)
+        n_left = self.schedule.n_epochs - self.current_epoch - 1
         with across_ranks(self.trainer.world_size > 1):
-            if self.progress is None:
-                self.progress = begin_refinement(
-                    self.mixture, self.data, bounds.joint, self.start_vector, settings, self.seed
-                )
-            value = refinement_step(self.mixture, self.data, self.progress, settings, self.seed)
+            state = self.progress or begin_refinement(
+                objective, rule, bounds.joint, self.start_vector
+            )
+            self.progress, value = refinement_epoch(objective, rule, state, n_left)
         rows = torch.arange(len(self.data))[self.global_rank :: self.trainer.world_size]
-        memberships = self.progress.log_ratios[rows].neg().softmax(1).to(self.device)
+        memberships = self.progress.memberships[rows].to(self.device)
         self._count(rows.to(self.device), torch.full_like(memberships[:, 0], value), memberships)
         return value
 
@@ -217,14 +221,18 @@ class MixtureModule(MixtureState):
         checkpoint["refinement"] = {
             "variational_vector": self.variational_vector,
             "final_bounds": self.final_bounds and tuple(self.final_bounds),
-            "progress": self.progress and vars(self.progress),
+            "progress": self.progress and self.progress.plain(),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        make_room_for(self.mixture, checkpoint["state_dict"], "mixture.")
         saved = checkpoint["refinement"]
         self.variational_vector = saved["variational_vector"]
         self.final_bounds = saved["final_bounds"] and Bounds(*saved["final_bounds"])
-        self.progress = saved["progress"] and RefinementState.from_checkpoint(saved["progress"])
+        progress = saved["progress"]
+        self.progress = progress and State.from_plain(
+            current_progress(progress, self.schedule.lengths[-1])
+        )
         epochs = checkpoint["loops"]["fit_loop"]["epoch_progress"]
         self.n_epochs_done = epochs["current"]["processed"]
         # A Trainer restores these as well, but `load_from_checkpoint` does not.

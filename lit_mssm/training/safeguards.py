@@ -1,4 +1,4 @@
-"""Callbacks that keep a fit from failing quietly."""
+"""The callback that keeps steps which are not finite from failing quietly."""
 
 from typing import Any
 
@@ -7,97 +7,7 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from lit_mssm.errors import FitError
-from lit_mssm.optimize.reseeding import Move, Verdict, apply_move, inspect_clusters
-from lit_mssm.runtime.parallel import across_ranks
-from lit_mssm.runtime.randomness import derive_seed, seeded
 from lit_mssm.training.state import MixtureState
-
-MAX_INSPECTED = 1500  # series
-LONGEST_INSPECTED = 500  # steps
-NUDGE = 1000.0  # nats
-PROMISING = 3.0  # nats
-
-
-class Reseeding(Callback):
-    """Moves a dead or redundant cluster to where the mixture needs one.
-
-    It looks when annealing has ended, a little after each move, and when a cluster runs empty.
-
-    >>> Reseeding().moves  # a sentence for each; the summary's `reseeds`
-    []
-    """
-
-    def __init__(self) -> None:
-        self.moves: list[str] = []
-        self.next_look: int | None = 0
-        self.last_look = -1
-
-    def on_train_epoch_end(self, trainer: Trainer, module: MixtureState) -> None:
-        schedule, epoch = module.schedule, trainer.current_epoch
-        if (
-            module.mixture.n_clusters == 1
-            or len(self.moves) >= schedule.training.max_reseeds
-            or module.stage != "cyclical"
-            or module.alpha > 0
-            or epoch + 1 < schedule.lengths[0] / 3
-        ):
-            return
-        pause = max(1, schedule.lengths[0] // 6)
-        starved = bool(module.means.compute()[1:].min() * len(module.data) < 0.5)
-        due = self.next_look is not None and epoch >= self.next_look
-        if not (due or (starved and epoch >= self.last_look + pause)):
-            return
-        move, rows, clusters = self._look(module, epoch)
-        _pin(module, rows, clusters)
-        # A dead cluster gets one blind try; after that, only if some split promises a gain. Close
-        # clusters show that promise only once the noises are learned, so one late look remains.
-        if move is not None and self.moves and move.split.gain < PROMISING:
-            late = schedule.lengths[0] - 1 - pause
-            move, epoch = None, late - pause if epoch < late else schedule.n_epochs
-        self.last_look, self.next_look = epoch, move and epoch + pause
-        if move is not None:
-            _apply(module, move)
-            self.moves.append(
-                f"epoch {epoch}: a {'dead' if move.dead else 'redundant'} cluster was re-seeded"
-            )
-
-    def _look(self, module: MixtureState, epoch: int) -> Verdict:
-        with seeded(module.seed, "inspected", epoch):
-            data = module.data[torch.randperm(len(module.data))[:MAX_INSPECTED]]
-        data = data.first_steps(LONGEST_INSPECTED)
-        bounds = module.bounds_of(data, "inspect", epoch).joint
-        with across_ranks(module.trainer.world_size > 1):
-            return inspect_clusters(
-                module.mixture, data, bounds, derive_seed(module.seed, "reseed", epoch)
-            )
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"moves": self.moves, "next_look": self.next_look, "last_look": self.last_look}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        vars(self).update(state_dict)
-
-
-def _pin(module: MixtureState, rows: Tensor, clusters: Tensor) -> None:
-    """Hold q(z) until refinement, which decides by the likelihood alone.
-
-    A cluster that loses its series to the blunter ELBO stops training its guide, and so never
-    wins them back.
-    """
-    module.nudge[rows] = 0.0
-    module.nudge[rows, clusters] = NUDGE
-
-
-@torch.no_grad()
-def _apply(module: MixtureState, move: Move) -> None:
-    mixture, pair = module.mixture, [move.donor, move.spare]
-    apply_move(mixture, move, module.data, derive_seed(module.seed, "move", module.current_epoch))
-    module.nudge[:, move.spare] = 0.0
-    _pin(module, move.members, torch.tensor(pair)[move.split.parts])
-    sources = torch.arange(mixture.n_clusters, device=mixture.logits.device)
-    sources[move.spare] = move.donor
-    if module.guide is not None:
-        module.guide.take_clusters(sources)
 
 
 class NonFiniteGuard(Callback):

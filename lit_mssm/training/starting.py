@@ -8,17 +8,31 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.errors import InputError
 from lit_mssm.guides.guide import Guide
 from lit_mssm.inference.backends import choose_backend
+from lit_mssm.inference.exact.backend import ExactBackend
+from lit_mssm.inference.sites.backend import SiteBackend
+from lit_mssm.inference.sub_steps import SubStepBackend
 from lit_mssm.inference.subsample import trial_series
+from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.mixture import Mixture, per_cluster
-from lit_mssm.optimize.grouping import first_groups
-from lit_mssm.optimize.guesses import start_from_guesses
-from lit_mssm.optimize.refinement import step_rule_for
+from lit_mssm.optimize.newton import StochasticNewton
+from lit_mssm.optimize.objective import StepRule
+from lit_mssm.optimize.quasi_newton import QuasiNewton
+from lit_mssm.optimize.sub_steps import SUB_STEP_RULE
 from lit_mssm.settings import TrainingSettings
 
 ANCHOR_STRENGTH = 5.0  # log odds of a series' first group against each other one
 RANDOM_SPREAD = 0.1  # in unconstrained units
-MAX_GUESSED_FROM = 2000  # series of each group
 MAX_PARAMETERS = 6000  # their covariance is a dense matrix
+
+
+def step_rule_for(family: StateSpaceModel) -> StepRule:
+    """Return the way to start and to climb that suits the family's backend."""
+    backend = choose_backend(family)
+    if isinstance(backend, SiteBackend):
+        return ExpectationMaximisation()
+    if isinstance(backend, SubStepBackend):
+        return SUB_STEP_RULE
+    return QuasiNewton() if isinstance(backend, ExactBackend) else StochasticNewton()
 
 
 @torch.no_grad()
@@ -30,18 +44,10 @@ def start_mixture(mixture: Mixture, data: Batch, settings: TrainingSettings) -> 
             f"{MAX_PARAMETERS:,}; lower model.n_clusters or model.options.state_dim"
         )
     log_anchor = torch.zeros(len(data), mixture.n_clusters)
-    backend = choose_backend(mixture.family)
-    rule = step_rule_for(backend)
-    if settings.start == "data" and isinstance(rule, ExpectationMaximisation):  # it finds groups
-        rule.fit_groups(mixture, backend, data, log_anchor.argmax(1), int(torch.randint(2**31, ())))
-    elif settings.start == "data":
-        groups = first_groups(mixture.family, data.clipped(), mixture.n_clusters)
-        members = ((groups == group).nonzero()[:, 0] for group in range(mixture.n_clusters))
-        samples = [data[rows[:MAX_GUESSED_FROM]].clipped().trimmed() for rows in members]
-        clusters = start_from_guesses(mixture, samples)[groups]
-        log_anchor.scatter_(1, clusters[:, None], ANCHOR_STRENGTH)
-        mixture.logits.copy_(clusters.bincount(minlength=mixture.n_clusters).clamp(min=1).log())
-        rule.fit_groups(mixture, backend, data, clusters, int(torch.randint(2**31, ())))
+    if settings.start == "data":
+        clusters = step_rule_for(mixture.family).start(mixture, data, int(torch.randint(2**31, ())))
+        if clusters is not None:
+            log_anchor.scatter_(1, clusters[:, None], ANCHOR_STRENGTH)
     mixture.check_names(settings.initial_values, "training.initial_values")
     for name, given in settings.initial_values.items():
         where = f"training.initial_values.{name}"

@@ -5,12 +5,12 @@ import torch
 from lit_mssm.data.batch import Batch
 from lit_mssm.families.freedoms import family_for
 from lit_mssm.families.synthetic import simulate
-from lit_mssm.inference.autodiff.information import (
+from lit_mssm.inference.backends import choose_backend
+from lit_mssm.inference.exact.information import (
     Pairs,
     expected_information,
     observed_information,
 )
-from lit_mssm.inference.backends import choose_backend
 from lit_mssm.models import DataProfile
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.settings import Settings, find_config

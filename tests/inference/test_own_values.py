@@ -9,6 +9,7 @@ from torch.distributions import MultivariateNormal
 from toy import NoisyAutoregression, toy_problem, toy_series
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.diagnostics.dispersion import Dispersion
 from lit_mssm.diagnostics.heterogeneity import overdispersed
 from lit_mssm.families.freedoms import family_for
 from lit_mssm.inference.backends import choose_backend, plain_backend
@@ -169,5 +170,6 @@ def test_memory_knows_a_series_by_its_content(varied):
 @pytest.mark.parametrize("spreads", [{}, {"decay": 1.0}, {"obs_noise": 0.6}])
 def test_overdispersed_scores_name_what_varies(spreads):
     mixture, data = toy_mixture(toy_series([80], 40, spreads=spreads), {})
-    backend, memberships = choose_backend(mixture.family, 24, "defensive"), torch.ones(80, 1)
-    assert overdispersed(mixture, backend, data, memberships, 0)[:1] == list(spreads)
+    backend, joint = choose_backend(mixture.family, 24, "defensive"), torch.zeros(80, 1).double()
+    dispersion = Dispersion.simulated(mixture, backend, data, joint, 80, 0)
+    assert overdispersed(mixture, dispersion)[:1] == list(spreads)

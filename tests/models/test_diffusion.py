@@ -16,9 +16,9 @@ from lit_mssm.inference.backends import choose_backend
 from lit_mssm.io.containers import as_series
 from lit_mssm.models import DataProfile, Diffusion, Step, parameter, vector
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.optimize import sub_steps
 from lit_mssm.optimize.objective import Objective
-from lit_mssm.optimize.state import RefinementState
-from lit_mssm.optimize.sub_steps import adapt_substeps, check_substeps
+from lit_mssm.optimize.state import Fidelity, Memory, State
 from lit_mssm.settings import RefineSettings
 
 TIMES = np.array([[0.5, 1.0, 1.0, 2.5, 6.0, 7.0], [1.0, 2.0, 2.2, 3.2, np.nan, np.nan]])
@@ -148,11 +148,12 @@ def test_draws_in_an_interval_follow_the_wright_fisher_law():
     assert draws.std().item() == pytest.approx(stationary.stddev.item(), rel=0.05)
 
 
-def finished(mixture, batch):
-    one = torch.eye(len(mixture.vector())).double()
-    state = RefinementState(torch.zeros(2, 1), torch.zeros(2), one, 48, phase="converged")
-    state.covariance = one / 100
-    return Objective(mixture, choose_backend(mixture.family), batch, torch.ones(1).bool()), state
+def finished(mixture, batch, max_effort=16):
+    one, zeros = torch.eye(len(mixture.vector())).double(), torch.zeros(len(batch), 1)
+    fidelity = Fidelity(48, None, mixture.values()["substeps"].item())
+    state = State(mixture.vector().detach(), fidelity, Memory(one), zeros, zeros[:, 0], 24, {})
+    objective = Objective(mixture, batch, RefineSettings(max_effort=max_effort), 0)
+    return objective, state.but(status="converged", covariance=one / 100)
 
 
 @pytest.mark.parametrize(
@@ -160,21 +161,19 @@ def finished(mixture, batch):
     [
         (Spring, {"stiffness": 30.0}, 1, "failed"),
         (Predators, {}, 16, "converged"),
-        (Predators, {"growth": 300.0}, 16, "final"),
+        (Predators, {"growth": 300.0}, 16, "climbing"),
     ],
 )
 def test_sub_steps_that_matter_are_halved_or_fail_the_fit(family, values, max_effort, phase):
     mixture, batch = bound(family, **values)
-    objective, state = finished(mixture, batch.first_steps(3))
-    check_substeps(objective, state, RefineSettings(max_effort=max_effort), seed=0)
-    assert state.phase == phase and ("sub-steps" in str(state.failure)) == (phase == "failed")
-    assert mixture.values()["substeps"] == (4 if phase == "final" else 2)
+    state = sub_steps.certified(*finished(mixture, batch.first_steps(3), max_effort))
+    assert state.status == phase and ("sub-steps" in str(state.failure)) == (phase == "failed")
+    assert state.fidelity.substeps == (4 if phase == "climbing" else 2)
 
 
 def test_fast_dynamics_get_short_sub_steps_before_they_are_fitted():
     mixture, batch = bound(Spring, stiffness=100.0)
-    adapt_substeps(*finished(mixture, batch), RefineSettings(), seed=0)
-    assert 8 <= mixture.values()["substeps"] <= 32
+    assert 8 <= sub_steps.resolved(*finished(mixture, batch)).fidelity.substeps <= 32
 
 
 class Dying(Diffusion):
@@ -214,7 +213,4 @@ def test_particles_that_blow_up_do_not_raise_the_likelihood():
 
 def test_paths_that_touch_their_bound_do_not_double_the_sub_steps_for_ever():
     mixture, batch = dying(100)
-    backend = choose_backend(mixture.family)
-    state = RefinementState(torch.zeros(100, 1), torch.zeros(100), torch.eye(2), 48)
-    adapt_substeps(Objective(mixture, backend, batch, torch.ones(1)), state, RefineSettings(), 0)
-    assert mixture.values()["substeps"] <= 8
+    assert sub_steps.resolved(*finished(mixture, batch)).fidelity.substeps <= 8

@@ -1,5 +1,6 @@
 """Refinement from bad places, and what it may call converged."""
 
+import copy
 import math
 from dataclasses import replace
 
@@ -13,20 +14,23 @@ from lit_mssm.families.linear import Linear
 from lit_mssm.fitting import fit_mixture
 from lit_mssm.inference.kalman.backend import KalmanBackend
 from lit_mssm.inference.likelihood import Likelihood
+from lit_mssm.inference.protocol import Audit
 from lit_mssm.inference.smc import backend as particle_backend
 from lit_mssm.inference.smc.backend import ParticleBackend
 from lit_mssm.io.containers import as_series
 from lit_mssm.models import DataProfile
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.optimize import effort
+from lit_mssm.optimize import certify, moves
+from lit_mssm.optimize.newton import StochasticNewton
 from lit_mssm.optimize.objective import Objective
-from lit_mssm.optimize.refinement import begin_refinement, next_phase, refinement_step
-from lit_mssm.optimize.splitting import needless_clusters
-from lit_mssm.optimize.state import Outcome, RefinementState
+from lit_mssm.optimize.refinement import begin_refinement, refinement_epoch, refinement_step
+from lit_mssm.optimize.splitting import redundant_clusters
+from lit_mssm.optimize.state import Fidelity, Info, Memory, State
 from lit_mssm.results.estimates import standard_errors
 from lit_mssm.results.selection import Candidate, choose
 from lit_mssm.settings import RefineSettings, Settings, find_config
 
+RULE = StochasticNewton()
 TWO = {"decay": [0.9, -0.5], "obs_noise": 0.3}
 
 
@@ -41,30 +45,51 @@ class Guessing(NoisyAutoregression):
 
 
 @torch.no_grad()
-def refine(mixture, data, bounds, backend=None, **changes):
-    settings = RefineSettings(**changes)
-    state = begin_refinement(mixture, data, bounds.double(), mixture.vector(), settings, 0)
-    if backend:
-        state.n_particles, state.proposal = backend.n_particles, backend.proposal
-    while not state.finished and state.n_steps < settings.max_epochs:
-        refinement_step(mixture, data, state, settings, 0)
-    return state
+def refine(mixture, data, bounds, fidelity=None, **changes):
+    objective = Objective(mixture, data, RefineSettings(**changes), 0)
+    state = begin_refinement(objective, RULE, bounds.double(), mixture.vector())
+    return refinement_epoch(objective, RULE, state.but(fidelity=fidelity or state.fidelity), 0)[0]
+
+
+def state_of(mixture, ratios, **changes):
+    vector = mixture.vector().detach()
+    eye = torch.eye(len(vector)).double()
+    state = State(vector, Fidelity(24, "bootstrap"), Memory(eye), ratios, 0 * ratios[:, 0], 24, {})
+    return state.but(covariance=eye, **changes)
+
+
+@torch.no_grad()
+def test_a_step_leaves_its_state_as_it_was_and_repeats():
+    mixture, data = toy_problem(toy_series([12], 10))
+    objective, state = (
+        Objective(mixture, data, RefineSettings(), 0),
+        state_of(mixture, torch.zeros(12, 1).double()),
+    )
+    before = copy.deepcopy(state)
+    first, second = (refinement_step(objective, RULE, state)[0] for _ in range(2))
+    assert torch.equal(first.vector, second.vector) and not torch.equal(first.vector, state.vector)
+    for name in "vector", "log_ratios", "log_likelihoods":
+        assert torch.equal(getattr(state, name), getattr(before, name))
+    assert torch.equal(State.from_plain(first.plain()).memory.step, first.memory.step)
 
 
 @pytest.mark.parametrize(
-    ("phase", "outcome", "overdue", "expected"),
+    ("status", "n_steps", "gain", "verdict"),
     [
-        ("approach", {}, False, "approach"),
-        ("approach", {}, True, "final"),
-        ("approach", {"near": True}, False, "final"),
-        ("final", {}, False, "final"),
-        ("final", {"settled": True}, True, "converged"),
-        ("final", {"stalled": True}, True, "stalled"),
-        ("final", {"settled": True, "failure": "why"}, False, "failed"),
+        ("climbing", 4, -9.0, "on trial"),
+        ("climbing", 8, 99.0, "kept"),
+        ("climbing", 12, -9.0, "taken back"),
+        ("near", 2, -9.0, "taken back"),
     ],
 )
-def test_the_phases_and_their_exits(phase, outcome, overdue, expected):
-    assert next_phase(phase, Outcome(0.0, **outcome), overdue) == expected
+def test_a_split_is_climbed_for_as_long_as_it_rises(monkeypatch, status, n_steps, gain, verdict):
+    mixture, data = toy_problem(toy_series([4], 5), 2, Guessing)
+    before = state_of(mixture, torch.zeros(4, 2).double(), moves_tried=("split",))
+    trial = before.moved(before.vector + 1).but(n_steps=n_steps, before_move=before)
+    monkeypatch.setattr(Objective, "gain", lambda *_: gain)
+    state = moves.judged(Objective(mixture, data, RefineSettings(), 0), trial, Info(0.0, status))
+    assert (state.before_move is not None) == (verdict == "on trial")
+    assert torch.equal(state.vector, before.vector) == (verdict == "taken back")
 
 
 def test_an_empty_cluster_is_tried_on_a_split():
@@ -80,7 +105,7 @@ def test_a_split_that_gains_nothing_is_taken_back():
     mixture, data = toy_problem(toy_series([40], 40), 2, Guessing)
     mixture.set_values({"state_noise": [1.0, 30.0]})
     state = refine(mixture, data, torch.tensor([[0.0, -300.0]] * 40))
-    assert state.split_tried and not state.split_kept
+    assert "split" in state.moves_tried and not state.split_kept
     assert (state.log_ratios.argmin(1) == 0).all()
 
 
@@ -106,33 +131,61 @@ def test_a_filter_that_is_too_poor_fails_the_check_and_more_effort_mends_it(monk
 
 
 @pytest.mark.parametrize(
-    ("gap", "has_guesses", "needless", "n_particles", "failure"),
-    [(0.0, True, [1, 2], 24, "biased"), (30.0, True, [], 96, None), (0.0, False, [1, 2], 96, None)],
+    ("gap", "has_guesses", "redundant", "n_particles", "status"),
+    [
+        (0.0, True, [1, 2], 24, "failed"),
+        (30.0, True, [], 96, "climbing"),
+        (0.0, False, [1, 2], 96, "climbing"),
+    ],
     ids=["twins", "apart", "twins without guesses"],
 )
-def test_a_failed_check_brings_more_effort_unless_a_cluster_is_needless(
-    monkeypatch, gap, has_guesses, needless, n_particles, failure
+def test_a_failed_check_brings_more_effort_unless_a_cluster_is_redundant(
+    monkeypatch, gap, has_guesses, redundant, n_particles, status
 ):
     mixture, data = toy_problem(toy_series([30], 10), 3)
     monkeypatch.setattr(type(mixture.family), "has_guesses", has_guesses)
     ratios = torch.tensor([[0, 30, 30], [30, 0, gap], [30, gap, 0]]).double().repeat(10, 1)
-    state = RefinementState(ratios, torch.zeros(30), torch.eye(1), 24, "bootstrap")
-    state.covariance, backend = torch.eye(1), ParticleBackend(24, "bootstrap")
-    assert needless_clusters(mixture, state) == needless
-    monkeypatch.setattr(effort, "verify", lambda *_: ("biased", backend.with_particles(96)))
-    objective = Objective(mixture, backend, data, torch.ones(3).bool())
-    outcome = effort.confirm(objective, state, False, RefineSettings(), 0)
-    assert (outcome.settled, outcome.failure, state.n_particles) == (False, failure, n_particles)
+    state = state_of(mixture, ratios, status="converged", n_steps=24)
+    assert redundant_clusters(mixture, state) == redundant
+    monkeypatch.setattr(ParticleBackend, "audit", lambda own, *_: Audit(9.0, 0.0, own.finer(4)))
+    state = certify.certified(Objective(mixture, data, RefineSettings(), 0), state, 1)
+    assert (state.status, state.fidelity.n_particles) == (status, n_particles)
+    assert state.finished == (status == "failed")  # though its first 24 steps are spent
+
+
+@torch.no_grad()
+def test_the_check_of_a_large_set_removes_a_bias_of_three_errors(monkeypatch):
+    mixture, data = toy_problem(toy_series([600], 10), 1, Guessing)
+    state = refine(mixture, data, torch.zeros(600, 1))
+    monkeypatch.setattr(certify, "_n_audited", lambda _: 36)
+    objective, errors = (
+        Objective(mixture, data, RefineSettings(), 1),
+        state.covariance.diagonal().sqrt(),
+    )
+    biased = state.but(vector=state.vector + 3 * state.covariance[0] / errors[0])
+    checked = certify.certified(objective, biased, 1)
+    assert state.converged and not checked.converged
+    final = refinement_epoch(objective, RULE, checked, 0)[0]
+    assert final.converged and abs(final.vector[0] - state.vector[0]) < errors[0]
+
+
+@torch.no_grad()
+def test_a_parameter_at_its_bound_starts_again():
+    mixture, data = toy_problem(toy_series([30], 30, params={"decay": 0.6}))
+    mixture.set_values({"decay": 1 - 1e-9})
+    assert refine(mixture, data, torch.zeros(30, 1)).converged
+    assert mixture.values()["decay"].item() == pytest.approx(0.6, abs=0.15)
 
 
 def test_a_poor_proposal_is_replaced_though_the_particles_are_fixed():
-    state = refine(*sharp_problem(), ParticleBackend(24, "bootstrap"), particles=24)
-    assert state.converged and state.proposal != "bootstrap" and state.n_particles == 24
+    state = refine(*sharp_problem(), Fidelity(24, "bootstrap"), particles=24)
+    assert state.converged and state.fidelity.proposal != "bootstrap"
+    assert state.fidelity.n_particles == 24
 
 
 def test_a_likelihood_below_the_elbo_or_from_a_ruled_out_cluster_fails_the_check():
     ratios, order = torch.tensor([[0.0, 50.0]] * 10), torch.arange(2)
-    state = RefinementState(ratios, torch.zeros(10), torch.eye(1), 32, phase="converged")
+    state = state_of(toy_problem(np.zeros((1, 3)))[0], ratios, status="converged")
     summary = {"elbo": -1.0, "log_likelihood": 0.0, "n_series": 10}
     sound = Likelihood(-ratios.expand(2, -1, -1))
     assert failed_check(summary, sound, state, order) is None
@@ -154,8 +207,8 @@ def test_a_parameter_near_the_end_of_its_interval_keeps_its_error():
 def test_the_penalty_is_that_of_one_imagined_draw():
     mixture = Mixture(Linear(DataProfile.standard(2), 2), 2)
     mixture.set_values({"state_noise": [[2.0, 0], [0, 1]], "initial_scale": [[0.5, 0], [0, 1]]})
-    objective = Objective(mixture, KalmanBackend(), None, torch.tensor([True, False]))
-    assert float(objective.penalty()[0]) == pytest.approx(-(16 + 1) / 2)
+    penalty = KalmanBackend().penalty(mixture, torch.tensor([True, False]))
+    assert float(penalty().detach()) == pytest.approx(-(16 + 1) / 2)
 
 
 @pytest.mark.filterwarnings("ignore::lit_mssm.errors.FitWarning")

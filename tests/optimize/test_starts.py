@@ -13,7 +13,7 @@ from lit_mssm.io.containers import as_series
 from lit_mssm.models import DataProfile
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.optimize.grouping import first_groups
-from lit_mssm.optimize.guesses import start_from_guesses
+from lit_mssm.optimize.start import start_from_guesses
 from lit_mssm.runtime.randomness import seeded
 from lit_mssm.settings import ModelSettings
 
@@ -51,5 +51,5 @@ def test_a_guess_that_fails_gives_way_to_the_defaults(guess):
     family = type("Short", (Linear,), {"guess_parameters": guess})(DataProfile.of(series))
     mixture = Mixture(family, 1)
     mixture.set_values({"obs_noise": 7.0})
-    start_from_guesses(mixture, [Batch.from_series(series, torch.float64)])
+    start_from_guesses(mixture, Batch.from_series(series, torch.float64), torch.zeros(2).long())
     assert mixture.values()["obs_noise"].item() == pytest.approx(1.0)

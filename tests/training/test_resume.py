@@ -105,7 +105,7 @@ def dictate_convergence(converged):
 
     def dictated(module):
         value = step(module)
-        module.progress.phase = "converged" if converged else "final"
+        module.progress = module.progress.but(status="converged" if converged else "climbing")
         return value
 
     MixtureModule._refine = dictated

@@ -6,6 +6,7 @@ q is the Laplace approximation of each series' posterior. The sum is exact where
 enter a linear Gaussian model linearly. Otherwise a finer rule measures its error.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
@@ -15,8 +16,8 @@ from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import unvalidated
-from lit_mssm.inference.autodiff import information
-from lit_mssm.inference.autodiff.backend import AutodiffBackend
+from lit_mssm.inference.exact import information
+from lit_mssm.inference.exact.backend import ExactBackend
 from lit_mssm.inference.hierarchical.laplace import find_sites
 from lit_mssm.inference.hierarchical.memory import SiteMemory, content_keys
 from lit_mssm.inference.hierarchical.nodes import (
@@ -28,31 +29,27 @@ from lit_mssm.inference.hierarchical.nodes import (
 )
 from lit_mssm.inference.hierarchical.own_values import Gaussian, HierarchicalRun, Prior, Site
 from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE, Likelihood, log_ratios
-from lit_mssm.inference.protocol import Audit, Backend, Review
+from lit_mssm.inference.protocol import Review
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.densities import at_defaults
 from lit_mssm.models.mixture import Mixture
 
-MAX_AUDITED = 48  # series
 
-
-class QuadratureBackend(AutodiffBackend):
+class QuadratureBackend(ExactBackend):
     """Over an `inner` backend that is exact. Its particles are the nodes.
 
     Args:
         inner: Gives log p(Y | own values).
         family: With a `variation`.
         n_nodes: For each series and cluster; None takes the usual number.
-        inflation: Of q's spread.
         sites: The store of a `SiteMemory`.
     """
 
     def __init__(
         self,
-        inner: Backend,
+        inner: ExactBackend,
         family: StateSpaceModel,
         n_nodes: int | None,
-        inflation: float = 1.0,
         sites: dict[str, Tensor] | None = None,
     ) -> None:
         assert family.variation is not None
@@ -61,21 +58,21 @@ class QuadratureBackend(AutodiffBackend):
         # posterior. So it begins with the fewest nodes, until `review` asks for more.
         self.lean = not family.closed_form
         self.usual = (least_count if self.lean else usual_count)(self.size) or 1
-        self.n_particles, self.inflation = n_nodes or self.usual, inflation
+        self.n_particles = n_nodes or self.usual
         self.memory, self.is_exact = SiteMemory(sites), _is_quadratic(family) or not self.size
 
     @property
     def effort(self) -> float:
         return self.n_particles / self.usual
 
-    def with_particles(self, n_particles: int, inflation: float = 1.0) -> Self:
-        finer = type(self)(self.inner, self.family, n_particles, inflation)
-        finer.memory = self.memory
+    def finer(self, factor: float) -> Self:
+        finer = copy.copy(self)
+        finer.n_particles = round(factor * self.n_particles)
         return finer
 
     def run(self, model: StateSpaceModel, batch: Batch, history: bool = True) -> HierarchicalRun:
         prior = Prior.of(model, batch)
-        backend = self.with_particles(max(self.n_particles, usual_count(self.size)))
+        backend = self.finer(max(1, usual_count(self.size) / self.n_particles))
         log_likelihood, posterior = backend._integrate(prior, None)
         return HierarchicalRun(self.inner, prior, log_likelihood, posterior())
 
@@ -96,22 +93,11 @@ class QuadratureBackend(AutodiffBackend):
         if self.is_exact or not precise:
             return rough
         near = log_ratios(rough.joint.clamp(min=IMPOSSIBLE)) < NEGLIGIBLE
-        joint = self.with_particles(4 * self.n_particles).joint(mixture, data, near, seed)
-        return Likelihood.of(joint.where(near, rough.joint)[None])
-
-    def audit(self, mixture: Mixture, batch: Batch, own: Tensor, seed: int) -> Audit:
-        """By more nodes than the precise likelihood has, spread wider to find other modes."""
-        if self.is_exact:
-            return Audit(0.0, 0.0, self)
-        batch, own = batch[:MAX_AUDITED], own[:MAX_AUDITED]
-        batch = replace(batch, index=torch.arange(len(batch)))  # a repeated series gets new nodes
-        precise, auditor = (
-            self.with_particles(factor * self.n_particles, inflation)
-            for factor, inflation in ((4, 1.0), (16, 1.15))
-        )
-        before, after = (b.joint(mixture, batch, own, seed)[own] for b in (precise, auditor))
-        gains = after - before
-        return Audit(abs(float(gains.mean())), float(gains.std()) / len(gains) ** 0.5, auditor)
+        joint = self.finer(4).joint(mixture, data, near, seed)
+        found = Likelihood.of(joint.where(near, rough.joint)[None])
+        # With four times the nodes, at most a quarter of the error is left.
+        change = (found.per_series - rough.per_series).nan_to_num(0.0, 0.0, 0.0)
+        return replace(found, quadrature_error=float(change.mean().abs()) / 3)
 
     def review(self, mixture: Mixture, data: Batch, memberships: Tensor, seed: int) -> Review:
         pairs = information.Pairs.some(self, mixture, data, memberships, seed)
@@ -119,11 +105,11 @@ class QuadratureBackend(AutodiffBackend):
             # The curvature needs less accuracy than the slope, and costs many times as much.
             is_dear = self.lean and self.effort > 1
             found = information.review(
-                replace(pairs, backend=self.with_particles(self.usual)) if is_dear else pairs
+                replace(pairs, backend=self.finer(1 / self.effort)) if is_dear else pairs
             )
             if self.is_exact:
                 return found
-            finer = replace(pairs, backend=self.with_particles(4 * self.n_particles))
+            finer = replace(pairs, backend=self.finer(4))
             change = pairs.expansion * pairs.shares @ (finer.scores - pairs.scores)
         moves = (found.covariance @ change).abs() / found.covariance.diagonal().sqrt()
         return found._replace(shift=float(moves.max()))
@@ -154,7 +140,6 @@ class QuadratureBackend(AutodiffBackend):
         if clusters is not None:
             self.memory.keep(keys, site.packed())
         laplace = site.posterior(prior)
-        laplace = laplace._replace(root=self.inflation * laplace.root)
         nodes, log_weights = (part.to(device) for part in normal_nodes(self.size, self.n_particles))
         nodes = turned(nodes, index)
         shift, is_grid = (

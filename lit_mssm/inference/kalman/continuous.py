@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.autodiff.backend import AutodiffBackend
+from lit_mssm.inference.exact.backend import ExactBackend
 from lit_mssm.inference.kalman.backend import KalmanBackend
 from lit_mssm.inference.kalman.batches import Systems, log_density
 from lit_mssm.inference.kalman.paths import KalmanRun
@@ -49,7 +49,7 @@ class ContinuousRun(KalmanRun):
         return covariance_root(self.matrices(rows).Q.roll(1, 0))
 
 
-class ContinuousBackend(AutodiffBackend):
+class ContinuousBackend(ExactBackend):
     """For a `ContinuousLinear` family."""
 
     def run(self, model: StateSpaceModel, batch: Batch, history: bool = True) -> ContinuousRun:

@@ -1,4 +1,4 @@
-"""Scores and the Fisher information of a linear Gaussian mixture, by `Mixture.vector()`."""
+"""The expected Fisher information of a linear Gaussian mixture, by `Mixture.vector()`."""
 
 import torch
 from torch import Tensor
@@ -9,13 +9,12 @@ from lit_mssm.inference.kalman.batches import (
     RUN_BUDGET,
     Systems,
     log_density,
-    log_likelihoods,
 )
 from lit_mssm.inference.kalman.recursions import Run, kalman_filter, propagate, value_gradients
 from lit_mssm.inference.uncertainty import with_prior
 from lit_mssm.models.linear_gaussian import scale_shape
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.runtime.parallel import map_chunks, split_by_cost
+from lit_mssm.runtime.parallel import map_chunks
 
 
 def _own_rows(mixture: Mixture, clusters: Tensor) -> tuple[Tensor, Systems]:
@@ -24,57 +23,16 @@ def _own_rows(mixture: Mixture, clusters: Tensor) -> tuple[Tensor, Systems]:
     return rows, Systems.of(mixture.family, mixture.constrain(rows, mixture.held[clusters]))
 
 
-def pair_scores(mixture: Mixture, data: Batch, series: Tensor, clusters: Tensor) -> Tensor:
-    """The gradient of log p(Y, z) for each pair of a series and a cluster: (pair, parameter)."""
-    device, n_clusters = mixture.logits.device, mixture.n_clusters
+def louis_covariance(known: Tensor, deviations: Tensor | None) -> Tensor:
+    """Return the inverse of I(known clusters) - sum over series of Var(score | Y) (Louis 1982).
 
-    @torch.enable_grad()
-    def work(pairs: Tensor) -> tuple[Tensor, Tensor]:
-        chosen, own = clusters[pairs].to(device), torch.arange(len(pairs), device=device)
-        rows, systems = _own_rows(mixture, chosen)
-        batch = data[series[pairs]].trimmed().to(device)
-        total = log_likelihoods(systems, batch, own, own).sum()
-        by_row, slots = torch.autograd.grad(total, rows)[0], mixture.slots[chosen]
-        scores = rows.new_zeros(len(pairs), len(mixture.vector()))
-        scores.scatter_add_(1, slots.clamp(min=0), by_row.where(slots >= 0, 0.0))
-        members = torch.nn.functional.one_hot(chosen, n_clusters).to(scores)
-        scores[:, -mixture.n_logits :] = mixture.logit_scores(batch, members)
-        return pairs, scores.nan_to_num(0.0, 0.0, 0.0)
-
-    size = mixture.family.state_dim + mixture.family.data.n_channels
-    everyone, widths = torch.arange(len(series)), torch.full_like(series, size**2)
-    chunks = split_by_cost(everyone, widths, data.lengths[series], RUN_BUDGET)
-    pairs, scores = map_chunks(work, chunks, 0, device)
-    return scores[pairs.argsort()]
-
-
-def weighted_scores(mixture: Mixture, data: Batch, memberships: Tensor) -> tuple[Tensor, ...]:
-    """The series, membership and score of each pair that matters, and each series' mean score."""
-    memberships = memberships.where(memberships > 1e-3 / mixture.n_clusters, 0.0)
-    series, clusters = memberships.nonzero(as_tuple=True)
-    shares = (memberships / memberships.sum(1, keepdim=True))[series, clusters]
-    scores = pair_scores(mixture, data, series, clusters)
-    means = scores.new_zeros(len(data), scores.shape[1])
-    return series, shares, scores, means.index_add(0, series, shares[:, None] * scores)
-
-
-def louis_covariance(
-    mixture: Mixture, data: Batch, memberships: Tensor, seed: int, max_series: int = 3000
-) -> Tensor:
-    """The inverse of I(known clusters) - sum over series of Var(score | Y) (Louis 1982).
-
-    The sum is estimated from at most `max_series` of the series whose cluster is uncertain.
+    That sum is the Gram matrix of `deviations`, (pair, parameter); None if every cluster is sure.
     """
-    information = known_cluster_information(mixture, data, memberships, seed, precise=True)
-    factor = torch.linalg.cholesky(with_prior(information))
+    factor = torch.linalg.cholesky(with_prior(known))
     covariance = torch.cholesky_inverse(factor)
-    unsure = (memberships.amax(1) < 0.999).nonzero()[:, 0]
-    if not len(unsure):
+    if deviations is None:
         return covariance
-    chosen = unsure[:: -(-len(unsure) // max_series)]
-    series, shares, scores, means = weighted_scores(mixture, data[chosen], memberships[chosen])
-    lost = (scores - means[series]) * (shares * len(unsure) / len(chosen)).sqrt()[:, None]
-    whitened = torch.linalg.solve_triangular(factor, lost.T, upper=False)
+    whitened = torch.linalg.solve_triangular(factor, deviations.T, upper=False)
     directions, roots, _ = torch.linalg.svd(whitened, full_matrices=False)
     directions = torch.linalg.solve_triangular(factor.T, directions, upper=True)
     lost_share = roots.square().clamp(max=1 - 1e-4)

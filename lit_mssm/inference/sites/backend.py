@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.data.series import by_length
-from lit_mssm.inference.autodiff.backend import AutodiffBackend
+from lit_mssm.inference.exact.backend import ExactBackend
 from lit_mssm.inference.likelihood import IMPOSSIBLE
 from lit_mssm.inference.protocol import Review
 from lit_mssm.inference.sites.errors import estimate_covariance
@@ -23,8 +23,8 @@ from lit_mssm.runtime.parallel import map_chunks
 MAX_PAIRS = 20_000  # of a series and a cluster, whose small matrices are in memory at once
 
 
-class SiteBackend(AutodiffBackend):
-    """It meets `protocol.ExactBackend`: its likelihood is approximate, but has no noise."""
+class SiteBackend(ExactBackend):
+    """Its likelihood is approximate, but has no noise."""
 
     def run(self, model: StateSpaceModel, batch: Batch, history: bool = True) -> SiteRun:
         assert isinstance(model, OwnCurves)

@@ -1,7 +1,6 @@
 """Inference for any family, by a particle filter."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,7 +10,7 @@ from torch import Tensor
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.chunks import chunks_to_filter
 from lit_mssm.inference.likelihood import Likelihood, poor_fits
-from lit_mssm.inference.protocol import Audit, Backend, FilterRun, Scores
+from lit_mssm.inference.protocol import Audit, FilterRun, NoisyBackend, Scores
 from lit_mssm.inference.smc.particle_filter import MAX_PARTICLES, run_particles
 from lit_mssm.inference.smc.proposals.bootstrap import Bootstrap
 from lit_mssm.inference.smc.proposals.defensive import Defensive
@@ -35,7 +34,7 @@ PROPOSALS: dict[str, type[Proposal]] = {
 
 @dataclass(frozen=True)
 class ParticleBackend:
-    """It meets `protocol.Backend`."""
+    """It meets `protocol.NoisyBackend`."""
 
     n_particles: int
     proposal: str
@@ -53,6 +52,9 @@ class ParticleBackend:
     def with_particles(self, n_particles: int) -> Self:
         return replace(self, n_particles=min(n_particles, MAX_PARTICLES))
 
+    def finer(self, factor: float) -> Self:
+        return self.with_particles(round(factor * self.n_particles))
+
     def alternatives(
         self, family: StateSpaceModel, effort: float | None
     ) -> list["ParticleBackend"]:
@@ -67,7 +69,7 @@ class ParticleBackend:
 
     def tuned(
         self, mixture: Mixture, batch: Batch, own: Tensor, seed: int, same_count: bool
-    ) -> Backend:
+    ) -> NoisyBackend:
         alternatives = self.alternatives(mixture.family, None if same_count else self.effort)
         return best_filter(alternatives, mixture, batch, own, seed)
 
@@ -124,7 +126,7 @@ class ParticleBackend:
         lost = lifts.abs() > self.max_lift * (data.lengths / 256).clamp(min=1.0)
         lost = (lost | poor_fits(joint.logsumexp(1), data.lengths, joint.argmax(1))).nonzero()[:, 0]
         if precise and 0 < len(lost) <= len(data) // 8:
-            careful = self.with_particles(4 * self.n_particles)
+            careful = self.finer(4)
             again = data[lost], candidates[lost], weights[lost], False, derive_seed(seed, "again")
             joint[lost], halves[lost] = careful._scores(mixture, *again)[:2]
         return Scores(joint, halves.transpose(0, 1), complete, self._variance(lifts))
@@ -152,6 +154,3 @@ class ParticleBackend:
         rows, joint, halves, complete, lifts = map_chunks(work, chunks, seed, device, fork=True)
         order = rows.argsort()
         return joint[order], halves[order], complete.sum(0), lifts[order]
-
-    def penalty(self, mixture: Mixture, occupied: Tensor) -> Callable[[], Tensor]:
-        return lambda: 0 * mixture.logits.sum()

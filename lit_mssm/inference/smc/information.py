@@ -22,8 +22,8 @@ class Information(NamedTuple):
     curvature: Tensor  # for steps: never smaller than its noise
     covariance: Tensor  # of the estimates: a direction lost in noise counts as unidentified
     noise: Tensor  # the Monte Carlo covariance of one replicate's total gradient
-    dispersion: float = 0.0  # the scores' variance over `complete`: above 1 only if the model errs
-    least_variance: Tensor | None = None  # of the estimates, if noise hides all that it could
+    dispersion: float  # the scores' variance over `complete`: above 1 only if the model errs
+    least_variance: Tensor  # of the estimates, if noise hides all that it could
 
 
 class _Spectrum(NamedTuple):

@@ -40,12 +40,12 @@ def repeated_likelihood(
     n_runs = 2 if precise else 1
     if precise:
         cost = backend.effort * float(data.lengths.sum()) * mixture.family.state_dim
-        backend = backend.with_particles(backend.n_particles * min(max(int(budget / cost), 1), 16))
+        backend = backend.finer(min(max(int(budget / cost), 1), 16))
     runs = bounds.repeat(n_runs, 1, 1)
     leeway = (data.lengths / usual_length).clamp(min=1.0).sqrt()
 
     def fill(wanted: Tensor, boost: int, stream: int) -> None:
-        wanted, own = wanted.expand_as(runs), backend.with_particles(backend.n_particles * boost)
+        wanted, own = wanted.expand_as(runs), backend.finer(boost)
         runs[wanted] = own.joint(mixture, data, wanted, derive_seed(seed, stream))[wanted]
 
     ratios = log_ratios(bounds)

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.likelihood import IMPOSSIBLE
-from lit_mssm.inference.protocol import Audit, Backend
+from lit_mssm.inference.protocol import Audit, NoisyBackend
 from lit_mssm.inference.smc.scoring import repeated_likelihood
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.runtime.randomness import derive_seed
 
 
 def best_filter(
-    backends: Sequence[Backend],
+    backends: Sequence[NoisyBackend],
     mixture: Mixture,
     batch: Batch,
     own: Tensor,
@@ -26,7 +26,7 @@ def best_filter(
     tolerance: float = 0.5,
     max_loss: float = 100.0,
     n_scored: int = 32,
-) -> Backend:
+) -> NoisyBackend:
     """Of those within `tolerance` nats per series of the best, the one with the steadiest scores.
 
     `own` marks each series' cluster. No one series counts for more than `max_loss` nats. The
@@ -38,7 +38,7 @@ def best_filter(
     losses = (runs.amax(0) - runs).clamp(max=max_loss).mean(1)
     near = [b for b, loss in zip(backends, losses, strict=True) if loss <= losses.min() + tolerance]
 
-    def log_noise(backend: Backend) -> float:
+    def log_noise(backend: NoisyBackend) -> float:
         some, weights = own[:n_scored], torch.ones(len(own[:n_scored]), dtype=torch.float64)
         first, second = backend.scores(mixture, batch[:n_scored], some, weights, False, seed).halves
         return float((first - second).square().sum(0).log1p().sum())
@@ -47,8 +47,8 @@ def best_filter(
 
 
 def audited(
-    backend: Backend,
-    auditors: Sequence[Backend],
+    backend: NoisyBackend,
+    auditors: Sequence[NoisyBackend],
     mixture: Mixture,
     batch: Batch,
     own: Tensor,
@@ -69,5 +69,5 @@ def audited(
     return max(audits, key=lambda audit: audit.bias)
 
 
-def _trial(backend: Backend, mixture: Mixture, batch: Batch, own: Tensor, seed: int) -> Tensor:
+def _trial(backend: NoisyBackend, mixture: Mixture, batch: Batch, own: Tensor, seed: int) -> Tensor:
     return backend.joint(mixture, batch, own, seed)[own].clamp(min=IMPOSSIBLE)

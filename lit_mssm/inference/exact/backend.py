@@ -1,4 +1,4 @@
-"""The backend of a likelihood that is a differentiable function of each series' parameters."""
+"""The backend of a likelihood that has no noise and is differentiable in the parameters."""
 
 import math
 from collections.abc import Callable
@@ -10,9 +10,9 @@ from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import unvalidated
-from lit_mssm.inference.autodiff import information
+from lit_mssm.inference.exact import information
 from lit_mssm.inference.likelihood import IMPOSSIBLE, Likelihood
-from lit_mssm.inference.protocol import Audit, FilterRun, Review, Scores
+from lit_mssm.inference.protocol import FilterRun, Review, Scores
 from lit_mssm.models.closed_form import ClosedForm, Predictive
 from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.densities import emission_law
@@ -58,25 +58,21 @@ class ClosedFormRun:
         return self.model.exact_paths(self.batch, n_draws)
 
 
-class AutodiffBackend:
-    """It meets `protocol.ExactBackend`, for a `ClosedForm` family; a subclass changes `run`."""
+class ExactBackend:
+    """A backend without Monte Carlo noise, which needs no guide and allows a line search.
+
+    As it stands it serves a `ClosedForm` family. The other exact backends change `run`.
+    """
 
     n_particles, proposal = 0, None
+    chunk_budget = 4_000_000  # numbers
 
     @property
     def effort(self) -> float:
         return 1.0
 
-    def with_particles(self, n_particles: int) -> Self:
+    def finer(self, factor: float) -> Self:
         return self
-
-    def tuned(
-        self, mixture: Mixture, batch: Batch, own: Tensor, seed: int, same_count: bool
-    ) -> Self:
-        return self
-
-    def audit(self, mixture: Mixture, batch: Batch, own: Tensor, seed: int) -> Audit:
-        return Audit(0.0, 0.0, self)
 
     def run(self, model: StateSpaceModel, batch: Batch, history: bool = True) -> FilterRun:
         return ClosedFormRun(cast(ClosedForm, model), batch)
@@ -91,15 +87,18 @@ class AutodiffBackend:
         return getattr(family, "step_width", usual)
 
     def widths(self, mixture: Mixture, data: Batch, candidates: Tensor) -> Tensor:
+        """Return how many numbers a step of each series takes: (series,)."""
         return candidates.sum(1) * self.step_width(mixture.family)
 
-    def chunks(self, mixture: Mixture, data: Batch, candidates: Tensor) -> list[Tensor]:
-        widths, lengths = self.widths(mixture, data, candidates), data.lengths
+    def chunks(self, data: Batch, widths: Tensor) -> list[Tensor]:
+        """Return the rows of `data` in batches that fit in memory."""
+        lengths = data.lengths
         if float(widths.sum()) * data.n_steps < SMALL:
             lengths = torch.full_like(lengths, data.n_steps)
-        return split_by_cost(torch.arange(len(data)), widths, lengths, budget=4_000_000)
+        return split_by_cost(torch.arange(len(data)), widths, lengths, self.chunk_budget)
 
     def differentiable_joint(self, mixture: Mixture, batch: Batch, candidates: Tensor) -> Tensor:
+        """Return `joint` of one batch on the mixture's device, with its graph."""
         series, clusters = candidates.nonzero(as_tuple=True)
         own = self.pair_likelihoods(mixture.models(clusters[:, None]), batch[series], clusters)
         own = own + mixture.log_weights_of(batch)[series, clusters]
@@ -113,7 +112,8 @@ class AutodiffBackend:
             batch = data[rows].trimmed().to(device)
             return rows, self.differentiable_joint(mixture, batch, candidates[rows].to(device))
 
-        rows, joint = map_chunks(work, self.chunks(mixture, data, candidates), seed, device)
+        chunks = self.chunks(data, self.widths(mixture, data, candidates))
+        rows, joint = map_chunks(work, chunks, seed, device)
         joint = joint[rows.argsort()].double().nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE)
         return joint.masked_fill(~candidates, -math.inf)
 
@@ -139,10 +139,13 @@ class AutodiffBackend:
         return Scores(joint, scores.expand(2, -1, -1), complete, 0.0)
 
     def information(self, mixture: Mixture, data: Batch, weights: Tensor, seed: int) -> Tensor:
+        """Return the Fisher information if the clusters were known; `weights` as `joint`."""
         return information.outer_products(self, mixture, data, weights, seed)
 
     def review(self, mixture: Mixture, data: Batch, memberships: Tensor, seed: int) -> Review:
+        """Return the covariance of the estimates, and any sign that they are no maximum."""
         return information.review(information.Pairs.some(self, mixture, data, memberships, seed))
 
     def penalty(self, mixture: Mixture, occupied: Tensor) -> Callable[[], Tensor]:
+        """Return a term that keeps the likelihood of the `occupied` clusters bounded."""
         return lambda: 0 * mixture.logits.sum()

@@ -17,19 +17,22 @@ from lit_mssm.models.mixture import Mixture
 from lit_mssm.runtime.parallel import map_chunks
 from lit_mssm.runtime.randomness import seeded
 
-USUAL = 0  # asks a quadrature for its usual nodes, which are enough for an outer product
-
 
 class Differentiable(Protocol):
     def pair_likelihoods(
         self, model: StateSpaceModel, batch: Batch, clusters: Tensor
     ) -> Tensor: ...
 
-    def with_particles(self, n_particles: int) -> Self: ...
+    @property
+    def effort(self) -> float: ...
+
+    def finer(self, factor: float) -> Self: ...
+
+    def step_width(self, family: StateSpaceModel) -> int: ...
 
     def widths(self, mixture: Mixture, data: Batch, candidates: Tensor) -> Tensor: ...
 
-    def chunks(self, mixture: Mixture, data: Batch, candidates: Tensor) -> list[Tensor]: ...
+    def chunks(self, data: Batch, widths: Tensor) -> list[Tensor]: ...
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,7 @@ class Pairs:
         with seeded(seed, "pairs"):
             rows = torch.randperm(len(data))[:max_series]
         pairs = cls.of(backend, mixture, data[rows], memberships[rows])
-        return replace(pairs, expansion=len(data) / len(rows))
+        return replace(pairs, expansion=len(data) / max(len(rows), 1))
 
     def row_scores(self, offsets: Tensor | None = None) -> Tensor:
         """By each pair's row, (pair, entry); after adding `offsets` to the mixture's rows."""
@@ -82,8 +85,8 @@ class Pairs:
             total = self.backend.pair_likelihoods(model, data[pairs].trimmed().to(device), chosen)
             return pairs, torch.autograd.grad(total.sum(), rows)[0][:, 0].double()
 
-        chunks = self.backend.chunks(mixture, data, torch.ones(len(data), 1, dtype=torch.bool))
-        pairs, scores = map_chunks(work, chunks, 0, device)
+        widths = torch.full_like(self.series, self.backend.step_width(mixture.family))
+        pairs, scores = map_chunks(work, self.backend.chunks(data, widths), 0, device)
         return scores[pairs.argsort()].nan_to_num(0.0, 0.0, 0.0)
 
     @cached_property
@@ -100,7 +103,13 @@ class Pairs:
         scores[:, -mixture.n_logits :] = mixture.logit_scores(self.data[self.series], members)
         return scores
 
+    def score_deviations(self) -> Tensor:
+        """Return rows whose Gram matrix is the sum over series of Var(score | Y)."""
+        weights = (self.expansion * self.shares).sqrt()[:, None]
+        return (self.scores - self.series_scores()[self.series]) * weights
+
     def series_scores(self) -> Tensor:
+        """Return the gradient of each series' log p(Y): (series, parameter)."""
         totals = self.scores.new_zeros(len(self.data), self.scores.shape[1])
         return totals.index_add(0, self.series, self.shares[:, None] * self.scores)
 
@@ -129,9 +138,8 @@ def outer_products(
     batch = sample.batch(data)
     index = batch.index.masked_fill(torch.arange(len(batch)) >= sample.n_real, -1)
     members = one_hot(sample.strata, mixture.n_clusters).double()
-    scores = Pairs.of(
-        backend.with_particles(USUAL), mixture, replace(batch, index=index), members
-    ).scores
+    usual = backend.finer(1 / backend.effort)  # whose nodes are enough for an outer product
+    scores = Pairs.of(usual, mixture, replace(batch, index=index), members).scores
     counts, scores = members.sum(0), _clipped(scores)
     scores = scores * (weights.sum(0) / counts)[sample.strata, None].sqrt()
     scores[:, -mixture.n_logits :] = 0.0
@@ -160,8 +168,8 @@ def observed_information(pairs: Pairs, step: float = 1e-5) -> Tensor:
         offsets = steps * (torch.arange(slots.shape[1]) == entry)
         changes = members.T @ (pairs.by_row - pairs.row_scores(offsets))
         blocks[:, entry] = changes / steps[:, entry, None]
-    spread = (pairs.scores - pairs.series_scores()[pairs.series]) * pairs.shares.sqrt()[:, None]
-    information = -spread.T @ spread
+    deviations = pairs.score_deviations()
+    information = -deviations.T @ deviations / pairs.expansion
     for own, block in zip(slots, (blocks + blocks.mT) / 2, strict=True):
         free = own >= 0
         information[own[free, None], own[free]] += block[free][:, free]
@@ -186,7 +194,7 @@ def expected_information(pairs: Pairs, per_parameter: int = 4) -> Tensor:
     scores = pairs.series_scores()[sample.rows[: sample.n_real]]
     if len(sample.simulated):
         members = one_hot(sample.strata[sample.n_real :], mixture.n_clusters).double()
-        backend = pairs.backend.with_particles(USUAL)
+        backend = pairs.backend.finer(1 / pairs.backend.effort)
         simulated = Pairs.of(backend, mixture, sample.batch(data)[sample.n_real :], members)
         scores = torch.cat([scores, _clipped(simulated.scores)])
     return pairs.expansion * scores.T * sample.information_weights @ scores
