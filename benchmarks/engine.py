@@ -72,7 +72,7 @@ def _panel(name: str, n_clusters: int, seed: int, data: Path) -> Job:
     if "X1" in table:
         table["X1_Time"] = table.X1 * table.Time
     settings = settings_for("trajectory", seed, changes | {"model.n_clusters": n_clusters})
-    return settings, as_series(table, options=settings.data)
+    return settings, as_series(table, options=replace(settings.data, step="recorded"))
 
 
 def _nile(seed: int, data: Path) -> Job:

@@ -40,7 +40,11 @@ def test_an_example_is_fitted_rightly(name, monkeypatch):
     )
     assert fitted > true - 0.1
     assert fit.summary["log_likelihood"] == pytest.approx(fitted, abs=0.4)
-    assert not any(abs(c.estimate - c.truth) > 4 * c.std_error for c in against_truth(fit))
+    assert fit.summary["converged"]
+    entries = against_truth(fit)
+    determined = [c for c in entries if np.isfinite(c.std_error)]
+    assert len(determined) >= 0.75 * len(entries)
+    assert all(abs(c.estimate - c.truth) < 4 * c.std_error for c in determined)
 
 
 @pytest.mark.filterwarnings("error::lit_mssm.errors.FitWarning")

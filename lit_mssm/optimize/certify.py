@@ -6,8 +6,9 @@ from torch import Tensor
 from lit_mssm.inference.likelihood import NEGLIGIBLE
 from lit_mssm.inference.protocol import NoisyBackend
 from lit_mssm.inference.subsample import Subsample
+from lit_mssm.optimize.filtered_step import filtered_step
 from lit_mssm.optimize.objective import Objective
-from lit_mssm.optimize.splitting import redundant_clusters
+from lit_mssm.optimize.splitting import has_weak_cluster, redundant_clusters
 from lit_mssm.optimize.state import State
 
 TRIAL_STEPS = 300  # of each series: what a trial of filters, and a step on a subsample, look at
@@ -59,7 +60,8 @@ def certified(
     # A redundant cluster is barely identified at any effort. Without guesses it is as likely the
     # mark of a poor start, which further steps can mend.
     is_too_large = mixture.family.has_guesses and bool(redundant_clusters(mixture, state))
-    is_masked, more = state.memory.is_masked and not is_too_large, settings.max_epochs
+    is_vague = is_too_large or (mixture.family.has_guesses and has_weak_cluster(state))
+    is_masked, more = state.memory.is_masked and not is_vague, settings.max_epochs
     if is_masked and not (going_on := state.granted(1, more)).finished:
         is_small = _n_audited(objective) >= len(objective.data)
         if (
@@ -101,34 +103,36 @@ def _corrected(
     copies: int,
     allowance: float = 1.5,
     z: float = 3.5,
+    max_radius: float = 0.15,
 ) -> tuple[State, float]:
-    """Score the last step's series again with the `finer` filter, and take its Newton step too.
+    """Score all of the last step's series again with the `finer` filter, and take its step too.
 
-    The step's Monte Carlo covariance N is weighed against the estimates' own P, which is taken
-    `allowance` times as large for their possible bias, and larger still for a clear one:
+    The check so has the power of the fit itself, and a bias that it cannot tell from noise is still
+    mostly removed. For that the estimates' Monte Carlo covariance counts `allowance` times, and a
+    whole standard error more once some move lies beyond `z` Monte Carlo errors.
 
-        estimates += K step,   P <- P - K P,   with K = P (P + N)^-1.
-
-    So a bias that is too small to be told from noise is still mostly removed. Returns the new
-    state, and the longest move that lies beyond `z` Monte Carlo errors, in standard errors.
+    Returns:
+        The new state, and the longest such move in standard errors.
     """
     mixture, data, memory = objective.mixture, objective.data, state.memory
-    assert state.covariance is not None
+    assert (
+        state.covariance is not None and memory.curvature is not None and memory.noise is not None
+    )
     sample, seed = Subsample(*memory.subsample).real(), objective.seed_for(state, "check")
     # The bootstrap filter's chains are long already, and with more particles they mix faster.
     precise = finer.proposal != "bootstrap"
     scores = sample.scores(finer, mixture, data, state.log_ratios, precise, seed, copies).halves
-    first, second = scores * sample.gradient_weights[:, None] @ torch.linalg.inv(memory.curvature)
-    step, noise = (first + second).sum(0) / 2, (first - second).T @ (first - second) / 4
-    is_clear = step.abs() > z * (noise + memory.mc_covariance).diagonal().sqrt()
-    shifts = (step.abs() * is_clear / state.covariance.diagonal().sqrt())[: -mixture.n_logits]
-    prior = allowance * memory.mc_covariance + is_clear.any() * step.outer(step)
-    gain = prior @ torch.linalg.pinv(prior + noise, hermitian=True)
-    # A direction that the data leave open has no Newton step to speak of.
-    move = (gain @ step).clamp(*(sign * z * prior.diagonal().sqrt() for sign in (-1, 1)))
-    covariance = state.covariance + prior - gain @ prior - memory.mc_covariance
-    state = state.but(vector=state.vector + move.nan_to_num(0.0), covariance=covariance)
-    return state, max(shifts.nan_to_num(0.0).tolist(), default=0.0)
+    first, second = scores.nan_to_num(0.0, 0.0, 0.0) * sample.gradient_weights[:, None]
+    # The halves share the start of their chain, whose noise only whole replicates have shown.
+    noise = (first - second).T @ (first - second) / 4 + memory.noise / 2
+    gradient, inverse = (first + second).sum(0) / 2, torch.linalg.inv(memory.curvature)
+    moves, variances = (inverse @ gradient).abs(), inverse @ noise @ inverse + memory.mc_covariance
+    shifts = moves * (moves > z * variances.diagonal().sqrt()) / state.covariance.diagonal().sqrt()
+    shift = max(shifts[: -mixture.n_logits].tolist(), default=0.0)
+    prior = memory._replace(mc_covariance=allowance * memory.mc_covariance + (shift > 0) * inverse)
+    after = filtered_step(memory.curvature, noise, gradient, prior, max_radius=max_radius)[0]
+    covariance = state.covariance - memory.mc_covariance + after.mc_covariance
+    return state.but(vector=state.vector + after.step, covariance=covariance, memory=after), shift
 
 
 def _reopened(objective: Objective, state: State, backend: NoisyBackend) -> Tensor | None:

@@ -201,7 +201,6 @@ class StochasticNewton:
             is_pooled
             and not unexpected
             and decrement < goal
-            and slope < tolerance * unit / len(gradient)
             # The check's own step brings it the rest of the way.
             and float(shares.clamp(max=10.0).mean()) <= 1.5 * tolerance
         )
@@ -213,6 +212,7 @@ class StochasticNewton:
             memory=memory,
             step=step,
             curvature=information.curvature,
+            noise=noise,
             replicates=replicates if final and decrement <= self.far * unit else (),
             decrements=decrements,
             is_masked=bool(masked[: len(mixture.dynamics)].any()),

@@ -33,6 +33,7 @@ class Memory(NamedTuple):
     mc_covariance: Tensor  # of the estimates about the maximum, from Monte Carlo noise
     radius: float = math.inf  # of the trust region
     curvature: Tensor | None = None
+    noise: Tensor | None = None  # the Monte Carlo covariance of the last gradient
     step: Tensor | None = None
     subsample: tuple[Any, ...] = ()  # the fields of a `Subsample`
     replicates: tuple[Tensor, ...] = ()  # scores of `subsample` near this point

@@ -7,9 +7,13 @@ import sys
 
 import numpy as np
 import pytest
+from toy import NoisyAutoregression, toy_settings
 
 from lit_mssm.errors import InputError
+from lit_mssm.families.synthetic import simulate
+from lit_mssm.fitting import fit_mixture
 from lit_mssm.report.selection_plot import plot_selection
+from lit_mssm.results.rescoring import choose_at_one_fidelity
 from lit_mssm.results.selection import Candidate, choose
 
 
@@ -142,3 +146,24 @@ def test_empty_clusters_alone_do_not_win_with_a_noisy_likelihood(smaller, error,
     assert found["n_clusters"] == chosen
     assert any("passed over" in text for text in found["warnings"]) == (chosen == 2)
     assert [row["behind"] for row in found["rows"]] == [450, 40, 0]
+
+
+@pytest.mark.filterwarnings("ignore::lit_mssm.errors.FitWarning")
+def test_a_fit_does_not_win_by_its_particles():
+    stages = dict.fromkeys(["cyclical_epochs", "decay_epochs", "fine_tune_epochs"], 0)
+    changes = {"training": stages | {"start": "random"}, "refine.max_epochs": 0}
+    settings = toy_settings([400], 60, params={"obs_noise": 0.1}, changes=changes)
+    series = simulate(settings, NoisyAutoregression)[0]
+    held = {"model": {"n_clusters": 1, "fixed": {"obs_noise": 0.1}}}
+    fits = {
+        name: fit_mixture(
+            settings.updated(held | {"refine.particles": n}), series, family=NoisyAutoregression
+        )
+        for name, n in (("rough", 64), ("fine", 256))
+    }
+    candidates = [
+        Candidate(n, f.summary, f.assignment.clusters, {"filter": n}) for n, f in fits.items()
+    ]
+    apart = max(row["behind"] for row in choose(candidates)["rows"])
+    rows = choose_at_one_fidelity(candidates, fits.__getitem__, max_bias=100)["rows"]
+    assert max(row["behind"] for row in rows) < apart / 4
