@@ -5,9 +5,9 @@ from typing import cast
 from torch import Tensor
 
 from lit_mssm.inference.exact.backend import ExactBackend
-from lit_mssm.inference.hierarchical.memory import SiteMemory
-from lit_mssm.inference.hierarchical.particles import HierarchicalParticles
-from lit_mssm.inference.hierarchical.quadrature import QuadratureBackend
+from lit_mssm.inference.random_effects.memory import SiteMemory
+from lit_mssm.inference.random_effects.particles import HierarchicalParticles
+from lit_mssm.inference.random_effects.quadrature import QuadratureBackend
 from lit_mssm.inference.kalman.backend import KalmanBackend
 from lit_mssm.inference.kalman.continuous import ContinuousBackend
 from lit_mssm.inference.protocol import Backend, NoisyBackend

@@ -6,7 +6,7 @@ from torch.distributions import Independent
 
 from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.models.checker_equations import checked_equation
-from lit_mssm.models.checker_laws import (
+from lit_mssm.models.checker_distributions import (
     Mistake,
     blaming,
     check_emission,

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from lit_mssm.models.checker_laws import AXES, Mistake, blaming, checked_state, fits
+from lit_mssm.models.checker_distributions import AXES, Mistake, blaming, checked_state, fits
 from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.diffusion import Diffusion
 from lit_mssm.models.sub_steps import SubSteps

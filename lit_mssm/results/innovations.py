@@ -16,7 +16,7 @@ from torch.distributions import constraints
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.distributions.sampling import sample
-from lit_mssm.inference.hierarchical.own_values import HierarchicalRun
+from lit_mssm.inference.random_effects.posterior import HierarchicalRun
 from lit_mssm.inference.kalman.backend import KalmanBackend
 from lit_mssm.inference.kalman.paths import KalmanRun
 from lit_mssm.inference.protocol import Backend

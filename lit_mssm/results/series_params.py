@@ -14,9 +14,9 @@ from lit_mssm.errors import InputError
 from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.chunks import chunks_to_filter
 from lit_mssm.inference.exact.backend import ExactBackend
-from lit_mssm.inference.hierarchical.nodes import normal_nodes, usual_count
-from lit_mssm.inference.hierarchical.own_values import Gaussian, HierarchicalRun, Prior
-from lit_mssm.inference.hierarchical.particles import HierarchicalParticles
+from lit_mssm.inference.random_effects.nodes import normal_nodes, usual_count
+from lit_mssm.inference.random_effects.posterior import Gaussian, HierarchicalRun, Prior
+from lit_mssm.inference.random_effects.particles import HierarchicalParticles
 from lit_mssm.inference.protocol import Backend
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.validation import checked_batch

@@ -13,9 +13,9 @@ from lit_mssm.diagnostics.dispersion import Dispersion
 from lit_mssm.diagnostics.heterogeneity import overdispersed
 from lit_mssm.families.freedoms import family_for
 from lit_mssm.inference.backends import choose_backend, plain_backend
-from lit_mssm.inference.hierarchical.memory import SiteMemory, content_keys
+from lit_mssm.inference.random_effects.memory import SiteMemory, content_keys
 from lit_mssm.inference.kalman.batches import MIN_LONE
-from lit_mssm.inference.variational.own_values import marginal_log_joint
+from lit_mssm.inference.variational.random_effects import marginal_log_joint
 from lit_mssm.io.containers import as_series
 from lit_mssm.models import DataProfile
 from lit_mssm.models.densities import log_joint

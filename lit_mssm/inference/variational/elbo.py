@@ -15,7 +15,7 @@ from lit_mssm.guides.roulette import Roulette
 from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.exact.backend import ExactBackend
 from lit_mssm.inference.likelihood import IMPOSSIBLE
-from lit_mssm.inference.variational.own_values import marginal_log_joint
+from lit_mssm.inference.variational.random_effects import marginal_log_joint
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.densities import log_joint
 from lit_mssm.models.mixture import Mixture

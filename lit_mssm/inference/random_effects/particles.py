@@ -16,21 +16,21 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.hierarchical.marginal_scores import (
+from lit_mssm.inference.random_effects.marginal_scores import (
     RootEntries,
     marginal_scores,
     spread_curvature,
 )
-from lit_mssm.inference.hierarchical.memory import SiteMemory, content_keys, distinct
-from lit_mssm.inference.hierarchical.noisy_sites import (
+from lit_mssm.inference.random_effects.memory import SiteMemory, content_keys, distinct
+from lit_mssm.inference.random_effects.noisy_sites import (
     NoisySite,
     Reading,
     mirrored,
     quadratic,
     search_sites,
 )
-from lit_mssm.inference.hierarchical.own_values import Gaussian, HierarchicalRun, Moments, Prior
-from lit_mssm.inference.hierarchical.readings import Pairs
+from lit_mssm.inference.random_effects.posterior import Gaussian, HierarchicalRun, Moments, Prior
+from lit_mssm.inference.random_effects.readings import Pairs
 from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE
 from lit_mssm.inference.protocol import Scores
 from lit_mssm.inference.smc.backend import PROPOSALS, ParticleBackend

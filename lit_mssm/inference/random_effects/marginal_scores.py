@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lit_mssm.inference.hierarchical.noisy_sites import NoisySite, Reading
-from lit_mssm.inference.hierarchical.own_values import Moments
-from lit_mssm.inference.hierarchical.readings import Pairs
+from lit_mssm.inference.random_effects.noisy_sites import NoisySite, Reading
+from lit_mssm.inference.random_effects.posterior import Moments
+from lit_mssm.inference.random_effects.readings import Pairs
 from lit_mssm.models.mixture import Mixture
 
 

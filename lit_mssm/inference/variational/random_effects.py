@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.hierarchical.own_values import Prior, Site, semidefinite
+from lit_mssm.inference.random_effects.posterior import Prior, Site, semidefinite
 from lit_mssm.models.densities import log_joint
 from lit_mssm.models.mixture import Mixture
 

@@ -18,16 +18,16 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.inference.exact import information
 from lit_mssm.inference.exact.backend import ExactBackend
-from lit_mssm.inference.hierarchical.laplace import find_sites
-from lit_mssm.inference.hierarchical.memory import SiteMemory, content_keys
-from lit_mssm.inference.hierarchical.nodes import (
+from lit_mssm.inference.random_effects.laplace import find_sites
+from lit_mssm.inference.random_effects.memory import SiteMemory, content_keys
+from lit_mssm.inference.random_effects.nodes import (
     MAX_GRID_SIZE,
     least_count,
     normal_nodes,
     turned,
     usual_count,
 )
-from lit_mssm.inference.hierarchical.own_values import Gaussian, HierarchicalRun, Prior, Site
+from lit_mssm.inference.random_effects.posterior import Gaussian, HierarchicalRun, Prior, Site
 from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE, Likelihood, log_ratios
 from lit_mssm.inference.protocol import Review
 from lit_mssm.models.contract import StateSpaceModel

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.chunks import chunks_to_filter
-from lit_mssm.inference.hierarchical.noisy_sites import Reading
-from lit_mssm.inference.hierarchical.own_values import Moments, Prior
+from lit_mssm.inference.random_effects.noisy_sites import Reading
+from lit_mssm.inference.random_effects.posterior import Moments, Prior
 from lit_mssm.inference.smc.backend import PROPOSALS, ParticleBackend
 from lit_mssm.inference.smc.pair_models import PairModels
 from lit_mssm.inference.smc.proposals.look_ahead import pilot_particles

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lit_mssm.inference.hierarchical.own_values import Prior, Site, semidefinite
+from lit_mssm.inference.random_effects.posterior import Prior, Site, semidefinite
 from lit_mssm.inference.likelihood import IMPOSSIBLE
 from lit_mssm.inference.protocol import Backend
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lit_mssm.inference.hierarchical.own_values import Moments, Site, semidefinite
+from lit_mssm.inference.random_effects.posterior import Moments, Site, semidefinite
 from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE
 
 LEAST_SPREAD = 0.05  # in `Prior.units`: distances are measured as if no spread were smaller
