@@ -6,7 +6,7 @@ from lit_mssm.fitting import fit_mixture
 
 def warns(config: str, seed: int) -> bool:
     settings = settings_for(config, seed, {"refine.starts": 1})
-    return any("differ in" in text for text in fit_mixture(settings).summary["warnings"])
+    return "series_differ" in fit_mixture(settings).summary["warning_codes"]
 
 
 def main() -> None:

@@ -121,7 +121,7 @@ WRONG: dict[str, tuple[str, Callable[[Generator], np.ndarray], Changes, str, Cha
 RIGHT: dict[str, tuple[str, Changes]] = {
     "linear": ("linear", {}),
     "linear, gaps": ("linear", {"data.simulation.missing": 0.3, "data.simulation.min_length": 20}),
-    "linear, own values": ("linear", {"data.simulation.spreads": {"mean": 1.0, "scale": 0.5}}),
+    "linear, random effects": ("linear", {"data.simulation.spreads": {"mean": 1.0, "scale": 0.5}}),
     "trajectory": ("trajectory", {}),
     "linear, three series": ("linear", {"data.simulation.sizes": [2, 1]}),
     "trajectory, binary": (

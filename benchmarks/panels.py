@@ -128,7 +128,7 @@ def coverage(seeds: range, n_series: int = 200) -> None:
             hits.setdefault(kind, []).append(abs(estimate - value) <= 1.96 * error)
         for name in SPREADS:
             ends = (model.series_params_[f"{name}_{end}"] for end in ("lower", "upper"))
-            hits.setdefault("own values", []).extend(own[name].between(*ends))
+            hits.setdefault("random effects", []).extend(own[name].between(*ends))
     rows = [[kind, len(found), f"{np.mean(found):.1%}"] for kind, found in hits.items()]
     print_table(["95% intervals of", "count", "cover"], rows)
 

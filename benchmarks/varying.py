@@ -1,4 +1,4 @@
-"""Series with parameters of their own: clusters, spreads, own values, the choice of M, time."""
+"""Series with parameters of their own: clusters, spreads, random effects, the choice of M, time."""
 
 import resource
 import time
@@ -201,7 +201,7 @@ def main() -> None:
                 yield [name, seed, *_row(result(None)), plain, chosen]
 
     header = "Case, Seed, ARI, Worst spread, Worst noise, Spreads covered, Least correlation"
-    header += ", Own values covered, CPU s, Peak GB so far, Converged, The plain fit, M chosen"
+    header += ", Random effects covered, CPU s, Peak GB so far, Converged, The plain fit, M chosen"
     print_table(header.split(", "), rows())
 
 

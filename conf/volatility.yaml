@@ -3,7 +3,7 @@ model:
   family: volatility
   n_clusters: 2
 data:
-  simulation:  # both clusters have the same marginal law: the log variance has unit variance
+  simulation:  # both clusters have the same marginal distribution: the log variance has unit variance
     sizes: [150, 150]
     length: 400
     params:

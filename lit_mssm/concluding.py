@@ -25,10 +25,10 @@ from lit_mssm.families.code import code_digests
 from lit_mssm.families.registry import family_name
 from lit_mssm.guides.guide import Guide
 from lit_mssm.inference.backends import choose_backend
-from lit_mssm.inference.random_effects.particles import HierarchicalParticles
 from lit_mssm.inference.likelihood import IMPOSSIBLE, Likelihood
 from lit_mssm.inference.parameter_errors import ParameterErrors
 from lit_mssm.inference.protocol import Backend
+from lit_mssm.inference.random_effects.particles import HierarchicalParticles
 from lit_mssm.inference.variational.elbo import Bounds
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.optimize.splitting import redundant_clusters

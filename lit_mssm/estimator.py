@@ -83,8 +83,8 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         options: The family's own arguments.
         fixed: Parameters to hold, by name: one value, or one per cluster.
         shared: Parameters with one estimate for all clusters.
-        varying: Parameters of which each series has its own value, or "all".
-        covariance: Of a series' own values: "independent", the default, or "full".
+        varying: Parameters of which each series has its random effect, or "all".
+        covariance: Of a series' random effects: "independent", the default, or "full".
         shared_spreads: Estimate one set of spreads for all clusters.
         shifted: Parameters that covariates shift, each with its covariates.
         membership: The covariates on which membership depends. Default: all.
@@ -237,7 +237,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
 
     @property
     def series_params_(self) -> pd.DataFrame:
-        """As in series_params.csv: each series' own values, with 95% intervals."""
+        """As in series_params.csv: each series' individual parameters, with 95% intervals."""
         check_is_fitted(self)
         return pd.DataFrame(self.result_.series_params.columns())
 

@@ -151,3 +151,20 @@ def symmetric_power(matrix: Tensor, power: float) -> Tensor:
     """Of one positive semidefinite matrix."""
     values, vectors = torch.linalg.eigh(matrix)
     return (vectors * values.clamp(min=1e-15 * float(values[-1])) ** power) @ vectors.T
+
+
+def ensemble_update(states: Tensor, draws: Tensor, values: Tensor, seen: Tensor) -> Tensor:
+    """Move an ensemble's members by the Kalman gain (Burgers, van Leeuwen and Evensen 1998).
+
+        x += Cov(x, Y) Var(Y)^-1 (y - Y)
+
+    `states` are (series, member, state), and each has simulated the `draws` Y, (series, member,
+    channel). The `values` y count where they are `seen`; both are (series, 1, channel).
+    """
+    sizes = draws.std(1, keepdim=True)
+    weights = (seen / sizes).where(sizes > 0, 0.0)
+    centred, misses = (draws - draws.mean(1, keepdim=True)) * weights, (values - draws) * weights
+    ridge = 1e-4 * torch.eye(draws.shape[-1], dtype=draws.dtype, device=draws.device)
+    cross = centred.mT @ (states - states.mean(1, keepdim=True))
+    gain = torch.linalg.solve_ex(centred.mT @ centred + ridge, cross).result
+    return states + (misses @ gain).nan_to_num(0.0, 0.0, 0.0)

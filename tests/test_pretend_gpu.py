@@ -90,12 +90,12 @@ CASES = {
     "StudentT": (Robust, {"level": [[0], [90]]}, {}),
     "Poisson": (Population, {"capacity": [[20], [1e5]]}, {}),
     "custom linear": (Walk, {"start": [[0], [90]]}, {}),
-    "own values, particles": (
+    "random effects, particles": (
         Population,
         {"capacity": [[20], [1e5]]},
         {"model.varying": ["noise"]},
     ),
-    "own values, Kalman": (Walk, {}, {"model.varying": ["noise"]}),  # no variational stage
+    "random effects, Kalman": (Walk, {}, {"model.varying": ["noise"]}),  # no variational stage
 }
 SHORT, LONG = 3, 9  # steps
 
@@ -209,13 +209,13 @@ def test_the_device_notices_what_it_should():
     assert in_new_process(misdeeds) == (0, 3, True)
 
 
-def draws_of(make_law, value, on_gpu):
+def draws_of(make_distribution, value, on_gpu):
     import pretend_gpu as gpu
 
     torch.manual_seed(0), gpu.Backend().manual_seed(0)
     device = gpu.DEVICE if on_gpu else gpu.HOST
     parameters = torch.full((4000,), value, dtype=torch.float64, device=device)
-    return sample(make_law(parameters), device).cpu().numpy()
+    return sample(make_distribution(parameters), device).cpu().numpy()
 
 
 def tight_counts(mean):
@@ -238,8 +238,8 @@ def spread_out(scale):
         (LogGamma, 1e6, True, stats.loggamma(1e6)),
     ],
 )
-def test_draws_follow_their_law(make_law, value, on_gpu, exact):
-    draws = in_new_process(draws_of, make_law, value, on_gpu)
+def test_draws_follow_their_law(make_distribution, value, on_gpu, exact):
+    draws = in_new_process(draws_of, make_distribution, value, on_gpu)
     assert stats.kstest(draws, exact.cdf).pvalue > 1e-3
 
 

@@ -38,9 +38,9 @@ def on_grid(model: StateSpaceModel, values: Tensor, grid: Tensor) -> Tensor:
     means = kernel = None
     for time, seen in enumerate(values.unbind(1)):
         if time:
-            law = model.transition(grid[:, None], _step(time))
-            if means is None or not torch.equal(means, law.mean):
-                means, kernel = law.mean, law.log_prob(grid).clamp(min=-300).exp() * spacing
+            dist = model.transition(grid[:, None], _step(time))
+            if means is None or not torch.equal(means, dist.mean):
+                means, kernel = dist.mean, dist.log_prob(grid).clamp(min=-300).exp() * spacing
             mass = mass @ kernel
         logs = model.emission(grid[:, None], _step(time)).log_prob(seen)
         mass = mass * logs.clamp(min=-300).exp()
@@ -68,14 +68,14 @@ def bootstrap(model: StateSpaceModel, values: Tensor, n_particles: int) -> Tenso
 
 def extended_kalman(model: StateSpaceModel, values: Tensor) -> tuple[Tensor, Tensor]:
     """An approximate likelihood, and the means of Rauch, Tung and Striebel's smoother."""
-    law, total, steps = model.initial(_step(0)), torch.zeros(len(values), dtype=values.dtype), []
-    mean, covariance = law.mean.expand(len(values), -1), law.variance.diag()
+    dist, total, steps = model.initial(_step(0)), torch.zeros(len(values), dtype=values.dtype), []
+    mean, covariance = dist.mean.expand(len(values), -1), dist.variance.diag()
 
     def linearised(method: Callable, time: int) -> tuple[Tensor, Tensor, Tensor]:
         nudges = 1e-6 * torch.eye(mean.shape[1] + 1, dtype=mean.dtype)[:, 1:]
-        law = method(mean[:, None] + nudges, _step(time))
-        slopes = (law.mean[:, 1:] - law.mean[:, :1]).mT / 1e-6
-        return law.mean[:, 0], slopes, law.variance[:, 0].diag_embed()
+        dist = method(mean[:, None] + nudges, _step(time))
+        slopes = (dist.mean[:, 1:] - dist.mean[:, :1]).mT / 1e-6
+        return dist.mean[:, 0], slopes, dist.variance[:, 0].diag_embed()
 
     for time, seen in enumerate(values.unbind(1)):
         predicted, loading, noise = linearised(model.emission, time)

@@ -1,4 +1,4 @@
-"""A population that grows by Ricker's law and is counted imperfectly."""
+"""A population that grows by Ricker's distribution and is counted imperfectly."""
 
 from torch import Tensor
 from torch.distributions import Distribution, Normal, Poisson

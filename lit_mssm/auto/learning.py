@@ -13,17 +13,17 @@ from lit_mssm.models.directions import Directions, Layout, Structure
 
 SHAPE_WEIGHTS = (0.5, 0.4)  # a unit of skew or tail changes E e|e| or log E|e| by about this
 TINY_VARIANCE = 1e-12
-VAGUE_VARIANCE = 100.0  # of an own value about which a series says next to nothing
+VAGUE_VARIANCE = 100.0  # of a random effect about which a series says next to nothing
 
 
 class Population(NamedTuple):
-    """The series' own values, under one normal distribution with independent entries."""
+    """The series' random effects, under one normal distribution with independent entries."""
 
     layout: Layout
     curve_prior: Tensor
     sites: Site  # (series, channel, own)
     means: Tensor  # (series, channel, own): of each series' posterior
-    doubts: Tensor  # (channel, own): its variance, on average
+    posterior_variances: Tensor  # (channel, own): its variance, on average
     noises: Tensor  # (channel, own): the part of the means' variance that is sampling error
 
 
@@ -46,11 +46,11 @@ def _pooled(layout: Layout, prior: Tensor, sites: Site, n_rounds: int = 3) -> Po
     center[:, : layout.n_cosines], variance[:, : layout.n_cosines] = prior
     for _ in range(n_rounds):
         means, covariances = sites.posterior(center, variance.diag_embed())
-        doubts = covariances.diagonal(dim1=2, dim2=3).mean(0).clamp(min=0)
-        noises = doubts - (covariances.square() / variance[:, None]).sum(3).mean(0)
-        center, explained = means.mean(0), (1 - doubts / variance).clamp(min=1e-3)
+        posterior_variances = covariances.diagonal(dim1=2, dim2=3).mean(0).clamp(min=0)
+        noises = posterior_variances - (covariances.square() / variance[:, None]).sum(3).mean(0)
+        center, explained = means.mean(0), (1 - posterior_variances / variance).clamp(min=1e-3)
         variance = means.var(0, correction=0) / explained + TINY_VARIANCE
-    return Population(layout, prior, sites, means, doubts, noises)
+    return Population(layout, prior, sites, means, posterior_variances, noises)
 
 
 def principal_directions(
@@ -60,14 +60,14 @@ def principal_directions(
     min_share: float = 2e-3,
     min_signal: float = 1.0,
 ) -> Directions:
-    """The principal components of the own values that `structure` names.
+    """The principal components of the random effects that `structure` names.
 
     With both, the curve and the dynamics have the same total variance. A component is left out if
     its variance is under `min_share` of the first's, or `min_signal` times its sampling error's.
-    What remains of each own value is its spread.
+    What remains of each random effect is its spread.
     """
     layout, means = population.layout, population.means
-    center, variances = _moments(means, population.doubts[None])
+    center, variances = _moments(means, population.posterior_variances[None])
     is_curve = torch.arange(layout.size) < layout.n_cosines
     weights = torch.ones_like(center)
     weights[:, -2:] = weights.new_tensor(SHAPE_WEIGHTS)
@@ -90,7 +90,9 @@ def principal_directions(
     unit = (found.mean() + TINY_VARIANCE).sqrt()
     loadings = axes * unit * weights.flatten().reciprocal().nan_to_num(posinf=0.0)
     left = gaps - (gaps * weights.flatten()) @ axes.T / unit @ loadings
-    spreads = (left.square().mean(0).view_as(center) + population.doubts + TINY_VARIANCE).sqrt()
+    spreads = (
+        left.square().mean(0).view_as(center) + population.posterior_variances + TINY_VARIANCE
+    ).sqrt()
     loadings = loadings.T.unflatten(0, center.shape)
     return Directions(layout, center, loadings, spreads, population.curve_prior)
 

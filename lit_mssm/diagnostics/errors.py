@@ -44,7 +44,7 @@ def errors_of(
 ) -> Errors:
     """Check the model's `covariance` against ridges, and against series that differ."""
     found = Errors(covariance, [], [], [])
-    # With learned directions there are thousands of estimates, and every series has its own values.
+    # With learned directions there are thousands of estimates, and all series may differ.
     if covariance is None or not covariance.isfinite().all() or mixture.family.data.learned:
         return found
     if isinstance(backend, ExactBackend):

@@ -77,7 +77,7 @@ def few_levels(
 
 
 def too_few_visits(series: SeriesSet, n_own: int) -> bool:
-    """Whether the own values alone could fit every observed value, which lme4 also refuses.
+    """Whether the random effects alone could fit every observed value, which lme4 also refuses.
 
     Rows tied at one time show the noise, but say no more about a curve than one of them does.
     """

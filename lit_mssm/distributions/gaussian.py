@@ -73,7 +73,7 @@ class Gaussian(Distribution):
 
 
 def as_gaussian(distribution: Distribution) -> Gaussian | None:
-    """The same law as a `Gaussian`, if it is one."""
+    """The same distribution as a `Gaussian`, if it is one."""
     if isinstance(distribution, Gaussian):
         return distribution
     if isinstance(distribution, MultivariateNormal):

@@ -1,7 +1,7 @@
 """Cheap noise for particles: random stretches of a fixed, shuffled table of quantiles.
 
 Each row along the last axis is copied from a place of its own, drawn from torch's generator. So
-rows are independent, and each entry has the table's law, which is within 2^-21 of the true
+rows are independent, and each entry has the table's distribution, which is within 2^-21 of the true
 distribution function. That is all that a filter's likelihood needs to be unbiased. Within a row the
 entries are a sample without replacement from a million. Copying them is some ten times faster
 than drawing them.

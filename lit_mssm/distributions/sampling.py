@@ -13,28 +13,28 @@ from lit_mssm.distributions.gaussian import Gaussian
 from lit_mssm.distributions.noise import normal_noise
 
 
-def sample(law: Distribution, device: torch.device) -> Tensor:
-    """`law.sample()` for a law on `device`, with two of torch's samplers replaced.
+def sample(dist: Distribution, device: torch.device) -> Tensor:
+    """`law.sample()` for a distribution on `device`, with two of torch's samplers replaced.
 
     On CUDA, `torch.poisson` is wrong for large rates, and `torch.normal` copies its smallest scale
     to the host to check it, which stalls a loop over time.
     """
     if device.type == "cpu":
-        return sample_poisson(law.rate.detach()) if type(law) is Poisson else law.sample()
+        return sample_poisson(dist.rate.detach()) if type(dist) is Poisson else dist.sample()
     with _DeviceSamplers():
-        return law.sample()
+        return dist.sample()
 
 
-def sample_particles(law: Distribution, shape: Sequence[int], device: torch.device) -> Tensor:
-    """Draws of a law of vectors, as (coordinate, *shape)."""
-    if isinstance(law, Independent) and type(normal := law.base_dist) is Normal:
-        noise = normal_noise((*law.event_shape, *shape), normal.loc).movedim(0, -1)
+def sample_particles(dist: Distribution, shape: Sequence[int], device: torch.device) -> Tensor:
+    """Draws of a distribution of vectors, as (coordinate, *shape)."""
+    if isinstance(dist, Independent) and type(normal := dist.base_dist) is Normal:
+        noise = normal_noise((*dist.event_shape, *shape), normal.loc).movedim(0, -1)
         return noise.mul_(normal.scale).add_(normal.loc).movedim(-1, 0)
-    if type(law) is Gaussian:
-        scale = linalg.leading(law.scale_tril, 2, len(shape))
-        noise = normal_noise((len(scale), *shape), law.loc)
-        return linalg.add_matvec(linalg.leading(law.loc, 1, len(shape)), scale, noise)
-    return sample(law.expand(torch.Size(shape)), device).movedim(-1, 0)
+    if type(dist) is Gaussian:
+        scale = linalg.leading(dist.scale_tril, 2, len(shape))
+        noise = normal_noise((len(scale), *shape), dist.loc)
+        return linalg.add_matvec(linalg.leading(dist.loc, 1, len(shape)), scale, noise)
+    return sample(dist.expand(torch.Size(shape)), device).movedim(-1, 0)
 
 
 def sample_poisson(rate: Tensor, max_exact_rate: float = 1e9) -> Tensor:

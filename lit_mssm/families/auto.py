@@ -25,7 +25,7 @@ class Auto(OwnCurves):
     Args:
         structure: In what clusters differ: curve, dynamics or both. Default: that on which fits to
             halves of the series agree most.
-        directions: The most directions, among a series' own values, in which clusters differ.
+        directions: The most directions, among a series' random effects, in which clusters differ.
         cosines: Of the curve. By default they follow from the series' length, up to 32.
         lags: Of the dynamics. Likewise, up to 8.
 

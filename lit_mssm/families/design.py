@@ -44,12 +44,12 @@ def design_profile(simulation: SimulationSettings) -> DataProfile:
     names: list[str] = []
     center: list[float] = []
     spread: list[float] = []
-    for name, law in simulation.covariates.items():
-        fields = covariate_fields({name: _checked_law(name, law)})
+    for name, dist in simulation.covariates.items():
+        fields = covariate_fields({name: _checked_distribution(name, dist)})
         names += fields["covariate_names"]
         is_text = bool(fields["covariate_levels"])
-        center += fields["covariates"].mean(0).tolist() if is_text else [float(law[0])]
-        spread += fields["covariates"].std(0).tolist() if is_text else [float(law[1])]
+        center += fields["covariates"].mean(0).tolist() if is_text else [float(dist[0])]
+        spread += fields["covariates"].std(0).tolist() if is_text else [float(dist[1])]
     if not names:
         return profile
     return replace(profile, covariate_names=names, covariate_center=center, covariate_spread=spread)
@@ -80,25 +80,25 @@ def draw_design(simulation: SimulationSettings, timed: bool) -> SeriesSet:
     columns: dict[str, NDArray[Any]] = {}
     levels: dict[str, list[str]] = {}
     for name, given in simulation.covariates.items():
-        law = _checked_law(name, given)
-        if law.dtype == object:
-            columns[name] = law[torch.randint(len(law), (count,)).numpy()]
-            levels |= covariate_fields({name: law})["covariate_levels"]
+        dist = _checked_distribution(name, given)
+        if dist.dtype == object:
+            columns[name] = dist[torch.randint(len(dist), (count,)).numpy()]
+            levels |= covariate_fields({name: dist})["covariate_levels"]
         else:
-            columns[name] = law[0] + law[1] * torch.randn(count).double().numpy()
+            columns[name] = dist[0] + dist[1] * torch.randn(count).double().numpy()
     return replace(design, **covariate_fields(columns, levels))
 
 
-def _checked_law(name: str, law: Any) -> NDArray[Any]:
+def _checked_distribution(name: str, dist: Any) -> NDArray[Any]:
     """Texts, or a mean and a standard deviation."""
-    is_list = isinstance(law, list | tuple)
-    if is_list and all(isinstance(level, str) for level in law) and len(set(law)) > 1:
-        return np.array(law, dtype=object)
-    moments = _numbers(law)
+    is_list = isinstance(dist, list | tuple)
+    if is_list and all(isinstance(level, str) for level in dist) and len(set(dist)) > 1:
+        return np.array(dist, dtype=object)
+    moments = _numbers(dist)
     if moments is None or moments.shape != (2,) or moments[1] <= 0:
         raise InputError(
             f"data.simulation.covariates.{name} must be [mean, standard deviation] or a list of "
-            f"texts, got {law!r}"
+            f"texts, got {dist!r}"
         )
     return moments
 

@@ -22,7 +22,7 @@ USUAL_FLOOR = 1e-5  # that of the paper's data
 
 
 class SIR(StateSpaceModel):
-    """Shares x = (S, I, R), with a concentration c for each of the three laws:
+    """Shares x = (S, I, R), with a concentration c for each of the three distributions:
 
         x[0] ~ Dirichlet(c initial_mean)
         x[t] ~ Dirichlet(c f(x[t-1]))
@@ -152,7 +152,7 @@ class SIR(StateSpaceModel):
 
 
 class GammaSIR(SIR):
-    """The same law in the paper's Gamma form: the shares are three Gamma variables over their sum.
+    """The same model in the paper's Gamma form: shares are three Gamma variables over their sum.
 
     The state holds their logarithms, so a flow on it ends with the paper's exponential.
 

@@ -114,7 +114,7 @@ class Trajectory(StateSpaceModel):
         return self._with_serial(self.curve(step), decay * state.chunk(2, -1)[1], fresh)
 
     def emission(self, state: Tensor, step: Step) -> Distribution:
-        return self.outcome.law(state[..., : self.data.n_channels], self)
+        return self.outcome.distribution(state[..., : self.data.n_channels], self)
 
     def exact_log_likelihood(self, batch: Batch) -> Tensor:
         step = steps_of(batch)
@@ -136,7 +136,7 @@ class Trajectory(StateSpaceModel):
         return torch.cat([curve + serial, serial], -1)
 
     def exact_forecast(self, batch: Batch, future: Step) -> Predictive:
-        """Return the law of future Gaussian outcomes. A serial process decays from its last."""
+        """Return the distribution of future Gaussian outcomes. A serial process decays."""
         mean, variance = self.curve(future), self.obs_noise.square()
         if self.has_serial:
             errors = batch.values - self.curve(steps_of(batch))

@@ -31,7 +31,7 @@ def pooled_curves(
 
 
 def own_places(design: Design, variation: Variation) -> list[tuple[int, int] | None]:
-    """The channel and the column of each own value; None for one that is no coefficient."""
+    """The channel and the column of each random effect; None for one that is no coefficient."""
     places: list[tuple[int, int] | None] = []
     for name, mask in variation.varying.items():
         columns = design.columns.get(name)

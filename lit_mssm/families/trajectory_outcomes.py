@@ -39,7 +39,7 @@ class Outcome:
         floor = constraints.greater_than(NOISE_FLOOR * self.unit)
         return {"obs_noise": parameter(self.unit / 2, floor, shared=shared, varies=False)}
 
-    def law(self, level: Tensor, model: Any) -> Distribution:
+    def distribution(self, level: Tensor, model: Any) -> Distribution:
         return Normal(level, model.obs_noise)
 
     def rough_levels(self, values: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ class Binary(Outcome):
     def parameters(self, shared: bool) -> dict[str, Any]:
         return {}
 
-    def law(self, level: Tensor, model: Any) -> Distribution:
+    def distribution(self, level: Tensor, model: Any) -> Distribution:
         return Bernoulli(logits=level)
 
     def rough_levels(self, values: Tensor) -> Tensor:
@@ -94,7 +94,7 @@ class Ratings(Binary):
         declared = parameter(gaps, constraints.positive, shared=shared, varies=False)
         return {"threshold_gaps": declared} if self.n_gaps else {}
 
-    def law(self, level: Tensor, model: Any) -> Distribution:
+    def distribution(self, level: Tensor, model: Any) -> Distribution:
         thresholds = self.derived(model).get("thresholds", level.new_zeros(1))
         return Ordinal(level, thresholds, self.levels.to(level))
 
@@ -118,7 +118,7 @@ class Count(Outcome):
         declared = parameter(self.unit / 5, constraints.nonnegative, shared=shared, varies=False)
         return {"dispersion": declared}
 
-    def law(self, level: Tensor, model: Any) -> Distribution:
+    def distribution(self, level: Tensor, model: Any) -> Distribution:
         return NegativeBinomial(level, model.dispersion)
 
     def rough_levels(self, values: Tensor) -> Tensor:

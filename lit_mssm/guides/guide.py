@@ -43,7 +43,8 @@ class Guide(nn.Module):
         settings: Which encoder and flows.
         initial_scale: Of u before training; small, so that the first paths stay near the guess.
         max_deviation: Bound on |u|, which keeps a path finite on series unlike its cluster's.
-        window_prior_scale: Of the broad law of u that stands in for a window's initial one.
+        window_prior_scale: Of the broad distribution of u that stands in for a window's initial
+            one.
 
     Example:
         >>> from lit_mssm.families.sir import SIR

@@ -5,12 +5,12 @@ from typing import cast
 from torch import Tensor
 
 from lit_mssm.inference.exact.backend import ExactBackend
-from lit_mssm.inference.random_effects.memory import SiteMemory
-from lit_mssm.inference.random_effects.particles import HierarchicalParticles
-from lit_mssm.inference.random_effects.quadrature import QuadratureBackend
 from lit_mssm.inference.kalman.backend import KalmanBackend
 from lit_mssm.inference.kalman.continuous import ContinuousBackend
 from lit_mssm.inference.protocol import Backend, NoisyBackend
+from lit_mssm.inference.random_effects.memory import SiteMemory
+from lit_mssm.inference.random_effects.particles import HierarchicalParticles
+from lit_mssm.inference.random_effects.quadrature import QuadratureBackend
 from lit_mssm.inference.sites.backend import SiteBackend
 from lit_mssm.inference.smc.backend import ParticleBackend
 from lit_mssm.inference.sub_steps import SubStepBackend

@@ -35,13 +35,13 @@ class Likelihood:
     """
 
     runs: Tensor
-    leeway: Tensor | float = 1.0  # for each series, a factor on how far its runs may differ
+    noise_factor: Tensor | float = 1.0  # for each series, a factor on how far its runs may differ
     quadrature_error: float = 0.0  # of the mean of `per_series`
 
     @classmethod
-    def of(cls, runs: Tensor, leeway: Tensor | float = 1.0) -> "Likelihood":
+    def of(cls, runs: Tensor, noise_factor: Tensor | float = 1.0) -> "Likelihood":
         """From values in which `IMPOSSIBLE` stands for minus infinity."""
-        return cls(runs.masked_fill(runs <= IMPOSSIBLE, -math.inf), leeway)
+        return cls(runs.masked_fill(runs <= IMPOSSIBLE, -math.inf), noise_factor)
 
     @property
     def joint(self) -> Tensor:
@@ -81,4 +81,4 @@ class Likelihood:
     @property
     def degenerate(self) -> Tensor:
         """Whether a series' runs differ by over 5 nats, which sound filters do not."""
-        return self.spread > 5.0 * self.leeway
+        return self.spread > 5.0 * self.noise_factor

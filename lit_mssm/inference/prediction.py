@@ -106,7 +106,7 @@ class Prediction:
 
         def draw(model: StateSpaceModel, batch: Batch, backend: Backend, count: int) -> Tensor:
             run = backend.run(model, batch, history=False)
-            if hasattr(run, "continuation"):  # each draw has own values, which go on with it
+            if hasattr(run, "continuation"):  # each draw has random effects, which go on with it
                 model, last = run.continuation(count)
             else:
                 last = run.last_states(count)
@@ -128,8 +128,8 @@ class Prediction:
             forecast = forecaster(self.backend, batch[series], _steps_of(future, batch[series]))
             pairs = predictive(self.mixture, self.errors, clusters, forecast)
             blank = pairs.mean.new_zeros(*weights.shape, *pairs.mean.shape[1:])
-            laws = Predictive(*(blank.index_put((series, clusters), part) for part in pairs))
-            quantiles, means = mixture_quantiles(laws, weights, self._levels), pairs.mean
+            dists = Predictive(*(blank.index_put((series, clusters), part) for part in pairs))
+            quantiles, means = mixture_quantiles(dists, weights, self._levels), pairs.mean
             if undo is not None:  # the mean of exp(t) is infinite, so that of a normal serves
                 nodes, shares = map(means.new_tensor, np.polynomial.hermite_e.hermegauss(n_nodes))
                 points = means[:, None] + pairs.variance.sqrt()[:, None] * nodes[:, None, None]

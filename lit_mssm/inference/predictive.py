@@ -24,7 +24,7 @@ from lit_mssm.inference.parameter_errors import ParameterErrors, linearised
 from lit_mssm.inference.protocol import Backend
 from lit_mssm.models.closed_form import Predictive
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.densities import at_defaults, emission_law
+from lit_mssm.models.densities import at_defaults, emission_distribution
 from lit_mssm.models.linear_gaussian import LinearGaussian
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.stateless import Point
@@ -42,7 +42,7 @@ def has_gaussian_forecast(family: StateSpaceModel, backend: Backend) -> bool:
         return False
     model, state, step = at_defaults(family)
     is_known = hasattr(family, "exact_forecast") or isinstance(model.initial(step), Point)
-    return is_known and type(emission_law(model, state, step)[0]) is Normal
+    return is_known and type(emission_distribution(model, state, step)[0]) is Normal
 
 
 def forecaster(
@@ -63,7 +63,7 @@ def predictive(
     clusters: Tensor,
     forecast: Callable[[StateSpaceModel, Tensor], Tensor],
 ) -> Predictive:
-    """Return the law of each pair's future values, with the errors of the estimates if known."""
+    """Return the distribution of each pair's future values, with the estimates' errors if known."""
     if errors is None:
         pairs = torch.arange(len(clusters), device=clusters.device)
         return Predictive(*forecast(mixture.models(clusters[:, None]), pairs).double().unbind(1))
@@ -77,15 +77,15 @@ def predictive(
     return Predictive(mean, bias * (variance + of_mean), heaviness.clamp(max=1.0))
 
 
-def mixture_quantiles(laws: Predictive, weights: Tensor, levels: list[float]) -> Tensor:
+def mixture_quantiles(dists: Predictive, weights: Tensor, levels: list[float]) -> Tensor:
     """Return quantiles of mixtures of t distributions, as (series, level, step, channel).
 
-    `laws` are (series, cluster, step, channel). A cluster of weight 0 may hold anything.
+    `dists` are (series, cluster, step, channel). A cluster of weight 0 may hold anything.
     """
     from scipy.optimize.elementwise import find_root
 
     shares = weights.cpu().numpy()[:, :, None, None]
-    mean, variance, heaviness = (np.where(shares > 0, part.cpu().numpy(), np.nan) for part in laws)
+    mean, variance, heaviness = (np.where(shares > 0, part.cpu().numpy(), np.nan) for part in dists)
     scale, degrees = np.sqrt(variance), 1 / heaviness.clip(min=1e-12)
     parts = np.broadcast_arrays(shares, mean, scale, degrees)
     flat = [np.moveaxis(part, 1, -1).reshape(-1, mean.shape[1]) for part in parts]
@@ -110,4 +110,4 @@ def mixture_quantiles(laws: Predictive, weights: Tensor, levels: list[float]) ->
             lowest[cells] = np.where(roots.success, roots.x, lowest[cells])
         is_lost = (~np.isfinite(own) & (shares > 0)).any(1)
         found.append(np.where(is_lost, np.nan, lowest.reshape(is_lost.shape)))
-    return torch.from_numpy(np.stack(found, 1)).to(laws.mean.device)
+    return torch.from_numpy(np.stack(found, 1)).to(dists.mean.device)

@@ -33,7 +33,7 @@ class Scores(NamedTuple):
     filter_variance: float  # of a typical series' log-likelihood
     # A spread's scores misjudge its curvature, and vanish at zero. Both are (parameter,).
     floor: Tensor | None = None  # the least information about each
-    leap: Tensor | None = None  # a step off a saddle at zero
+    saddle_step: Tensor | None = None  # a step off a saddle at zero
 
 
 class Audit(NamedTuple):

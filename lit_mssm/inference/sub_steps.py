@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.random_effects.posterior import HierarchicalRun, Prior
 from lit_mssm.inference.likelihood import Likelihood
 from lit_mssm.inference.protocol import Audit, FilterRun, NoisyBackend, Scores
+from lit_mssm.inference.random_effects.posterior import HierarchicalRun, Prior
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.diffusion import Diffusion
 from lit_mssm.models.mixture import Mixture

@@ -5,7 +5,6 @@ from torch import Tensor
 from torch.distributions import Independent
 
 from lit_mssm.distributions.gaussian import unvalidated
-from lit_mssm.models.checker_equations import checked_equation
 from lit_mssm.models.checker_distributions import (
     Mistake,
     blaming,
@@ -15,6 +14,7 @@ from lit_mssm.models.checker_distributions import (
     shape_of,
     wrong_shape,
 )
+from lit_mssm.models.checker_equations import checked_equation
 from lit_mssm.models.continuous_linear import ContinuousLinear
 from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.diffusion import Diffusion
@@ -60,10 +60,10 @@ def _checked_dynamics(model: StateSpaceModel, step: Step, shape: torch.Size) -> 
     with blaming(model, "initial"):
         state = checked_state(model.initial(step), model, shape)
     with blaming(model, "transition"):
-        law = model.transition(state, step)
-        if shape_of(law)[:1] == shape[1:2]:  # the series axis was indexed away
-            raise wrong_shape(shape_of(law), shape, "state")
-        checked_state(law, model, shape)
+        dist = model.transition(state, step)
+        if shape_of(dist)[:1] == shape[1:2]:  # the series axis was indexed away
+            raise wrong_shape(shape_of(dist), shape, "state")
+        checked_state(dist, model, shape)
     return state
 
 
@@ -95,10 +95,10 @@ def _check_response(model: Stateless, step: Step, leading: torch.Size) -> None:
     shape, wanted = shape_of(model.response(steps)), torch.Size([*leading, model.data.n_channels])
     if not fits(shape, wanted if len(shape) > 2 or wanted[-1] > 1 else leading):
         raise wrong_shape(shape, wanted, "channel", "time")
-    law = model.response(steps)
-    if not law.event_shape or isinstance(law, Independent):
-        law = model.emission(time[..., None], steps)
-    check_emission(law, model, leading)
+    dist = model.response(steps)
+    if not dist.event_shape or isinstance(dist, Independent):
+        dist = model.emission(time[..., None], steps)
+    check_emission(dist, model, leading)
 
 
 def _check_system(system: System, model: LinearGaussian, step: Step, n_series: int) -> None:

@@ -45,16 +45,16 @@ def blaming(family: StateSpaceModel, method: str) -> Iterator[None]:
         raise InputError(f"{where} failed with {cause}.{hint}") from error
 
 
-def shape_of(law: Any) -> torch.Size:
-    if not isinstance(law, Distribution):
-        raise Mistake(f"it must return a torch distribution, not {type(law).__name__}")
-    return law.batch_shape + law.event_shape
+def shape_of(dist: Any) -> torch.Size:
+    if not isinstance(dist, Distribution):
+        raise Mistake(f"it must return a torch distribution, not {type(dist).__name__}")
+    return dist.batch_shape + dist.event_shape
 
 
-def _support_of(law: Distribution) -> constraints.Constraint:
-    """Everything, if the law names no support or one that moves with its parameters."""
+def _support_of(dist: Distribution) -> constraints.Constraint:
+    """Everything, if the distribution names no support or one that moves with its parameters."""
     try:
-        support = law.support
+        support = dist.support
     except NotImplementedError:
         return constraints.real
     if support is None or any(isinstance(bound, Tensor) for bound in vars(support).values()):
@@ -77,47 +77,47 @@ def wrong_shape(
     )
 
 
-def checked_state(law: Distribution, family: StateSpaceModel, wanted: torch.Size) -> Tensor:
-    shape, support = shape_of(law), family.state_support
-    if not fits(shape, wanted) or shape[-1:] != wanted[-1:] or len(law.event_shape) > 1:
+def checked_state(dist: Distribution, family: StateSpaceModel, wanted: torch.Size) -> Tensor:
+    shape, support = shape_of(dist), family.state_support
+    if not fits(shape, wanted) or shape[-1:] != wanted[-1:] or len(dist.event_shape) > 1:
         raise wrong_shape(shape, wanted, f"one entry for each of {family.state_names}")
-    if _support_of(law).is_discrete:
-        raise Mistake(f"states must be continuous, and {type(law).__name__} is discrete")
+    if _support_of(dist).is_discrete:
+        raise Mistake(f"states must be continuous, and {type(dist).__name__} is discrete")
     bijection = state_bijection(support)
     free = torch.tensor([-3.0, 3.0], dtype=family.dtype).view(2, 1, 1, 1)
     reachable = bijection(free.expand(2, *bijection.inverse_shape(wanted)))
-    draws = law.expand(wanted[: 3 - len(law.event_shape)]).sample()
-    if draws.isnan().any() or law.log_prob(draws).isnan().any():
+    draws = dist.expand(wanted[: 3 - len(dist.event_shape)]).sample()
+    if draws.isnan().any() or dist.log_prob(draws).isnan().any():
         raise Mistake("it gives NaN at the default parameters; is every scale positive?")
-    _check_supports(law, draws, reachable, support, "state_support")
+    _check_supports(dist, draws, reachable, support, "state_support")
     return draws.to(family.dtype)
 
 
-def check_emission(law: Distribution, family: StateSpaceModel, leading: torch.Size) -> None:
-    shape_of(law)
-    law = law.base_dist if isinstance(law, Independent) else law
-    if law.event_shape:
+def check_emission(dist: Distribution, family: StateSpaceModel, leading: torch.Size) -> None:
+    shape_of(dist)
+    dist = dist.base_dist if isinstance(dist, Independent) else dist
+    if dist.event_shape:
         raise Mistake(
             f"channels must be independent given the state, so that any may be missing; use "
-            f"Normal or the like, not {type(law).__name__}"
+            f"Normal or the like, not {type(dist).__name__}"
         )
     wanted, support = torch.Size([*leading, family.data.n_channels]), family.observation_support
-    if law.batch_shape not in (wanted, leading if wanted[-1] == 1 else None):
-        raise wrong_shape(law.batch_shape, wanted, "channel")
-    draws = law.sample().to(family.dtype)
-    if draws.isnan().any() or law.log_prob(draws).isnan().any():
+    if dist.batch_shape not in (wanted, leading if wanted[-1] == 1 else None):
+        raise wrong_shape(dist.batch_shape, wanted, "channel")
+    draws = dist.sample().to(family.dtype)
+    if draws.isnan().any() or dist.log_prob(draws).isnan().any():
         raise Mistake("it gives NaN at the default parameters; is every scale positive?")
     probes = draws.new_tensor([-1.5, -1.0, 0.5, 1.0])
     probes = probes[support.check(probes[:, None]).view(-1)].view(-1, *[1] * draws.ndim)
-    _check_supports(law, draws, probes, support, "observation_support")
+    _check_supports(dist, draws, probes, support, "observation_support")
 
 
 def _check_supports(
-    law: Distribution, draws: Tensor, allowed: Tensor, declared: constraints.Constraint, name: str
+    dist: Distribution, draws: Tensor, allowed: Tensor, declared: constraints.Constraint, name: str
 ) -> None:
-    """`draws` must lie in the `declared` support, and what that has `allowed` in the law's."""
-    if not (declared.check(draws).all() and _support_of(law).check(allowed).all()):
+    """Check that `draws` lie in the `declared` support, and `allowed` values in that of `dist`."""
+    if not (declared.check(draws).all() and _support_of(dist).check(allowed).all()):
         raise Mistake(
-            f"{type(law).__name__} has the support {_support_of(law)}, but {name} is {declared}; "
+            f"{type(dist).__name__} has the support {_support_of(dist)}, but {name} is {declared}; "
             f"set {name} to the matching one of torch.distributions.constraints"
         )

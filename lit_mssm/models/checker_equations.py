@@ -30,9 +30,9 @@ def checked_equation(model: Diffusion, step: Step, shape: torch.Size) -> Tensor:
         steps = SubSteps(model)
         brief = step._replace(dt=step.dt / 100)
         free = steps.bijection(state).inv(state)
-        law = steps.transition(free, brief)
-        rounding = 1e-12 * (law.loc - free).abs() + 1e-90
-        silent = (law.scale_tril.norm(dim=-1) < rounding).all(0).all(0)
+        dist = steps.transition(free, brief)
+        rounding = 1e-12 * (dist.loc - free).abs() + 1e-90
+        silent = (dist.scale_tril.norm(dim=-1) < rounding).all(0).all(0)
         for name, is_silent in zip(model.state_names, silent, strict=True):
             if is_silent:
                 raise Mistake(

@@ -8,7 +8,7 @@ from lit_mssm.data.batch import Batch
 
 
 class Quadratic(NamedTuple):
-    """A log-likelihood in the offsets d of a series' own values: value + slope'd - d'curvature d/2.
+    """A log-likelihood in a series' random effects d: value + slope'd - d'curvature d / 2.
 
     The offsets are in the order of `Variation.names`.
     """
@@ -38,7 +38,8 @@ class ClosedForm(Protocol):
 
     It may have a `step_width`: the numbers that it holds for a step of a series, by which memory
     and work are reckoned. The default is that of a Kalman filter. If its states are random, it may
-    give the `Predictive` of future steps as `exact_forecast(batch, future)`.
+    give the `Predictive` of future steps as `exact_forecast(batch, future)`. And it needs no
+    quadrature if `exact_quadratic(batch)` gives the `Quadratic` of all that varies.
     """
 
     def exact_log_likelihood(self, batch: Batch) -> Tensor:
@@ -46,10 +47,3 @@ class ClosedForm(Protocol):
 
     def exact_paths(self, batch: Batch, n_draws: int) -> Tensor:
         """Draws from p(X | Y): (draw, series, time, state)."""
-
-
-class LinearInOwnValues(Protocol):
-    """Optional: it spares the quadrature over a series' own values."""
-
-    def exact_quadratic(self, batch: Batch) -> Quadratic | None:
-        """None unless the log-likelihood is exactly quadratic in all that varies."""

@@ -189,7 +189,7 @@ class StateSpaceModel(ABC):
     """Whether it takes times as they were recorded. None: if its methods read `step.dt`."""
 
     starts_anywhere: bool = False
-    """Whether an empty step before a series' first leaves its law unchanged."""
+    """Whether an empty step before a series' first leaves its distribution unchanged."""
 
     time_zero_may_move: bool = False
     """Whether time 0 is only a convention to it, so that series may count from their own starts."""
@@ -214,15 +214,15 @@ class StateSpaceModel(ABC):
 
     @abstractmethod
     def initial(self, step: Step) -> Distribution:
-        """The law of the first state."""
+        """The distribution of the first state."""
 
     @abstractmethod
     def transition(self, state: Tensor, step: Step) -> Distribution:
-        """The law of the state at `step`, given the one before."""
+        """The distribution of the state at `step`, given the one before."""
 
     @abstractmethod
     def emission(self, state: Tensor, step: Step) -> Distribution:
-        """The law of the observation, with independent channels along the last axis."""
+        """The distribution of the observation, with independent channels along the last axis."""
 
     def guess_parameters(self, batch: Batch) -> Mapping[str, Any]:
         """Optional: rough values for some parameters, from series that seem alike."""

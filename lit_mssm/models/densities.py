@@ -34,26 +34,28 @@ def of_series(model: Model, rows: Tensor) -> Model:
     return model.bind({name: value[rows] for name, value in model.bound_values.items()})
 
 
-def state_law(model: StateSpaceModel, previous: Tensor | None, step: Step) -> Distribution:
-    """The law of the whole state vector after `previous`, or of the first state."""
-    law = model.initial(step) if previous is None else model.transition(previous, step)
-    return law if law.event_shape else Independent(law, 1)
+def state_distribution(model: StateSpaceModel, previous: Tensor | None, step: Step) -> Distribution:
+    """The distribution of the whole state vector after `previous`, or of the first state."""
+    dist = model.initial(step) if previous is None else model.transition(previous, step)
+    return dist if dist.event_shape else Independent(dist, 1)
 
 
-def emission_law(model: StateSpaceModel, state: Tensor, step: Step) -> tuple[Distribution, bool]:
-    """The law of each channel, and whether it has a channel axis: one channel needs none."""
-    law = model.emission(state, step)
-    if isinstance(law, Independent):
-        law = law.base_dist
-    return law, len(law.batch_shape) == state.ndim
+def emission_distribution(
+    model: StateSpaceModel, state: Tensor, step: Step
+) -> tuple[Distribution, bool]:
+    """Return each channel's distribution, and whether it has a channel axis, as one need not."""
+    dist = model.emission(state, step)
+    if isinstance(dist, Independent):
+        dist = dist.base_dist
+    return dist, len(dist.batch_shape) == state.ndim
 
 
 def emission_log_density(
     model: StateSpaceModel, state: Tensor, step: Step, values: Tensor, mask: Tensor | None
 ) -> Tensor:
     """Summed over the observed channels; a mask of None means all."""
-    law, has_channels = emission_law(model, state, step)
-    density = log_density(law, values if has_channels else values[..., 0])
+    dist, has_channels = emission_distribution(model, state, step)
+    density = log_density(dist, values if has_channels else values[..., 0])
     density = density if has_channels else density[..., None]
     if mask is not None:
         density = torch.where(mask, density, 0.0)
@@ -61,8 +63,8 @@ def emission_log_density(
 
 
 def sample_emission(model: StateSpaceModel, state: Tensor, step: Step) -> Tensor:
-    law, has_channels = emission_law(model, state, step)
-    values = sample(law, state.device)
+    dist, has_channels = emission_distribution(model, state, step)
+    values = sample(dist, state.device)
     return values if has_channels else values[..., None]
 
 
@@ -77,9 +79,9 @@ def log_joint(model: StateSpaceModel, states: Tensor, batch: Batch) -> Tensor:
     """
     step = steps_of(batch)
     first = states[..., :1, :]
-    initial = state_law(model, None, steps_of(batch, slice(1))).log_prob(first)[..., :1]
+    initial = state_distribution(model, None, steps_of(batch, slice(1))).log_prob(first)[..., :1]
     previous = torch.cat([first.movedim(-1, 0), states[..., :-1, :].movedim(-1, 0)], -1)
-    moves = state_law(model, previous.movedim(0, -1), step).log_prob(states)
+    moves = state_distribution(model, previous.movedim(0, -1), step).log_prob(states)
     prior = torch.cat([torch.where(batch.start[:, None] == 0, initial, 0.0), moves[..., 1:]], -1)
     emitted = emission_log_density(model, states, step, batch.values, batch.mask)
     return torch.where(batch.valid, prior + emitted, 0.0)

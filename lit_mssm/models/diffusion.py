@@ -64,7 +64,7 @@ class Diffusion(StateSpaceModel):
 
     @abstractmethod
     def start(self, step: Step) -> Distribution | Tensor:
-        """The law of the first state; without noise its value, (..., state_dim)."""
+        """The distribution of the first state; without noise its value, (..., state_dim)."""
 
     @abstractmethod
     def drift(self, state: Tensor, step: Step) -> Tensor:
@@ -130,8 +130,8 @@ class Diffusion(StateSpaceModel):
     def _begun(self, step: Step, longest: float = PATIENT_GAPS) -> Solver:
         if self.start_time is None:
             return self._solver(self.start(step), step)
-        opening = step._replace(time=torch.full_like(step.time, self.start_time))
-        solver = self._solver(self.start(opening), step)
+        first_step = step._replace(time=torch.full_like(step.time, self.start_time))
+        solver = self._solver(self.start(first_step), step)
         self._advanced(solver, step._replace(dt=step.time - self.start_time), longest)
         return solver
 

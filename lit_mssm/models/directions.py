@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, Self
 import torch
 from torch import Tensor
 
-Structure = Literal["dynamics", "curve", "both"]  # in which own values the clusters differ
+Structure = Literal["dynamics", "curve", "both"]  # in which random effects the clusters differ
 
 MAX_PARTIAL = 7.0  # of its inverse hyperbolic tangent, so that no draw rounds to a unit root
 
@@ -36,7 +36,7 @@ class Layout:
 
     @property
     def size(self) -> int:
-        """Own values a channel."""
+        """Random effects a channel."""
         return self.n_cosines + self.n_lags + 3
 
     def split(self, own: Tensor) -> OwnValues:
@@ -51,12 +51,12 @@ class Layout:
 
 @dataclass(frozen=True)
 class Directions:
-    """own values = center + loadings z + spreads * e,  e ~ N(0, I),  where z has the clusters.
+    """random effects = center + loadings z + spreads * e,  e ~ N(0, I),  where z has the clusters.
 
     That is a mixture of common factor analysers (Baek, McLachlan and Flack 2010).
 
     Attributes:
-        layout: Of the own values.
+        layout: Of the random effects.
         center: (channel, own).
         loadings: (channel, own, direction).
         spreads: (channel, own).

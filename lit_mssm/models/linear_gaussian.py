@@ -67,7 +67,7 @@ def scale_shape(scale_spread: Tensor) -> Tensor:
 
 
 class LinearGaussian(StateSpaceModel):
-    """A subclass declares its parameters and defines `system`; the three laws follow from it.
+    """A subclass declares its parameters and defines `system`, whence the three distributions.
 
     If the system has a `scale_spread`, the last of the `state_names` is for the series' scale s.
 
@@ -168,7 +168,7 @@ def _split(state: Tensor, system: System) -> tuple[Tensor, Tensor | None]:
 
 
 class _Shocked(Distribution):
-    """loc + s root e, followed by s if there is one: given, or drawn from the law of 1 / s^2.
+    """loc + s root e, followed by s if there is one: given, or drawn as 1 / s^2 is distributed.
 
     It may be singular, so it can be sampled but has no density.
     """

@@ -18,9 +18,10 @@ class OwnCurves(StateSpaceModel):
 
         y[t] = curve(t) + scale u[t],    u a stationary autoregression with skewed, heavy shocks
 
-    A series' own values (`OwnValues`) follow from a point z in a few `Directions`, and a cluster
-    is z ~ N(position, spread spread'). The state is the series' age, then for each channel the
-    curve and the lattice of scale u. Without `own` bound, a series has its cluster's mean values.
+    A series' random effects (`OwnValues`) follow from a point z in a few `Directions`, and a
+    cluster is z ~ N(position, spread spread'). The state is the series' age, then for each channel
+    the curve and the lattice of scale u. Without `own` bound, a series has its cluster's mean
+    values.
     """
 
     own: Tensor  # (..., channel, own)

@@ -6,7 +6,7 @@ from torch import Tensor
 from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.distributions.sampling import sample
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.densities import sample_emission, state_law
+from lit_mssm.models.densities import sample_emission, state_distribution
 
 
 @torch.no_grad()
@@ -22,8 +22,8 @@ def draw_paths(
     states, values = [], []
     state = previous
     for step in steps.split():
-        law = state_law(model, state, step)
-        state = sample(law.expand(step.time.shape) if state is None else law, step.time.device)
+        dist = state_distribution(model, state, step)
+        state = sample(dist.expand(step.time.shape) if state is None else dist, step.time.device)
         states.append(state)
         # Samplers of counts refuse a path that has diverged.
         lost = ~state.isfinite().all(-1, keepdim=True)

@@ -57,7 +57,7 @@ class Stateless(StateSpaceModel):
 
     @abstractmethod
     def response(self, step: Step) -> Distribution:
-        """The law of the observation, with independent channels along the last axis."""
+        """The distribution of the observation, with independent channels along the last axis."""
 
     @property
     def state_names(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -68,17 +68,17 @@ class Stateless(StateSpaceModel):
         return self.transition(step.time[..., None], step)
 
     def transition(self, state: Tensor, step: Step) -> Distribution:
-        law, leading = self.emission(state, step), _leading(state, step)
-        center = _center(law)
+        dist, leading = self.emission(state, step), _leading(state, step)
+        center = _center(dist)
         return Point(center if center.ndim > len(leading) else center[..., None])
 
     def emission(self, state: Tensor, step: Step) -> Distribution:
-        law = self.response(step)
-        law = law.base_dist if isinstance(law, Independent) else law
-        has_channels = len(law.batch_shape) > step.time.ndim
+        dist = self.response(step)
+        dist = dist.base_dist if isinstance(dist, Independent) else dist
+        has_channels = len(dist.batch_shape) > step.time.ndim
         leading = _leading(state, step)
         wanted = (*leading, self.data.n_channels) if has_channels else leading
-        return law.expand(torch.broadcast_shapes(law.batch_shape, wanted))
+        return dist.expand(torch.broadcast_shapes(dist.batch_shape, wanted))
 
     def exact_log_likelihood(self, batch: Batch) -> Tensor:
         steps = steps_of(batch)
@@ -92,15 +92,15 @@ def _leading(state: Tensor, step: Step) -> torch.Size:
     return torch.broadcast_tensors(state[..., 0], step.time)[0].shape
 
 
-def _center(law: Distribution) -> Tensor:
-    """The mean, or the median of a law that has none; zero if torch knows neither."""
-    if isinstance(law, Categorical):
-        return law.probs @ torch.arange(law.probs.shape[-1]).to(law.probs)
+def _center(dist: Distribution) -> Tensor:
+    """The mean, or the median of a distribution that has none; zero if torch knows neither."""
+    if isinstance(dist, Categorical):
+        return dist.probs @ torch.arange(dist.probs.shape[-1]).to(dist.probs)
     try:
-        return law.mean.where(law.mean.isfinite(), getattr(law, "loc", law.mean))
+        return dist.mean.where(dist.mean.isfinite(), getattr(dist, "loc", dist.mean))
     except NotImplementedError:
-        half = torch.full_like(law.sample(), 0.5)
+        half = torch.full_like(dist.sample(), 0.5)
     try:
-        return law.icdf(half)
+        return dist.icdf(half)
     except NotImplementedError:
         return 0 * half

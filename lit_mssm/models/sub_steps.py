@@ -18,7 +18,7 @@ from lit_mssm.distributions.gaussian import Gaussian
 from lit_mssm.distributions.supports import on_device, state_bijection
 from lit_mssm.errors import InputError
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.densities import state_law
+from lit_mssm.models.densities import state_distribution
 from lit_mssm.models.integrators import moment_step
 from lit_mssm.models.parameters import Parameter
 
@@ -78,13 +78,13 @@ class SubSteps(StateSpaceModel):
         return None if guess is None else self.bijection(guess).inv(guess)
 
     def initial(self, step: Step) -> Distribution:
-        law, (lower, upper) = state_law(self.model, None, step), self._bounds(step.time)
+        dist, (lower, upper) = state_distribution(self.model, None, step), self._bounds(step.time)
         if lower is None:
-            return law
-        own = getattr(law, "base_dist", None)
+            return dist
+        own = getattr(dist, "base_dist", None)
         if type(own) is LogNormal and upper is None and _is_zero(lower):
             return own.base_dist
-        return _Mapped(law, self.bijection(step.time).inv)
+        return _Mapped(dist, self.bijection(step.time).inv)
 
     def transition(self, state: Tensor, step: Step) -> Gaussian:
         return self.moments(state, step, 1)
@@ -148,8 +148,8 @@ def _is_zero(bound: Any) -> bool:
 class _Mapped(TransformedDistribution):
     """Its moments are by the delta method, which is enough for a proposal."""
 
-    def __init__(self, law: Distribution, transform: Transform) -> None:
-        super().__init__(law, [transform], validate_args=False)
+    def __init__(self, dist: Distribution, transform: Transform) -> None:
+        super().__init__(dist, [transform], validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "_Mapped":
         return _Mapped(self.base_dist.expand(batch_shape), self.transforms[0])
@@ -160,13 +160,13 @@ class _Mapped(TransformedDistribution):
 
     @property
     def variance(self) -> Tensor:
-        law, nudge = self.base_dist, 1e-3
-        spread = law.scale_tril.norm(dim=-1) if isinstance(law, Gaussian) else law.stddev
-        return ((self.transforms[0](law.mean + nudge * spread) - self.mean) / nudge).square()
+        dist, nudge = self.base_dist, 1e-3
+        spread = dist.scale_tril.norm(dim=-1) if isinstance(dist, Gaussian) else dist.stddev
+        return ((self.transforms[0](dist.mean + nudge * spread) - self.mean) / nudge).square()
 
 
 class Passage(Distribution):
-    """The law of a `Diffusion`'s state after a whole gap.
+    """The distribution of a `Diffusion`'s state after a whole gap.
 
     A draw takes the sub-steps. The density, which serves the guide, is that of a Gaussian in z
     whose moments have taken them.
@@ -238,7 +238,7 @@ class Passage(Distribution):
         coarse = self.steps.moments(free, self.step, count)
         while count < most:
             fine, count = self.steps.moments(free, self.step, 2 * count), 2 * count
-            spreads = [law.scale_tril.norm(dim=-1) for law in (coarse, fine)]
+            spreads = [dist.scale_tril.norm(dim=-1) for dist in (coarse, fine)]
             error = ((fine.loc - coarse.loc).abs() + (spreads[1] - spreads[0]).abs()) / spreads[1]
             error = error.nan_to_num(math.inf).clamp(max=1.0) * free.isfinite()
             if error.mean() < tolerance:
@@ -248,5 +248,5 @@ class Passage(Distribution):
 
     @cached_property
     def _gaussian(self) -> Distribution:
-        law = self.steps.moments(self.free, self.step, self._count)
-        return _Mapped(law, self.steps.bijection(self.free))
+        dist = self.steps.moments(self.free, self.step, self._count)
+        return _Mapped(dist, self.steps.bijection(self.free))

@@ -6,7 +6,7 @@ from torch import Tensor
 from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.distributions.sampling import sample
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.densities import at_defaults, state_law
+from lit_mssm.models.densities import at_defaults, state_distribution
 from lit_mssm.models.linear_gaussian import LinearGaussian
 from lit_mssm.runtime.randomness import seeded
 
@@ -50,9 +50,11 @@ def takes_ties(family: StateSpaceModel) -> bool:
         return True
     model, _, step = at_defaults(family)
     with seeded(0):
-        state = sample(state_law(model, None, step).expand(step.time.shape), step.time.device)
+        state = sample(
+            state_distribution(model, None, step).expand(step.time.shape), step.time.device
+        )
     try:
-        law = state_law(model, state, step._replace(dt=0 * step.time))
-        return bool(law.log_prob(state).isfinite().all())
+        dist = state_distribution(model, state, step._replace(dt=0 * step.time))
+        return bool(dist.log_prob(state).isfinite().all())
     except torch.linalg.LinAlgError:
         return False

@@ -1,6 +1,6 @@
 """Series that differ within a cluster: parameters of their own, and covariates that shift them.
 
-    c(own value) = c(typical value) + effects (covariates - their mean) + L b,    b ~ N(0, I)
+    c(random effect) = c(typical value) + effects (covariates - their mean) + L b,    b ~ N(0, I)
 
 c is `Parameter.own_coordinate`. The entries of L and the effects are declared on the family like
 any other parameter, so they are fixed, shared, saved and estimated like any other. They are real

@@ -88,10 +88,10 @@ class Graph:
     def leaf(self, operation: str, detail: Any = None, pace: Pace = Pace.PARTICLE) -> Node:
         return Node(self, operation, (), detail, pace)
 
-    def draw(self, law: str, *arguments: Any) -> Node:
+    def draw(self, dist: str, *arguments: Any) -> Node:
         """A random number of each particle's own."""
         own = (Node(self, "copy", (self.node(part),), None, Pace.PARTICLE) for part in arguments)
-        return Node(self, law, tuple(own), None, Pace.PARTICLE)
+        return Node(self, dist, tuple(own), None, Pace.PARTICLE)
 
     def node(self, value: Any) -> Any:
         """A number becomes a constant, and anything else stays as it is."""

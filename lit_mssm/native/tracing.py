@@ -218,10 +218,10 @@ class _Recorder(TorchDispatchMode):
         return self.trace.read(part) if isinstance(part, Tensor) else part
 
     def _rule(self, name: str, args: Any, result: Any) -> operations.Rule:
-        def draw(law: str, *arguments: np.ndarray) -> np.ndarray:
+        def draw(dist: str, *arguments: np.ndarray) -> np.ndarray:
             places = np.ndindex(*result.shape)
             graph, shape = self.trace.graph, result.shape
-            return _array([graph.draw(law, *(a[at] for a in arguments)) for at in places], shape)
+            return _array([graph.draw(dist, *(a[at] for a in arguments)) for at in places], shape)
 
         if name in operations.DRAWS:
             return lambda *parts, **named: operations.DRAWS[name](draw, *parts, **named)

@@ -17,7 +17,7 @@ from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.smc.proposals.look_ahead import pilot_filter
 from lit_mssm.inference.smc.proposals.twisting import has_gaussian_states
 from lit_mssm.inference.subsample import draw_subsample
-from lit_mssm.models.densities import state_law, steps_of
+from lit_mssm.models.densities import state_distribution, steps_of
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.runtime.randomness import seeded
 
@@ -73,12 +73,12 @@ def _reweighted_likelihood(
     model, step = mixture.models(clusters[:, None]), steps_of(batch, slice(1))
     firsts = pilot_filter(model, batch, 256).paths(64, 3)[:, :, 0].transpose(0, 1)
     with unvalidated():
-        drawn_from = state_law(model, None, step).log_prob(firsts)
+        drawn_from = state_distribution(model, None, step).log_prob(firsts)
 
     @unvalidated()
     def value() -> Tensor:
-        law = state_law(mixture.models(clusters[:, None]), None, step)
-        return (law.log_prob(firsts) - drawn_from).logsumexp(1).sum()
+        dist = state_distribution(mixture.models(clusters[:, None]), None, step)
+        return (dist.log_prob(firsts) - drawn_from).logsumexp(1).sum()
 
     return value
 

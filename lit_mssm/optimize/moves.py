@@ -78,7 +78,7 @@ def _split(objective: Objective, state: State, n_series: int = 128) -> State | N
     if split is None:
         return None
     apply_split(mixture, split, data, seed)
-    ratios, pair = state.log_ratios.clone(), torch.tensor([split.donor, split.spare])
+    ratios, pair = state.log_ratios.clone(), torch.tensor([split.donor, split.redundant])
     ratios[:, pair] = ratios[:, pair].amin(1, keepdim=True)
     ratios[split.members, pair[1 - split.parts]] += 1.0
     return state.moved(mixture.vector()).but(log_ratios=ratios)

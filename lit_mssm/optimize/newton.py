@@ -116,10 +116,10 @@ class StochasticNewton:
             return state, Info(value, "failed", OVERFLOW)
         if final and self._learns_nothing(objective, moved, backend.effort):
             return moved, Info(value, "failed", ALL_NOISE)
-        if scores.leap is not None and scores.leap.any() and not moved.finished:
+        if scores.saddle_step is not None and scores.saddle_step.any() and not moved.finished:
             # A between-series standard deviation leaves its saddle at zero.
-            step = scores.leap.where(scores.leap != 0, moved.vector - state.vector)
-            vague = moved.memory.mc_covariance + (scores.leap / 2).square().diag()
+            step = scores.saddle_step.where(scores.saddle_step != 0, moved.vector - state.vector)
+            vague = moved.memory.mc_covariance + (scores.saddle_step / 2).square().diag()
             changes = {"step": step, "replicates": (), "mc_covariance": vague}
             return moved.but(vector=state.vector + step, **changes), Info(value)
         # Where a misfit slows the climb, particles would not speed it.

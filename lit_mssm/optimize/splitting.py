@@ -24,12 +24,12 @@ MIN_SIZE = 3  # a cluster that fits an odd series or two is a common local maxim
 
 
 class Split(NamedTuple):
-    """Put the cluster `spare` to work on one of two parts of the cluster `donor`."""
+    """Put the cluster `redundant` to work on one of two parts of the cluster `donor`."""
 
     gain: float  # in nats, over all series; understated, as it uses the complete-data curvature
-    loss: float  # of dropping `spare`
-    is_dead: bool  # `spare` has no series
-    spare: int
+    loss: float  # of dropping `redundant`
+    is_dead: bool  # `redundant` has no series
+    redundant: int
     donor: int
     offsets: Tensor  # (2, entry): from the donor's row to those of its two parts
     members: Tensor  # of the donor, by `Batch.index`
@@ -72,9 +72,13 @@ def best_split(
     sizes, shares = weights @ joint.softmax(1), mixture.log_weights.detach().cpu().exp()
     losses = [_loss_without(joint, weights, shares, k) for k in range(mixture.n_clusters)]
     is_dead, splits = bool(sizes.min() < 0.5), []
-    spare = int(sizes.argmin()) if is_dead else losses.index(min(losses))
+    redundant = int(sizes.argmin()) if is_dead else losses.index(min(losses))
     for donor, slots in enumerate(mixture.slots.cpu()):
-        own = (slots >= 0) & (slots != mixture.slots[spare].cpu()) & (slots < len(mixture.dynamics))
+        own = (
+            (slots >= 0)
+            & (slots != mixture.slots[redundant].cpu())
+            & (slots < len(mixture.dynamics))
+        )
         members = joint.argmax(1) == donor
         if own.any() and members.sum() >= 2:
             with seeded(seed, "hint", donor):
@@ -83,7 +87,7 @@ def best_split(
             points = gradients[members][:, slots[own]]
             gain, offsets, parts = _two_parts(points, weights[members], curvature, hint)
             offsets = offsets.new_zeros(2, len(slots)).masked_scatter(own, offsets)
-            about = losses[spare], is_dead, spare, donor, offsets, batch.index[members]
+            about = losses[redundant], is_dead, redundant, donor, offsets, batch.index[members]
             splits.append(Split(gain, *about, parts))
     return max(splits, key=lambda split: split.gain, default=None)
 
@@ -91,8 +95,8 @@ def best_split(
 @torch.no_grad()
 def apply_split(mixture: Mixture, split: Split, data: Batch, seed: int) -> None:
     """Move the two clusters. Without guesses, each also looks for another basin."""
-    pair, log_weights = [split.donor, split.spare], mixture.log_weights
-    mixture.copy_cluster(split.donor, [split.spare])
+    pair, log_weights = [split.donor, split.redundant], mixture.log_weights
+    mixture.copy_cluster(split.donor, [split.redundant])
     rows = mixture.rows()
     rows[pair] += split.offsets.to(rows)
     mixture.set_rows(rows)

@@ -93,7 +93,7 @@ def _squared_error_per_gap(
     path = ParticleBackend(n_particles, "bootstrap").run(steps, finer).paths(1)[0]
     later, valid = steps_of(finer, slice(1, None)), finer.valid[:, 1:]
     one, two = (steps.moments(path[:, :-1], later, count) for count in (1, 2))
-    spread, finer_spread = (law.scale_tril.norm(dim=-1) for law in (one, two))
+    spread, finer_spread = (dist.scale_tril.norm(dim=-1) for dist in (one, two))
     of_mean, of_spread = (
         (change / finer_spread)[valid].square().sum(-1).nan_to_num(1.0).clamp(max=1.0)
         for change in (one.loc - two.loc, spread - finer_spread)

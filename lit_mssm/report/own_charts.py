@@ -1,4 +1,4 @@
-"""The series' own values by cluster: are the clusters separate, or one cloud?"""
+"""The series' individual parameters by cluster: are the clusters separate, or one cloud?"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -41,7 +41,7 @@ def own_values_chart(fit: Fit, names: Sequence[str] | None = None) -> Chart:
         if len(shown) < len(titles):
             notes.append(f"Drawn: the {len(shown)} of {len(titles)} that part the clusters most.")
     else:
-        shown = positions(fit.series_params.names or titles, names, "own value")
+        shown = positions(fit.series_params.names or titles, names, "random effect")
     dots, panels = np.random.default_rng(0).permutation(len(clusters))[:MAX_DOTS], []
     for pair in map(list, combinations(shown[:3], 2)):
         across, up = (titles[own] for own in pair)

@@ -162,7 +162,7 @@ def _drawings(fit: Fit, selection: dict[str, Any] | None) -> dict[str, Drawing]:
         "states": lambda: drawn(series_charts.states_chart),
         "curves": lambda: drawn(curve_charts.curves_chart),
         "spectra": lambda: drawn(curve_charts.spectra_chart),
-        "own values": lambda: drawn(own_charts.own_values_chart),
+        "individual parameters": lambda: drawn(own_charts.own_values_chart),
         "residuals": lambda: drawn(residual_charts.residuals_chart),
         "examples": lambda: drawn(series_charts.examples_chart),
         "worst": lambda: drawn(series_charts.worst_chart),

@@ -50,7 +50,7 @@ def plot_spectra(fit: Fit, n_series: int = 24, channels: Sequence[str] | None = 
 
 
 def plot_own_values(fit: Fit, names: Sequence[str] | None = None) -> Figure:
-    """The series' own values by cluster; an empty figure if nothing varies."""
+    """The series' individual parameters by cluster; an empty figure if nothing varies."""
     return own_charts.own_values_chart(fit, names).figure()
 
 

@@ -166,8 +166,8 @@ def examples_chart(fit: Fit, channels: Sequence[str] | None = None) -> Chart:
         rows, remarks = [typical], [f"{cluster}, most typical"]
         if memberships.shape[1] > 1:
             # The others' share keeps its digits where the cluster's own has rounded to one.
-            doubts = np.delete(memberships, cluster, 1).sum(1)
-            rows.append(np.where(clusters == cluster, doubts, -1).argmax())
+            elsewhere = np.delete(memberships, cluster, 1).sum(1)
+            rows.append(np.where(clusters == cluster, elsewhere, -1).argmax())
             remarks.append(_rivals(fit, rows[1]))
         for column in columns:
             name = [fit.series.channels[column]]

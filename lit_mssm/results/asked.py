@@ -69,7 +69,7 @@ def with_steps_at(
     """The series with empty steps at the `allowed` times of `asked`, and the step of each, or -1.
 
     A step's inputs act over the gap before it. A new step therefore takes those of the next one,
-    which leaves the law of the observations as it was; past the end it keeps the last.
+    which leaves the distribution of the observations as it was; past the end it keeps the last.
     """
     assert asked.times is not None
     if series.row_times is None:

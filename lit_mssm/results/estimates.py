@@ -181,7 +181,7 @@ def cluster_summaries(
 def _variation_summary(
     variation: Variation, values: dict[str, Tensor], errors: dict[str, Tensor]
 ) -> dict[str, Any]:
-    """Correlations are by the names of two own values, and effects by parameter and covariate."""
+    """Key correlations by the names of two parameters, and effects by parameter and covariate."""
     found: dict[str, Any] = {}
     for suffix, named, diagonal in ("s", values, 1.0), ("_std_errors", errors, 0.0):
         if variation.varying:

@@ -35,7 +35,7 @@ class Fit:
 
     @cached_property
     def series_params(self) -> SeriesParams:
-        """The series' own values, found at first use. It has no names if nothing varies."""
+        """The series' individual parameters, found at first use; none if nothing varies."""
         return series_params(self.model, self.series, self.assignment, sites=self.sites)
 
     @cached_property

@@ -202,7 +202,7 @@ class FittedMixture:
         They take their inputs, covariates and times from the series of `like`, in turn, and without
         a `length` their lengths. Without `like`, inputs and covariates stay at their fitted mean.
         In `original_units` they also take what a transform removed: the first values, or the mean
-        and scale. Each draws its cluster given its covariates, and then its own values.
+        and scale. Each draws its cluster given its covariates, and then its random effects.
         """
         like = None if like is None else self.prepared(like)
         design = self._typical_series() if like is None else like

@@ -3,8 +3,8 @@
     z[t] = Φ^-1(P(Y[t] < y[t] | the steps before) + u P(Y[t] = y[t] | the steps before))
 
 with uniform u. Under the right model they are independent standard normals, for discrete values too
-(Rosenblatt 1952; Dunn and Smyth 1996). That still holds given one draw of a series' own values from
-their posterior, since such a draw has the law of the true ones.
+(Rosenblatt 1952; Dunn and Smyth 1996). That still holds given one draw of a series' random effects
+from their posterior, since such a draw has the distribution of the true ones.
 """
 
 from collections.abc import Callable
@@ -16,15 +16,21 @@ from torch.distributions import constraints
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.distributions.sampling import sample
-from lit_mssm.inference.random_effects.posterior import HierarchicalRun
 from lit_mssm.inference.kalman.backend import KalmanBackend
 from lit_mssm.inference.kalman.paths import KalmanRun
 from lit_mssm.inference.protocol import Backend
+from lit_mssm.inference.random_effects.posterior import HierarchicalRun
 from lit_mssm.inference.smc.backend import PROPOSALS, ParticleBackend
 from lit_mssm.inference.smc.particle_filter import ParticleRun
 from lit_mssm.inference.smc.resampling import cumulative_weights, select, systematic_draw
+from lit_mssm.linalg import ensemble_update
 from lit_mssm.models.contract import StateSpaceModel
-from lit_mssm.models.densities import emission_law, sample_emission, state_law, steps_of
+from lit_mssm.models.densities import (
+    emission_distribution,
+    sample_emission,
+    state_distribution,
+    steps_of,
+)
 
 # From the step's number, and draws of its state and values, to draws of the state given its values.
 Update = Callable[[int, Tensor, Tensor], Tensor]
@@ -56,7 +62,7 @@ def innovations(
 
 
 def _is_cheap(backend: Backend, model: StateSpaceModel) -> bool:
-    """A particle filter's own run would be wasted, unless it also finds the own values."""
+    """A particle filter's own run would be wasted, unless it also finds the random effects."""
     return model.variation is not None or not isinstance(backend, ParticleBackend)
 
 
@@ -72,12 +78,14 @@ def _ranked(model: StateSpaceModel, batch: Batch, update: Update, n_draws: int) 
     """Each value's rank among draws from its prediction, with ties broken at random."""
     states, levels, device = None, [], batch.values.device
     for time, step in enumerate(steps_of(batch).split()):
-        states = sample(state_law(model, states, step).expand((len(batch), n_draws)), device)
+        states = sample(
+            state_distribution(model, states, step).expand((len(batch), n_draws)), device
+        )
         # Samplers of counts refuse a path that has diverged.
         states = states.nan_to_num(0.0, 0.0, 0.0)
         draws, seen = sample_emission(model, states, step), batch.values[:, time, None]
         states = update(time, states, draws.to(states))
-        if limit := getattr(emission_law(model, states[:, :1], step)[0], "limit", None):
+        if limit := getattr(emission_distribution(model, states[:, :1], step)[0], "limit", None):
             draws, seen = draws.clamp(min=limit), seen.clamp(min=limit)  # censored values tie
         below, tied = (draws < seen).sum(1), (draws == seen).sum(1)
         levels.append(below + (tied + 1) * torch.rand_like(seen[:, 0], dtype=torch.float64))
@@ -98,18 +106,7 @@ def _particle_update(model: StateSpaceModel, batch: Batch, n_draws: int) -> Upda
 
 
 def _ensemble_update(batch: Batch) -> Update:
-    """The ensemble Kalman filter (Burgers, van Leeuwen and Evensen 1998), which needs no density.
-
-    x += Cov(x, Y) Var(Y)^-1 (y - Y), for the draws Y of the channels that are seen.
-    """
-
-    def update(time: int, states: Tensor, draws: Tensor) -> Tensor:
-        sizes = draws.std(1, keepdim=True)
-        weights = (batch.mask[:, time, None] / sizes).where(sizes > 0, 0.0)
-        centred = (draws - draws.mean(1, keepdim=True)) * weights
-        misses = (batch.values[:, time, None] - draws) * weights
-        ridge = 1e-4 * torch.eye(draws.shape[-1]).to(draws)
-        cross = centred.mT @ (states - states.mean(1, keepdim=True))
-        return states + misses @ torch.linalg.solve_ex(centred.mT @ centred + ridge, cross).result
-
-    return update
+    """Return the update of the ensemble Kalman filter, which needs no density."""
+    return lambda time, states, draws: ensemble_update(
+        states, draws, batch.values[:, time, None], batch.mask[:, time, None]
+    )

@@ -1,4 +1,4 @@
-"""What the errors of a cluster's estimates add to the uncertainty of a series' own values."""
+"""What the errors of a cluster's estimates add to the uncertainty of a series' random effects."""
 
 from typing import NamedTuple
 
@@ -40,7 +40,7 @@ def cluster_errors(mixture: Mixture, covariance: Tensor | None, sizes: Tensor) -
 def estimation_variance(
     mean: Tensor, variance: Tensor, centre: Tensor, prior_variance: Tensor, errors: ClusterErrors
 ) -> Tensor:
-    """To add to the posterior `variance` V of an own value, to first order (Kass and Steffey 1989).
+    """Return what to add to a random effect's posterior `variance` V (Kass and Steffey 1989).
 
     The posterior mean m is c + S d log p(Y) / dc, for the typical value c and the prior variance S.
     So if the n series that share c are alike in design, all the estimates together add

@@ -1,4 +1,4 @@
-"""The scale on which own values get their intervals: the value, its logarithm or its logit."""
+"""The scale of the intervals of individual parameters: the value, its logarithm or its logit."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from lit_mssm.models.variation import Variation
 
 
 class OwnScale(NamedTuple):
-    """Of each own value, (own,), infinite where it has none; and its map to the real line."""
+    """Of each random effect, (own,), infinite where it has none; and its map to the real line."""
 
     lower: Tensor
     upper: Tensor

@@ -1,6 +1,6 @@
 """The residuals of a sample of the series, and of simulated twins that are treated alike.
 
-Whatever the filter or the draws of own values get wrong, they get wrong for the twins too. So a
+Whatever the filter or the draws of random effects get wrong, they get wrong for the twins too. So a
 difference between the two is the model's.
 """
 
@@ -62,9 +62,9 @@ def residuals_of(
         model: The fitted mixture.
         series: As it saw them.
         assignment: Their memberships.
-        max_values: Steps in all, or fewer with many channels or own values. This many give an
+        max_values: Steps in all, or fewer with many channels or random effects. This many give an
             autocorrelation to within 0.02.
-        max_series: Each may need a search for its own values.
+        max_series: Each may need a search for its random effects.
         min_series: Long series are cut short for the sake of this many.
         max_steps: Of one series, since filters loop over them.
     """
@@ -75,7 +75,7 @@ def residuals_of(
     budget = max_values // max(1, len(series.channels) // 3, n_own // 2)
     backend = choose_backend(mixture.family, model.n_particles, model.proposal)
     if n_own and not isinstance(backend, ExactBackend):
-        budget //= 2  # finding own values takes many runs of a particle filter
+        budget //= 2  # finding random effects takes many runs of a particle filter
     n_steps = int(np.clip(budget // min(min_series, len(rows)), 10, max_steps))
     rows = rows[: max(2, (series.lengths[rows].clip(max=n_steps).cumsum() <= budget).sum())]
     real = Batch.from_series(series.take(rows).cut(n_steps), mixture.family.dtype).first_steps(

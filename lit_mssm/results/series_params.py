@@ -1,4 +1,4 @@
-"""Each series' own values of the parameters that vary, with intervals."""
+"""Each series' individual values of the parameters that vary, with intervals."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,10 +14,10 @@ from lit_mssm.errors import InputError
 from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.chunks import chunks_to_filter
 from lit_mssm.inference.exact.backend import ExactBackend
-from lit_mssm.inference.random_effects.nodes import normal_nodes, usual_count
-from lit_mssm.inference.random_effects.posterior import Gaussian, HierarchicalRun, Prior
-from lit_mssm.inference.random_effects.particles import HierarchicalParticles
 from lit_mssm.inference.protocol import Backend
+from lit_mssm.inference.random_effects.nodes import normal_nodes, usual_count
+from lit_mssm.inference.random_effects.particles import HierarchicalParticles
+from lit_mssm.inference.random_effects.posterior import Gaussian, HierarchicalRun, Prior
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.validation import checked_batch
 from lit_mssm.results.assignment import Assignment
@@ -30,7 +30,7 @@ from lit_mssm.runtime.randomness import derive_seed
 
 @dataclass(frozen=True)
 class SeriesParams:
-    """In natural units. The arrays are (series, own value), for the series of `assignment`.
+    """In natural units. The arrays are (series, random effect), for the series of `assignment`.
 
     Example:
         >>> zero, one = np.zeros(1), np.ones((1, 1))
@@ -62,7 +62,7 @@ def series_params(
     level: float = 0.95,
     sites: dict[str, Tensor] | None = None,
 ) -> SeriesParams:
-    """The posterior of the own values, averaged over each series' memberships.
+    """The posterior of the individual parameters, averaged over each series' memberships.
 
     Under each cluster it is taken as Gaussian on the scale of the spreads: the value itself, its
     logarithm or its logit. The estimate is the mean on that scale, and the interval is central.
@@ -141,11 +141,11 @@ def _standard(like: Gaussian) -> Gaussian:
     return Gaussian(torch.zeros_like(like.mean), torch.ones_like(like.mean).diag_embed())
 
 
-def _moments(prior: Prior, law: Gaussian, scale: OwnScale) -> tuple[Tensor, Tensor]:
+def _moments(prior: Prior, dist: Gaussian, scale: OwnScale) -> tuple[Tensor, Tensor]:
     """The mean and the variance on the real line, (series, own), from a few nodes."""
     variation, root = prior.variation, prior.root
     nodes, log_weights = (part.to(root) for part in normal_nodes(variation.size, 1))
-    values = variation.entries(prior.own_values(law.at(nodes) @ root.mT))
+    values = variation.entries(prior.own_values(dist.at(nodes) @ root.mT))
     line, weights = scale.unbounded(values.double()), log_weights.exp()
     mean = weights @ line
     return mean, weights @ (line - mean[:, None]).square()

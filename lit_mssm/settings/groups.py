@@ -26,9 +26,9 @@ class ModelSettings:
         options: The family's own arguments.
         fixed: Parameters to hold, by name: one value, or one per cluster. null frees an entry.
         shared: Parameters with one estimate for all clusters.
-        varying: Parameters of which each series has its own value, drawn about its cluster's; or
-            all.
-        covariance: Whether a series' own values are independent, or have a full covariance.
+        varying: Parameters of which each series has its random effect, drawn about its cluster's;
+            or all.
+        covariance: Whether a series' random effects are independent, or have a full covariance.
         shared_spreads: Estimate one set of spreads for all clusters.
         shifted: Parameters that covariates shift, each with its covariates, as {CL: [weight]}.
         membership: The covariates on which membership depends. Default: all.
@@ -328,7 +328,9 @@ def _stops(callback: Any) -> bool:
 
 def family_defaults(family: str) -> Settings:
     """The settings of the shipped config for this family, without its simulation."""
-    served_by = {"sir_gamma": "sir"}.get(family, family)  # the same law in other coordinates
+    served_by = {"sir_gamma": "sir"}.get(
+        family, family
+    )  # the same distribution in other coordinates
     for name, path in shipped_configs().items():
         content = read_config(path)
         if "/" not in name and content.get("model", {}).get("family") == served_by:

@@ -32,7 +32,7 @@ from lit_mssm.training.starting import calibrate_without_guess, start_mixture, s
 from lit_mssm.training.state import MixtureState
 
 MAX_CLASSES = 1000  # more labels than this are ids, and their confusion matrix is no use
-WARM_UP_PARTS = 4  # the guide learns without own values for the first quarter of the cyclical stage
+WARM_UP_PARTS = 4  # for the first quarter of the cyclical stage, the guide has no random effects
 
 
 class MixtureModule(MixtureState):
@@ -136,7 +136,7 @@ class MixtureModule(MixtureState):
                 if floor := self.settings.training.skip_below:
                     uniform = torch.rand(len(batch), self.mixture.n_clusters, device=self.device)
                     roulette = Roulette(uniform[share], floor)
-        # Own values would follow an untrained guide's paths wherever they went.
+        # Random effects would follow an untrained guide's paths wherever they went.
         untrained = self.current_epoch < self.schedule.lengths[0] // WARM_UP_PARTS
         bounds = cluster_bounds(self.mixture, self.guide, own, noise, untrained, roulette)
         log_anchor = self.log_anchor[own.index]

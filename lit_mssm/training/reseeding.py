@@ -92,12 +92,12 @@ def _pin(module: MixtureState, rows: Tensor, clusters: Tensor) -> None:
 
 @torch.no_grad()
 def _apply(module: MixtureState, move: Split) -> None:
-    mixture, pair = module.mixture, [move.donor, move.spare]
+    mixture, pair = module.mixture, [move.donor, move.redundant]
     apply_split(mixture, move, module.data, derive_seed(module.seed, "move", module.current_epoch))
-    module.nudge[:, move.spare] = 0.0
+    module.nudge[:, move.redundant] = 0.0
     _pin(module, move.members, torch.tensor(pair)[move.parts])
     sources = torch.arange(mixture.n_clusters, device=mixture.logits.device)
-    sources[move.spare] = move.donor
+    sources[move.redundant] = move.donor
     if module.guide is not None:
         module.guide.take_clusters(sources)
 

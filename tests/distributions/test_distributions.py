@@ -26,8 +26,11 @@ def seed():
 @pytest.mark.parametrize("scale_shape", [(), (3, 1), (3, 4)])
 def test_quick_normal_density_and_its_gradient_match_torch(scale_shape):
     scale = torch.rand(scale_shape, dtype=torch.float64).add(0.1).requires_grad_()
-    law, value = torch.distributions.Normal(torch.randn(3, 4).double(), scale), torch.randn(2, 3, 1)
-    densities = [log_density(law, value), law.log_prob(value)]
+    dist, value = (
+        torch.distributions.Normal(torch.randn(3, 4).double(), scale),
+        torch.randn(2, 3, 1),
+    )
+    densities = [log_density(dist, value), dist.log_prob(value)]
     torch.testing.assert_close(*densities)
     torch.testing.assert_close(*(torch.autograd.grad(d.sum(), scale) for d in densities))
 
@@ -75,20 +78,20 @@ def test_log_dirichlet_matches_torch_and_survives_underflow():
 
 @pytest.mark.parametrize(("mean", "concentration"), [(0.3, 50), (1e-4, 1e3), (2e-5, 1e5)])
 def test_censored_beta_matches_scipy(mean, concentration):
-    law = CensoredBeta(double(mean).log(), double(concentration), 1e-5)
+    dist = CensoredBeta(double(mean).log(), double(concentration), 1e-5)
     reference = stats.beta(mean * concentration, (1 - mean) * concentration)
     expected = [reference.logcdf(1e-5), reference.logpdf(1e-5), reference.logpdf(2e-4)]
-    np.testing.assert_allclose(law.log_prob(double(0.0, 1e-5, 2e-4)), expected, atol=1e-4)
+    np.testing.assert_allclose(dist.log_prob(double(0.0, 1e-5, 2e-4)), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize(("mean", "dispersion"), [(0.2, 3.0), (40.0, 0.05), (1e6, 1e-3)])
 def test_negative_binomial_matches_scipy(mean, dispersion):
-    law = NegativeBinomial(double(mean).log(), double(dispersion))
+    dist = NegativeBinomial(double(mean).log(), double(dispersion))
     reference, draws = (
         stats.nbinom(1 / dispersion, 1 / (1 + mean * dispersion)),
-        law.sample((9000,)),
+        dist.sample((9000,)),
     )
-    np.testing.assert_allclose(law.log_prob(draws), reference.logpmf(draws), atol=1e-4)
+    np.testing.assert_allclose(dist.log_prob(draws), reference.logpmf(draws), atol=1e-4)
     assert draws.mean() == pytest.approx(mean, abs=4 * reference.std() / 9000**0.5)
     assert draws.std() == pytest.approx(reference.std(), rel=0.1)
 

@@ -54,9 +54,9 @@ def test_the_floor_follows_the_data():
 @pytest.mark.parametrize("concentration", [1e2, 1e3, 1e4, 1e5])
 def test_the_chance_of_a_rounded_zero_is_scipys(concentration):
     means, limit = torch.logspace(-6, -3, 19).double(), 5e-4
-    law = CensoredBeta(means.log(), torch.tensor(concentration).double(), limit, sharp=True)
+    dist = CensoredBeta(means.log(), torch.tensor(concentration).double(), limit, sharp=True)
     exact = stats.beta(concentration * means, concentration * (1 - means)).cdf(limit)
-    np.testing.assert_allclose(law.log_prob(0 * means).exp(), exact, atol=0.01)
+    np.testing.assert_allclose(dist.log_prob(0 * means).exp(), exact, atol=0.01)
 
 
 def test_the_continuous_equations_give_their_r0():

@@ -70,8 +70,8 @@ def test_the_likelihood_is_that_of_a_dense_gaussian(serial, varying):
     for row, length in enumerate(series.lengths):
         mean, covariance, noise = dense_levels(mixture, series, row)
         seen = np.isfinite(values := series.values[row, :length].ravel())
-        law = stats.multivariate_normal(mean[seen], (covariance + np.diag(noise))[seen][:, seen])
-        assert float(found[row]) == pytest.approx(law.logpdf(values[seen]), abs=1e-9)
+        dist = stats.multivariate_normal(mean[seen], (covariance + np.diag(noise))[seen][:, seen])
+        assert float(found[row]) == pytest.approx(dist.logpdf(values[seen]), abs=1e-9)
 
 
 def test_smoothed_and_simulated_levels_have_the_dense_moments():
@@ -130,12 +130,12 @@ def test_other_outcomes_agree_with_a_fine_grid(outcome, n_levels, chance):
 
 
 def test_ratings_are_drawn_as_often_as_their_density_says():
-    law = Ordinal(torch.tensor(0.8), torch.tensor([0.0, 0.5, 2.0]), torch.arange(1.0, 5))
+    dist = Ordinal(torch.tensor(0.8), torch.tensor([0.0, 0.5, 2.0]), torch.arange(1.0, 5))
     with seeded(0):
-        draws = law.sample((20_000,))
-    expected = law.log_prob(torch.arange(1.0, 5)).exp()
+        draws = dist.sample((20_000,))
+    expected = dist.log_prob(torch.arange(1.0, 5)).exp()
     assert torch.allclose(draws.long().bincount()[1:] / 20_000, expected, atol=0.01)
-    assert float(draws.mean()) == pytest.approx(float(law.mean), abs=0.03)
+    assert float(draws.mean()) == pytest.approx(float(dist.mean), abs=0.03)
 
 
 def test_the_spline_is_scipys_natural_one_at_times_far_from_zero():

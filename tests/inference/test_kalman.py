@@ -133,15 +133,15 @@ def test_series_scale_gives_students_t_and_simulates_it():
     mixture = Mixture(Linear(DataProfile.standard(), 1, series_scale=True), 1).requires_grad_(False)
     mixture.set_values({"dynamics": [[0.6]], "state_noise": [[0.8]], "scale_spread": 0.25})
     lags = np.abs(np.arange(5)[:, None] - np.arange(5))
-    law = multivariate_t(np.zeros(5), 0.6**lags + 0.25 * np.eye(5), df=8)
-    values = law.rvs(4, random_state=0)
+    dist = multivariate_t(np.zeros(5), 0.6**lags + 0.25 * np.eye(5), df=8)
+    values = dist.rvs(4, random_state=0)
     batch = Batch.from_series(as_series(values), torch.float64)
-    np.testing.assert_allclose(exact_log_likelihood(mixture, batch)[:, 0], law.logpdf(values))
+    np.testing.assert_allclose(exact_log_likelihood(mixture, batch)[:, 0], dist.logpdf(values))
 
     steps = Step(torch.zeros(20000, 5, 0).double(), torch.zeros(20000, 5).double())
     with seeded(0):
         drawn = draw_paths(mixture.models(torch.zeros(20000, 1, dtype=torch.long)), steps)[1]
-    np.testing.assert_allclose(np.cov(drawn[:, 0, :, 0].T), law.shape * 8 / 6, atol=0.08)
+    np.testing.assert_allclose(np.cov(drawn[:, 0, :, 0].T), dist.shape * 8 / 6, atol=0.08)
 
 
 def test_a_window_is_scored_given_its_first_steps_without_the_initial_state():

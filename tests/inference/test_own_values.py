@@ -1,4 +1,4 @@
-"""Own values integrated out, against dense Gaussian algebra on a fine grid over their prior."""
+"""Random effects integrated out, against dense Gaussian algebra on a fine grid over their prior."""
 
 from dataclasses import replace
 
@@ -13,8 +13,8 @@ from lit_mssm.diagnostics.dispersion import Dispersion
 from lit_mssm.diagnostics.heterogeneity import overdispersed
 from lit_mssm.families.freedoms import family_for
 from lit_mssm.inference.backends import choose_backend, plain_backend
-from lit_mssm.inference.random_effects.memory import SiteMemory, content_keys
 from lit_mssm.inference.kalman.batches import MIN_LONE
+from lit_mssm.inference.random_effects.memory import SiteMemory, content_keys
 from lit_mssm.inference.variational.random_effects import marginal_log_joint
 from lit_mssm.io.containers import as_series
 from lit_mssm.models import DataProfile
@@ -48,8 +48,8 @@ def dense_joint(mixture, y):
     carry = (values["decay"][:, None, None] ** (steps[:, None] - steps).abs()).tril()
     root = carry * values["state_noise"][:, None, None].where(steps > 0, 1.0)
     covariance = root @ root.mT + values["obs_noise"] ** 2 * torch.eye(len(steps))
-    law = MultivariateNormal(carry[..., 0] * values["start"], covariance)
-    return law.log_prob(y[:, None]) + log_weights
+    dist = MultivariateNormal(carry[..., 0] * values["start"], covariance)
+    return dist.log_prob(y[:, None]) + log_weights
 
 
 def toy_mixture(series, spreads):
@@ -95,14 +95,14 @@ def test_particles_give_the_posterior_and_then_remember_it(varied):
 
 
 def test_a_spread_at_zero_leaps_only_if_the_series_differ(varied):
-    def leap(series):
+    def saddle_step(series):
         mixture, data = toy_mixture(series, {"state_noise": 1e-4})
         scores = scores_of(choose_backend(mixture.family, proposal="defensive"), mixture, data)
         assert scores.floor.max() > 10  # though every score is nearly zero
-        return float(scores.leap.abs().max())
+        return float(scores.saddle_step.abs().max())
 
-    assert 0.15 < leap(varied) <= 0.7
-    assert leap(toy_series([40], 25)) == 0
+    assert 0.15 < saddle_step(varied) <= 0.7
+    assert saddle_step(toy_series([40], 25)) == 0
 
 
 def test_the_elbo_bounds_the_density_of_a_path_closely(varied):

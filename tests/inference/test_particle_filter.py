@@ -137,8 +137,8 @@ def test_forecast_is_the_exact_mixture_over_memberships(series):
         inputs, below = np.r_[series.inputs[row, :length], future[row]], 0
         for share, decay in ((0.7, 0.6), (0.3, -0.8)):
             mean, spread = exact_states(TRUTH | {"decay": decay}, values, inputs)
-            law = stats.norm(mean[-3:], np.hypot(spread[-3:], 0.5))
-            below += share * law.cdf(bands.upper[row, :, 0])
+            dist = stats.norm(mean[-3:], np.hypot(spread[-3:], 0.5))
+            below += share * dist.cdf(bands.upper[row, :, 0])
         np.testing.assert_allclose(below, 0.9, atol=0.04)
 
 
@@ -172,10 +172,13 @@ def test_degenerate_filter_is_noticed():
 
 def test_long_series_may_have_a_noisier_likelihood_without_a_warning():
     runs = torch.tensor([[[0.0], [0.0]], [[8.0], [8.0]]])
-    assert Likelihood(runs, leeway=torch.tensor([1.0, 2.0])).degenerate.tolist() == [True, False]
+    assert Likelihood(runs, noise_factor=torch.tensor([1.0, 2.0])).degenerate.tolist() == [
+        True,
+        False,
+    ]
     mixture, batch = toy_problem([np.zeros(100), np.zeros(1024)])
     found = ahead(4).likelihood(mixture, batch, torch.zeros(2, 1).double(), 0, precise=False)
-    assert found.leeway.tolist() == [1, 2]
+    assert found.noise_factor.tolist() == [1, 2]
 
 
 def test_error_of_a_comparison_does_not_vanish_with_more_series():

@@ -52,11 +52,11 @@ def test_proposal_is_the_law_times_psi_over_its_mass():
     psi = ahead.twist._make(part[2] for part in ahead.twist)
     entries = [table[2] for table in ahead.tables]
     before, state = (psi.center + 0.05 * torch.randn(2, 2, 3, 7)).unbind(0)
-    law = Gaussian(before.movedim(0, -1), model.state_noise)
-    for mean, root, log_mass in (tilted(law, entries, is_first=False), psi.tilt(law)):
+    dist = Gaussian(before.movedim(0, -1), model.state_noise)
+    for mean, root, log_mass in (tilted(dist, entries, is_first=False), psi.tilt(dist)):
         root = root.permute(2, 3, 0, 1)
         proposal = MultivariateNormal(mean.movedim(0, -1), root @ root.mT)
-        expected = law.log_prob(state.movedim(0, -1)) + psi.log_value(state) - log_mass
+        expected = dist.log_prob(state.movedim(0, -1)) + psi.log_value(state) - log_mass
         torch.testing.assert_close(
             proposal.log_prob(state.movedim(0, -1)), expected, atol=1e-3, rtol=0
         )

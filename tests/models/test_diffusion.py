@@ -1,4 +1,4 @@
-"""Differential equations, against SciPy's solver and laws that are known exactly."""
+"""Differential equations, against SciPy's solver and distributions that are known exactly."""
 
 from dataclasses import replace
 
@@ -142,8 +142,8 @@ def test_draws_in_an_interval_follow_the_wright_fisher_law():
 
     model, ones = bound(Share)[0].models(torch.zeros(1, 1).long()), torch.ones(1, 1).double()
     torch.manual_seed(0)
-    law = model.transition(0.5 * ones.expand(1, 4000, 1), Step(ones[..., None], ones, 2 * ones))
-    draws, stationary = law.sample(), Beta(6.0, 14.0)
+    dist = model.transition(0.5 * ones.expand(1, 4000, 1), Step(ones[..., None], ones, 2 * ones))
+    draws, stationary = dist.sample(), Beta(6.0, 14.0)
     assert draws.mean().item() == pytest.approx(stationary.mean.item(), abs=0.006)
     assert draws.std().item() == pytest.approx(stationary.stddev.item(), rel=0.05)
 

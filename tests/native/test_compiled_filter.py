@@ -1,4 +1,4 @@
-"""Traced code against torch's own results and SciPy's laws, by way of the filter's history."""
+"""Traced code against torch's own results and SciPy's distributions, by the filter's history."""
 
 import math
 
@@ -40,29 +40,29 @@ class Given(D.Distribution):
 
 
 class Probe(StateSpaceModel):
-    """Its weights are `formula` of the state, and its states are drawn from `law`."""
+    """Its weights are `formula` of the state, and its states are drawn from `dist`."""
 
     state_names = ("a", "b", "c")
     gain = parameter(1.0)
 
-    def __init__(self, formula, law):
+    def __init__(self, formula, dist):
         super().__init__(DataProfile.standard())
-        self.formula, self.law = formula, law
+        self.formula, self.dist = formula, dist
 
     def initial(self, step):
         return D.Normal(0 * self.gain[..., None].expand(-1, -1, 3), 2.0)
 
     def transition(self, state, step):
-        return self.law(0 * state) if self.law else D.Normal(0 * state, 2.0)
+        return self.distribution(0 * state) if self.dist else D.Normal(0 * state, 2.0)
 
     def emission(self, state, step):
         return Given(self.formula(state * self.gain[..., None], step.time).double())
 
 
 @unvalidated()
-def probe(formula=lambda x, t: 0 * x[..., 0], law=None, n_particles=21):
+def probe(formula=lambda x, t: 0 * x[..., 0], dist=None, n_particles=21):
     batch = Batch.from_series(as_series(np.zeros((3, 40))), torch.float64)
-    model = Probe(formula, law).bind({"gain": torch.tensor([[0.5], [1.0], [2.0]]).double()})
+    model = Probe(formula, dist).bind({"gain": torch.tensor([[0.5], [1.0], [2.0]]).double()})
     torch.manual_seed(0)
     program = compiled.filter_program(model, batch, n_particles, Bootstrap())
     run = run_particles(model, batch, n_particles, Bootstrap())
@@ -179,8 +179,8 @@ LAWS = {
 @needs_compiler
 @pytest.mark.parametrize("name", LAWS)
 def test_compiled_draws_have_their_law(name):
-    law, cdf = LAWS[name]
-    program, run = probe(law=law, n_particles=700)
+    dist, cdf = LAWS[name]
+    program, run = probe(dist=dist, n_particles=700)
     assert program is not None
     assert stats.kstest(run.states[1:, 1].flatten(), cdf).pvalue > 1e-3
 

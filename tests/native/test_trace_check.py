@@ -27,7 +27,7 @@ class ScipyLaplace(Laplace):
         return self.loc + self.scale * torch.as_tensor(noise)
 
 
-def is_compiled(push=lambda time: 0 * time, law=Normal, offset=lambda time: 0 * time):
+def is_compiled(push=lambda time: 0 * time, dist=Normal, offset=lambda time: 0 * time):
     class Pushed(StateSpaceModel):
         state_names = ("x",)
         decay = parameter(0.6)
@@ -36,7 +36,7 @@ def is_compiled(push=lambda time: 0 * time, law=Normal, offset=lambda time: 0 * 
             return Normal(0 * self.decay[..., None], 1.0)
 
         def transition(self, state, step):
-            return law(self.decay[..., None] * state + push(step.time / 10)[..., None], 0.5)
+            return dist(self.decay[..., None] * state + push(step.time / 10)[..., None], 0.5)
 
         def emission(self, state, step):
             return Normal(state[..., 0] + offset(step.time / 10), 0.4)
@@ -66,7 +66,9 @@ def test_remainders_of_decimal_times_are_compiled_rightly(formula):
     assert is_compiled(push=formula) and is_compiled(offset=formula)
 
 
-@pytest.mark.parametrize("given", [{"push": caught}, {"push": listed}, {"law": ScipyLaplace}])
+@pytest.mark.parametrize(
+    "given", [{"push": caught}, {"push": listed}, {"dist": ScipyLaplace}]
+)
 def test_what_a_trace_cannot_see_is_left_to_torch(given):
     assert not is_compiled(**given)
 

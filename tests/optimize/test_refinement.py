@@ -224,10 +224,10 @@ def test_a_few_first_states_do_not_collapse_the_initial_covariance():
 def test_a_fit_gains_nothing_by_failing_on_a_series():
     class Bounded(Guessing):
         def emission(self, state, step):
-            law = super().emission(state, step)
-            density = law.log_prob
-            law.log_prob = lambda y: density(y).masked_fill(y.abs() > 20, -math.inf)
-            return law
+            dist = super().emission(state, step)
+            density = dist.log_prob
+            dist.log_prob = lambda y: density(y).masked_fill(y.abs() > 20, -math.inf)
+            return dist
 
     series = toy_series([12], 10)
     series.values[3, 4] = 30.0

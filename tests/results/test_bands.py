@@ -85,7 +85,7 @@ def test_a_doubtful_series_with_gaps_gets_the_exact_mixture(two_kinds):
     )
     assert shares.min() > 0.05
     for row, y in enumerate(X):
-        laws = []
+        dists = []
         for own in (
             {name: value[k].item() for name, value in two_kinds.params_.items()} for k in range(2)
         ):
@@ -101,9 +101,11 @@ def test_a_doubtful_series_with_gaps_gets_the_exact_mixture(two_kinds):
                 np.array([own["initial_mean"]]), np.array([[own["initial_scale"] ** 2]])
             )
             ahead = kalman.filter([]).get_forecast(3)
-            laws.append((ahead.predicted_mean[-1], ahead.se_mean[-1]))
-        law = stats.norm(*np.transpose(laws))
-        upper = brentq(lambda value, law=law, own=shares[row]: own @ law.cdf(value) - 0.9995, 0, 20)
+            dists.append((ahead.predicted_mean[-1], ahead.se_mean[-1]))
+        dist = stats.norm(*np.transpose(dists))
+        upper = brentq(
+            lambda value, dist=dist, own=shares[row]: own @ dist.cdf(value) - 0.9995, 0, 20
+        )
         assert float(bands.upper[row, -1, 0]) == pytest.approx(upper, abs=1e-6)
 
 

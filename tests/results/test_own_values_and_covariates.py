@@ -1,4 +1,4 @@
-"""What a fit says of spreads, covariates and own values, against formulas and statsmodels."""
+"""What a fit says of spreads, covariates and random effects, against formulas and statsmodels."""
 
 import csv
 from dataclasses import replace
@@ -56,8 +56,8 @@ class Sloping(Level):
         return Normal(mean[..., None] + 0 * state, self.noise[..., None])
 
     def exact_log_likelihood(self, batch):
-        law = Normal(self.level + self.slope * (30 + batch.time), self.noise)
-        return (law.log_prob(batch.values[..., 0]) * batch.valid).sum(1)
+        dist = Normal(self.level + self.slope * (30 + batch.time), self.noise)
+        return (dist.log_prob(batch.values[..., 0]) * batch.valid).sum(1)
 
 
 @pytest.fixture(scope="module")

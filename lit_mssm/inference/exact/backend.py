@@ -15,7 +15,7 @@ from lit_mssm.inference.likelihood import IMPOSSIBLE, Likelihood
 from lit_mssm.inference.protocol import FilterRun, Review, Scores
 from lit_mssm.models.closed_form import ClosedForm, Predictive
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.densities import emission_law
+from lit_mssm.models.densities import emission_distribution
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.runtime.parallel import map_chunks, split_by_cost
 
@@ -41,15 +41,15 @@ class ClosedFormRun:
     @torch.no_grad()
     @unvalidated()
     def forecast(self, model: StateSpaceModel, future: Step) -> Predictive:
-        """Return the law of each future value, if `predictive.has_gaussian_forecast`."""
+        """Return the distribution of each future value, if `predictive.has_gaussian_forecast`."""
         if hasattr(model, "exact_forecast"):
             return model.exact_forecast(self.batch, future)
         state, means, variances = self.last_states(1), [], []
         for step in future.split():
             state = model.transition(state, step).mean
-            law, shape = emission_law(model, state, step)[0], (len(state), 1, -1)
-            means.append(law.mean.reshape(shape))
-            variances.append(law.variance.reshape(shape))
+            dist, shape = emission_distribution(model, state, step)[0], (len(state), 1, -1)
+            means.append(dist.mean.reshape(shape))
+            variances.append(dist.variance.reshape(shape))
         return Predictive.gaussian(torch.cat(means, 1), torch.cat(variances, 1))
 
     @torch.no_grad()

@@ -153,7 +153,7 @@ def _head(batch: Batch, n_steps: int) -> Batch:
 def _from_start(systems: Systems, batch: Batch, series: Tensor, models: Tensor) -> Tensor:
     gappy, is_lone = has_gaps(batch)[series], len(models.unique()) == len(models)
     are_many = (len(models) if is_lone else int(gappy.sum())) >= MIN_LONE
-    # Own values bring many small calls, which repay the compiler as one large call does.
+    # Random effects bring many small calls, which repay the compiler as one large call does.
     is_long = batch.n_steps >= MIN_LONG and len(series) < MIN_LONE
     if are_many or is_long or (is_lone and systems.family.variation is not None):
         own = systems.take(models), systems.observed(batch, series[:, None])

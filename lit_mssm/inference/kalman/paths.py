@@ -48,7 +48,7 @@ class KalmanRun:
 
     @torch.no_grad()
     def forecast(self, model: StateSpaceModel, future: Step) -> Predictive:
-        """Return the exact law of each future value. `model` holds the same parameters."""
+        """Return the exact distribution of each future value. `model` holds the same parameters."""
         assert isinstance(model, LinearGaussian)
         systems, batch = self.systems, self.batch
         mean, covariance = systems.matrices.m.clone(), systems.matrices.P.clone()
@@ -101,7 +101,7 @@ class KalmanRun:
         """(draw, series, time, state). The draws are independent, so they need no candidates."""
         system, draws = self.systems.system, []
         for rows, run, scale in self._runs(n_draws):
-            # The smoother's error has one law for all values, so simulate it. Simulating
+            # The smoother's error has one distribution for all values, so simulate it. Simulating
             # prediction errors in place of states stays finite under explosive dynamics.
             gains, n_steps = run.gains, len(run.means)
             noise = gains.whiten @ _shocks(system.obs_noise[rows].diag_embed(), n_steps, n_draws)

@@ -1,11 +1,11 @@
-"""The mode and the curvature of each series' own values, where the likelihood is differentiable."""
+"""The mode and the curvature of each series' random effects, under an exact likelihood."""
 
 import torch
 from torch import Tensor
 
-from lit_mssm.inference.random_effects.posterior import Prior, Site, semidefinite
 from lit_mssm.inference.likelihood import IMPOSSIBLE
 from lit_mssm.inference.protocol import Backend
+from lit_mssm.inference.random_effects.posterior import Prior, Site, semidefinite
 
 
 @torch.no_grad()
@@ -22,7 +22,7 @@ def find_sites(
     """Newton's method on log p(Y | b) - |b|^2 / 2, for all the series at once.
 
     Args:
-        inner: Gives log p(Y | own values).
+        inner: Gives log p(Y | random effects).
         prior: Of the series, without gradients.
         known: Sites to start from; NaN where there is none.
         trials: (draw, own): values of b, from the best of which such a series starts.

@@ -1,4 +1,4 @@
-"""Scores and information with the own values integrated out, from a site for each pair.
+"""Scores and information with the random effects integrated out, from a site for each pair.
 
 For own coordinates c ~ N(centre, S), S = L L', and a site with curvature H:
 
@@ -46,7 +46,9 @@ class RootEntries(NamedTuple):
 
 class Marginal(NamedTuple):
     halves: Tensor  # (pair, 2, entry)
-    complete: Tensor  # (pair, entry, entry): if the states, but not the own values, were observed
+    complete: (
+        Tensor  # (pair, entry, entry): if the states, but not the random effects, were observed
+    )
     excess: Tensor  # (pair, own): the diagonal of u u' - W
     weight: Tensor  # (pair, own): that of W
     expected: Tensor  # (pair, entry of L): the information about each
@@ -97,9 +99,9 @@ def spread_curvature(
     found: Marginal,
     spreads: RootEntries,
     significant: float = 2.0,
-    max_leap: float = 0.7,
+    max_step: float = 0.7,
 ) -> tuple[Tensor, Tensor]:
-    """`Scores.floor` and `Scores.leap`, from pairs with these `weights`.
+    """`Scores.floor` and `Scores.saddle_step`, from pairs with these `weights`.
 
     Away from zero the floor is the expected information.
 
@@ -121,9 +123,9 @@ def spread_curvature(
     floor = total(found.expected).maximum(variance.sqrt().maximum(-excess) * rate.square())
     on_diagonal = total((spreads.rows == spreads.columns).double().expand_as(roots)) > 0
     growth = 2 * excess / variance
-    leaps = on_diagonal & (excess > significant * variance.sqrt()) & (growth > root.square())
-    leap = ((root.square() + growth).sqrt().copysign(root) - root) / rate
-    return floor, leap.where(leaps, 0.0).clamp(-max_leap, max_leap)
+    is_saddle = on_diagonal & (excess > significant * variance.sqrt()) & (growth > root.square())
+    saddle_step = ((root.square() + growth).sqrt().copysign(root) - root) / rate
+    return floor, saddle_step.where(is_saddle, 0.0).clamp(-max_step, max_step)
 
 
 @torch.enable_grad()

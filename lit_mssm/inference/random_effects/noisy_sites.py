@@ -14,8 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lit_mssm.inference.random_effects.posterior import Moments, Site, semidefinite
 from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE
+from lit_mssm.inference.random_effects.posterior import Moments, Site, semidefinite
 
 LEAST_SPREAD = 0.05  # in `Prior.units`: distances are measured as if no spread were smaller
 
@@ -26,7 +26,7 @@ class Reading(NamedTuple):
     values: Tensor  # (pair, point): log-likelihoods
     halves: Tensor  # (pair, point, 2, entry + own)
     complete: Tensor  # (pair, entry + own, entry + own)
-    lifts: Tensor  # (pair,)
+    filter_variances: Tensor  # (pair,)
 
 
 class NoisySite(NamedTuple):
@@ -82,7 +82,7 @@ class NoisySite(NamedTuple):
         """Of the own coordinates."""
         return self.curvature + _widened_precision(prior, least_spread)
 
-    def strain(self, prior: Moments) -> Tensor:
+    def misprediction(self, prior: Moments) -> Tensor:
         """How many nats lie between the point and the mode that it predicts."""
         return quadratic(self.precision(prior), self.mode(prior) - self.point) / 2
 
@@ -149,13 +149,13 @@ def search_sites(
     sites: NoisySite,
     best_rival: Callable[[Tensor], Tensor],
     width: float = 1.5,
-    max_strain: float = 2.0,
+    max_misprediction: float = 2.0,
     max_rounds: int = 6,
 ) -> NoisySite:
     """Newton's method, with gradients `width` posterior deviations away along every axis.
 
-    A pair is done once its mode is within `max_strain` nats, and the points were about as far
-    apart as its curvature asks. So it is if its cluster has no chance against another.
+    A pair is done once its mode is within `max_misprediction` nats, and the points were about as
+    far apart as its curvature asks. So it is if its cluster has no chance against another.
 
     Args:
         read: Of some pairs, at points shaped (pair, point, own).
@@ -163,7 +163,7 @@ def search_sites(
         sites: To start from, with their present rows; the rest is NaN where there is none.
         best_rival: From each pair's log-likelihood, the best that its series has in any cluster.
         width: Shorter steps would drown in the noise.
-        max_strain: For each own coordinate.
+        max_misprediction: For each own coordinate.
         max_rounds: After these a site is used as it is.
     """
     cold = ~sites.value.isfinite()
@@ -182,10 +182,12 @@ def search_sites(
 
         wanted = steps @ now.precision(own, 9 * LEAST_SPREAD) @ steps.mT / width**2
         ratios = wanted.diagonal(dim1=1, dim2=2)
-        strain, value = sites.strain(prior), sites.log_marginal(prior)
-        done = (strain[pairs] < max_strain * point.shape[1]) & (ratios.log().abs() < 2).all(1)
+        misprediction, value = sites.misprediction(prior), sites.log_marginal(prior)
+        done = (misprediction[pairs] < max_misprediction * point.shape[1]) & (
+            ratios.log().abs() < 2
+        ).all(1)
         rival = best_rival(sites.trusted_marginal(prior, 0.0))
-        hopeless = value + strain.clamp(max=NEGLIGIBLE) < rival - NEGLIGIBLE
+        hopeless = value + misprediction.clamp(max=NEGLIGIBLE) < rival - NEGLIGIBLE
         if not len(pairs := pairs[~(done | hopeless[pairs])]):
             break
     return sites

@@ -1,6 +1,6 @@
-"""Own values integrated out around a particle filter.
+"""Random effects integrated out around a particle filter.
 
-Each pair of a series and a cluster has a site, and so a Gaussian posterior q of its own values.
+Each pair of a series and a cluster has a site, and so a Gaussian posterior q of its random effects.
 The scores are those of that Gaussian. The likelihood does not rest on it: it is the mean of
 
     p(Y | b) N(b; 0, I) / q(b)
@@ -16,6 +16,8 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE
+from lit_mssm.inference.protocol import Scores
 from lit_mssm.inference.random_effects.marginal_scores import (
     RootEntries,
     marginal_scores,
@@ -31,8 +33,6 @@ from lit_mssm.inference.random_effects.noisy_sites import (
 )
 from lit_mssm.inference.random_effects.posterior import Gaussian, HierarchicalRun, Moments, Prior
 from lit_mssm.inference.random_effects.readings import Pairs
-from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE
-from lit_mssm.inference.protocol import Scores
 from lit_mssm.inference.smc.backend import PROPOSALS, ParticleBackend
 from lit_mssm.inference.smc.scores import PairScores, by_series, joint_of
 from lit_mssm.models.contract import StateSpaceModel
@@ -48,7 +48,8 @@ class HierarchicalParticles(ParticleBackend):
     Attributes:
         memory: Of the sites.
         inflation: Of q's spread in the likelihood, so that its tails cover the posterior's.
-        max_strain: In nats for each own value: a site whose mode has moved further is sought anew.
+        max_misprediction: In nats for each random effect: a site whose mode has moved further is
+            sought anew.
         max_drift: So is one whose cluster has moved further, in unconstrained units.
         max_carry: And one whose mode the cluster's move has carried over more nats. The error of
             that prediction is alike in all series, and would swamp the score along a ridge.
@@ -56,7 +57,7 @@ class HierarchicalParticles(ParticleBackend):
 
     memory: SiteMemory = field(default_factory=SiteMemory, compare=False)
     inflation: float = field(default=1.1, compare=False)
-    max_strain: float = 6.0
+    max_misprediction: float = 6.0
     max_drift: float = 1.0
     max_carry: float = 2.0
 
@@ -81,7 +82,7 @@ class HierarchicalParticles(ParticleBackend):
 
     @torch.no_grad()
     def posterior(self, mixture: Mixture, data: Batch, clusters: Tensor) -> Gaussian:
-        """Of each series' own values under one cluster. It filters only those it does not know."""
+        """Return each series' posterior under one cluster, filtering those not yet known."""
         pairs = Pairs.of(mixture, data, torch.arange(len(data)), clusters)
         prior, seed = pairs.moments(), int(torch.randint(2**31, ()))
         with across_ranks(False):
@@ -114,7 +115,7 @@ class HierarchicalParticles(ParticleBackend):
         series, clusters = candidates.nonzero(as_tuple=True)
         pairs, everyone = Pairs.of(mixture, data, series, clusters), torch.arange(len(series))
         prior, keys = pairs.moments(), content_keys(data)[series] + clusters
-        limit = self.max_strain * prior.centre.shape[1]
+        limit = self.max_misprediction * prior.centre.shape[1]
 
         def measure(chosen: Tensor, limit: float) -> tuple[NoisySite, Reading]:
             some, own, own_seed = (
@@ -128,11 +129,11 @@ class HierarchicalParticles(ParticleBackend):
             return sites, reading
 
         sites, reading = measure(everyone, math.inf)
-        strain, values = sites.strain(prior), sites.log_marginal(prior)
+        misprediction, values = sites.misprediction(prior), sites.log_marginal(prior)
         best = joint_of(mixture, data, candidates, sites.trusted_marginal(prior, limit)).amax(1)[
             series
         ]
-        if len(stale := ((strain > limit) & (values > best - NEGLIGIBLE)).nonzero()[:, 0]):
+        if len(stale := ((misprediction > limit) & (values > best - NEGLIGIBLE)).nonzero()[:, 0]):
             new, again = measure(stale, 0.0)
             sites = sites.put(stale, new)
             reading = Reading(*map(lambda a, b: a.index_copy(0, stale, b), reading, again))
@@ -144,14 +145,21 @@ class HierarchicalParticles(ParticleBackend):
         shares = memberships[candidates] * weights[series]
         found = marginal_scores(pairs, prior, sites, reading, spreads, shares)
         for part in (found.halves, found.excess):  # a lost filter's would swamp all the others
-            part[sites.strain(prior) > 4 * limit] = 0.0
-        of_pairs = PairScores(everyone, found.halves, found.complete, reading.lifts)
-        joint, halves, complete, lifts = by_series(
+            part[sites.misprediction(prior) > 4 * limit] = 0.0
+        of_pairs = PairScores(everyone, found.halves, found.complete, reading.filter_variances)
+        joint, halves, complete, filter_variances = by_series(
             mixture, data, candidates, weights, values, of_pairs
         )
-        floor, leap = spread_curvature(mixture, clusters, shares, prior, found, spreads)
+        floor, saddle_step = spread_curvature(mixture, clusters, shares, prior, found, spreads)
         complete = complete[0] + (floor - complete[0].diagonal()).clamp(min=0.0).diag()
-        return Scores(joint, halves.transpose(0, 1), complete, self._variance(lifts), floor, leap)
+        return Scores(
+            joint,
+            halves.transpose(0, 1),
+            complete,
+            self._variance(filter_variances),
+            floor,
+            saddle_step,
+        )
 
     def _sites(
         self,
@@ -160,7 +168,7 @@ class HierarchicalParticles(ParticleBackend):
         keys: Tensor,
         n_clusters: int,
         seed: int,
-        max_strain: float | None = None,
+        max_misprediction: float | None = None,
     ) -> NoisySite:
         """From memory; sought where there is none, or where it no longer holds."""
         shape = pairs.rows.shape[1], prior.centre.shape[1]
@@ -171,8 +179,14 @@ class HierarchicalParticles(ParticleBackend):
         before, sites = sites.mode(prior), sites.carried_to(pairs.rows, pairs.clusters)
         carried = quadratic(sites.precision(prior), sites.mode(prior) - before) / 2
         sites.slope[drifted] = 0.0
-        max_strain = self.max_strain * shape[1] if max_strain is None else max_strain
-        holds = ~drifted & (carried <= self.max_carry) & (sites.strain(prior) <= max_strain)
+        max_misprediction = (
+            self.max_misprediction * shape[1] if max_misprediction is None else max_misprediction
+        )
+        holds = (
+            ~drifted
+            & (carried <= self.max_carry)
+            & (sites.misprediction(prior) <= max_misprediction)
+        )
         if not len(needed := (~holds).nonzero()[:, 0]):
             return sites
         new_keys, first, inverse = distinct(keys[needed])

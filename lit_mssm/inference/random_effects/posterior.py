@@ -1,4 +1,4 @@
-"""A series' own values: their prior, a Gaussian stand-in for their likelihood, the posterior."""
+"""A series' random effects: their prior, a Gaussian for their likelihood, and their posterior."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -72,7 +72,7 @@ class Prior:
         return self.model.bind(values), self.batch[rows.repeat_interleave(offsets.shape[1])]
 
     def log_likelihoods(self, inner: Backend, offsets: Tensor) -> Tensor:
-        """log p(Y | own values), as (series, draw)."""
+        """log p(Y | random effects), as (series, draw)."""
         found = inner.run(*self.copies(offsets), history=False).log_likelihood
         return found.view(offsets.shape[:2]).double()
 
@@ -165,13 +165,13 @@ def semidefinite(matrices: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class HierarchicalRun:
-    """It meets `protocol.FilterRun`. States are drawn given draws of the own values."""
+    """It meets `protocol.FilterRun`. States are drawn given draws of the random effects."""
 
     inner: Backend
     prior: Prior
     log_likelihood: Tensor
     posterior: Gaussian
-    max_filtered: int = 64  # draws of the own values that get a filter each
+    max_filtered: int = 64  # draws of the random effects that get a filter each
     max_together: int = 256  # of those, how many are filtered at once
 
     def offsets(self, n_draws: int) -> Tensor:
@@ -193,7 +193,7 @@ class HierarchicalRun:
         return self.continuation(n_draws)[1]
 
     def forecast(self, model: StateSpaceModel, future: Step) -> Predictive:
-        """Return the law of each future value, whose mean must be linear in the own values."""
+        """Return each future value's distribution; its mean must be linear in what varies."""
         mean, root = self.posterior
         points = torch.cat([mean[:, None], mean[:, None] + root.mT], 1)
         copies, batch = self.prior.copies(points @ self.prior.root.mT)
@@ -206,7 +206,7 @@ class HierarchicalRun:
         return Predictive(means[:, 0], variances[:, 0] + of_own_values, heaviness[:, 0])
 
     def continuation(self, n_draws: int) -> tuple[StateSpaceModel, Tensor]:
-        """A model of (series, draw, ...) own values, and the last state under each draw."""
+        """A model of (series, draw, ...) random effects, and the last state under each draw."""
         offsets, n_each = self._shared_offsets(n_draws)
         last = self.inner.run(*self.prior.copies(offsets), history=False).last_states(n_each)
         last = last.unflatten(0, offsets.shape[:2]).transpose(1, 2).flatten(1, 2)

@@ -1,8 +1,8 @@
-"""Own values integrated out by adaptive quadrature (Pinheiro and Bates 1995).
+"""Random effects integrated out by adaptive quadrature (Pinheiro and Bates 1995).
 
     p(Y) = sum over nodes of  weight p(Y | b) N(b; 0, I) / q(b)
 
-q is the Laplace approximation of each series' posterior. The sum is exact where the own values
+q is the Laplace approximation of each series' posterior. The sum is exact where the random effects
 enter a linear Gaussian model linearly. Otherwise a finer rule measures its error.
 """
 
@@ -18,6 +18,8 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.inference.exact import information
 from lit_mssm.inference.exact.backend import ExactBackend
+from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE, Likelihood, log_ratios
+from lit_mssm.inference.protocol import Review
 from lit_mssm.inference.random_effects.laplace import find_sites
 from lit_mssm.inference.random_effects.memory import SiteMemory, content_keys
 from lit_mssm.inference.random_effects.nodes import (
@@ -28,8 +30,6 @@ from lit_mssm.inference.random_effects.nodes import (
     usual_count,
 )
 from lit_mssm.inference.random_effects.posterior import Gaussian, HierarchicalRun, Prior, Site
-from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE, Likelihood, log_ratios
-from lit_mssm.inference.protocol import Review
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.densities import at_defaults
 from lit_mssm.models.mixture import Mixture
@@ -39,7 +39,7 @@ class QuadratureBackend(ExactBackend):
     """Over an `inner` backend that is exact. Its particles are the nodes.
 
     Args:
-        inner: Gives log p(Y | own values).
+        inner: Gives log p(Y | random effects).
         family: With a `variation`.
         n_nodes: For each series and cluster; None takes the usual number.
         sites: The store of a `SiteMemory`.
@@ -162,7 +162,7 @@ def _following_the_mode(total: Tensor, shift: Tensor, terms: Tensor, nodes: Tens
     """Zero, with the gradient that a coarse rule gains because its nodes follow the mode.
 
     By Stein's lemma the mode lies at the sum of `terms` times `nodes`, in q's deviations. Left out,
-    this biases any parameter that can stand in for an own value, as a noise can for a scale.
+    this biases any parameter that can stand in for a random effect, as a noise can for a scale.
     """
     (by_shift,) = torch.autograd.grad(total.sum(), shift, retain_graph=True)
     mode = (terms[..., None] * nodes).sum(1)

@@ -86,10 +86,10 @@ class Pairs:
             models, batch = self._at(pairs, points[pairs])
             clusters = self.clusters[pairs].repeat_interleave(n_points).to(device)
             values, found = score_pairs(models, batch, clusters, kind, count, precise)
-            values, halves, complete, lifts = (
+            values, halves, complete, filter_variances = (
                 part.unflatten(0, (len(pairs), n_points)) for part in (values, *found[1:])
             )
-            return pairs, values, halves, complete.mean(1), lifts.mean(1)
+            return pairs, values, halves, complete.mean(1), filter_variances.mean(1)
 
         pairs, *parts = map_chunks(
             work, self._chunks(n_points, count, count), seed, device, fork=True

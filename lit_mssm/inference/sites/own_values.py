@@ -1,4 +1,4 @@
-"""Each series' likelihood as a Gaussian function of its own values: Laplace's approximation."""
+"""Each series' likelihood as a Gaussian function of its random effects: Laplace's approximation."""
 
 import torch
 from torch import Tensor

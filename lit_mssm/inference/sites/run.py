@@ -1,4 +1,4 @@
-"""Series under `OwnCurves`: their likelihood, own values, states and prediction errors."""
+"""Series under `OwnCurves`: their likelihood, random effects, states and prediction errors."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -63,7 +63,7 @@ class SiteRun:
 
     @torch.no_grad()
     def innovations(self) -> Tensor:
-        """One-step errors given the own values, as standard normals: (series, time, channel)."""
+        """Return standardised one-step errors given the random effects: (series, time, channel)."""
         own, signals = self._typical, self._movement
         errors = whitened(signals, signals.ages[:, None][:, :0], own.partial.flatten(0, 1))[0]
         normal = to_normal(errors[..., 0], own.shape.flatten(0, 1)[:, None])[0]
@@ -89,7 +89,7 @@ class SiteRun:
 
     @torch.no_grad()
     def continuation(self, n_draws: int) -> tuple[OwnCurves, Tensor]:
-        """A model of (series, draw, ...) own values, and the last state under each draw."""
+        """A model of (series, draw, ...) random effects, and the last state under each draw."""
         batch, own = self.batch, self._typical
         model = self.model.bind({**self.model.bound_values, "own": self.own_draws(n_draws)})
         values, seen = Signals.of(batch, model.data)

@@ -52,7 +52,7 @@ class Site(NamedTuple):
         return mean + (covariance @ match.force[..., None])[..., 0], (left + left.mT) / 2
 
     def along(self, directions: Directions) -> "Site":
-        """From own values, (series, channel, own), to z, with all else integrated out."""
+        """From random effects, (series, channel, own), to z, with all else integrated out."""
         match = self.against(directions.center, directions.spreads.square().diag_embed())
         loadings = directions.loadings.flatten(0, 1)
         slope = match.force.flatten(1) @ loadings

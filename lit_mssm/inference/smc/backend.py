@@ -38,7 +38,7 @@ class ParticleBackend:
 
     n_particles: int
     proposal: str
-    max_lift: float = 10.0  # nats per 256 steps that a sound run may lie below the chain's
+    max_variance: float = 10.0  # nats per 256 steps that a sound run may lie below the chain's
 
     @classmethod
     def of(cls, family: StateSpaceModel, n_particles: int | None, proposal: str | None) -> Self:
@@ -120,19 +120,19 @@ class ParticleBackend:
         seed: int,
     ) -> Scores:
         """If `precise`, the few series that the filter lost are scored again with more care."""
-        joint, halves, complete, lifts = self._scores(
+        joint, halves, complete, filter_variances = self._scores(
             mixture, data, candidates, weights, precise, seed
         )
-        lost = lifts.abs() > self.max_lift * (data.lengths / 256).clamp(min=1.0)
+        lost = filter_variances.abs() > self.max_variance * (data.lengths / 256).clamp(min=1.0)
         lost = (lost | poor_fits(joint.logsumexp(1), data.lengths, joint.argmax(1))).nonzero()[:, 0]
         if precise and 0 < len(lost) <= len(data) // 8:
             careful = self.finer(4)
             again = data[lost], candidates[lost], weights[lost], False, derive_seed(seed, "again")
             joint[lost], halves[lost] = careful._scores(mixture, *again)[:2]
-        return Scores(joint, halves.transpose(0, 1), complete, self._variance(lifts))
+        return Scores(joint, halves.transpose(0, 1), complete, self._variance(filter_variances))
 
-    def _variance(self, lifts: Tensor) -> float:
-        return float(lifts.clamp(-10 * self.max_lift, 10 * self.max_lift).mean())
+    def _variance(self, filter_variances: Tensor) -> float:
+        return float(filter_variances.clamp(-10 * self.max_variance, 10 * self.max_variance).mean())
 
     def _scores(
         self,
@@ -151,6 +151,8 @@ class ParticleBackend:
             return rows, *score_batch(mixture, batch, own, shares, kind, count, precise)
 
         chunks = chunks_to_filter(mixture.family, data.lengths, candidates.sum(1), count, count)
-        rows, joint, halves, complete, lifts = map_chunks(work, chunks, seed, device, fork=True)
+        rows, joint, halves, complete, filter_variances = map_chunks(
+            work, chunks, seed, device, fork=True
+        )
         order = rows.argsort()
-        return joint[order], halves[order], complete.sum(0), lifts[order]
+        return joint[order], halves[order], complete.sum(0), filter_variances[order]

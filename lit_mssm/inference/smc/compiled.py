@@ -2,7 +2,7 @@
 
 A trace runs the same Python code as torch's loop does, on one particle of one series. Whatever
 cannot be traced, and any other device than the CPU, is left to that loop. The two draw from the
-same law, but with different random numbers.
+same distribution, but with different random numbers.
 """
 
 import logging
@@ -22,7 +22,7 @@ from lit_mssm.inference.smc.step import (
     observations,
 )
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.densities import state_law, steps_of
+from lit_mssm.models.densities import state_distribution, steps_of
 from lit_mssm.native import library
 from lit_mssm.native.graph import Node, Untraceable
 from lit_mssm.native.program import Program, Stage, write_program
@@ -81,8 +81,8 @@ def filter_on(
     retained: Tensor | None,
 ) -> tuple[Tensor, History]:
     """Run the filter; torch takes its first step. The log-likelihood lacks the last mean weight."""
-    opening = observations(batch.first_steps(1), retained)[0]
-    first = filter_step(model, proposal, start, opening)
+    first_step = observations(batch.first_steps(1), retained)[0]
+    first = filter_step(model, proposal, start, first_step)
     assert first.states is not None and first.parents is not None
     (size, n_series, n_particles), like = first.states.shape, batch.values
     states = like.new_empty(n_series, n_kept, size, n_particles)
@@ -119,7 +119,7 @@ def smoother_program(
         example = batch.values.new_full((1, 1, size), 0.5)
         before, now = trace.port(0, example), trace.port(size, example)
         with trace.recording():
-            logs = state_law(own, before, step).log_prob(now)
+            logs = state_distribution(own, before, step).log_prob(now)
         return [{2 * size: _nodes(trace, logs, 1)[0]}]
 
     return _program(model, batch, 2 * size + 1, stages)

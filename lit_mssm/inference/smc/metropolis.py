@@ -2,8 +2,8 @@
 
 Particle Gibbs leaves such a step only when a new particle comes nearer, which with sharp
 observations takes many sweeps. Random-walk Metropolis gets there at once, and also keeps the
-smoothing law (Carlin, Polson and Stoffer 1992). Given the odd steps the even ones are independent,
-so half of all the steps move together.
+smoothing distribution (Carlin, Polson and Stoffer 1992). Given the odd steps the even ones are
+independent, so half of all the steps move together.
 """
 
 import torch

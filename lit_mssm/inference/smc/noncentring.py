@@ -19,7 +19,7 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import as_gaussian, unvalidated
 from lit_mssm.inference.smc.proposals.twisting import Twist, stepwise_gradients
 from lit_mssm.models.contract import StateSpaceModel
-from lit_mssm.models.densities import state_law, steps_of
+from lit_mssm.models.densities import state_distribution, steps_of
 
 
 @unvalidated()
@@ -52,12 +52,12 @@ def control_variate(
 
 
 def _prior_moments(model: StateSpaceModel, batch: Batch, previous: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and scale of each state given the one before, the first from the initial law."""
-    first = as_gaussian(state_law(model, None, steps_of(batch, slice(1))))
-    later = as_gaussian(state_law(model, previous.movedim(0, -1), steps_of(batch)))
+    """Return the mean and scale of the first state, and of each later one given the one before."""
+    first = as_gaussian(state_distribution(model, None, steps_of(batch, slice(1))))
+    later = as_gaussian(state_distribution(model, previous.movedim(0, -1), steps_of(batch)))
     assert first is not None and later is not None
     is_first = torch.arange(batch.n_steps, device=previous.device) == 0
     mean = linalg.leading(first.loc, 1, 3).where(is_first, linalg.leading(later.loc, 1, 3))
-    scales = [linalg.leading(law.scale_tril, 2, 3) for law in (first, later)]
+    scales = [linalg.leading(dist.scale_tril, 2, 3) for dist in (first, later)]
     scale = scales[0].where(is_first, scales[1])
     return mean, scale

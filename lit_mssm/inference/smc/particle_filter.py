@@ -14,7 +14,7 @@ from lit_mssm.inference.smc.resampling import cumulative_weights, select, system
 from lit_mssm.inference.smc.step import FilterState, Proposal, filter_step, observations
 from lit_mssm.inference.smc.trace_check import checked_program
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.densities import state_law, steps_of
+from lit_mssm.models.densities import state_distribution, steps_of
 
 MAX_PARTICLES = 2**14  # ancestors are stored in 16 bits
 
@@ -44,7 +44,7 @@ class ParticleRun:
 
         Paths traced by ancestry alone merge as they go back. So each step chooses between the
         parent and `n_candidates` random particles, in proportion to w transition(x | candidate).
-        That keeps the smoothing law and parts the paths (Bunch and Godsill 2013).
+        That keeps the smoothing distribution and parts the paths (Bunch and Godsill 2013).
         """
         n_steps, size, n_series, n_particles = self.states.shape
         last, history = self._draw_last(n_draws), (self.states, self.parents, self.log_weights)
@@ -71,7 +71,7 @@ class ParticleRun:
         return path.movedim(0, -1).contiguous().view(size, n_draws, n_series, -1).movedim(0, -1)
 
     def _draw_last(self, n_draws: int) -> Tensor:
-        """In random order, so that any one of the draws has the right law by itself."""
+        """In random order, so that any one of the draws has the right distribution by itself."""
         chosen = systematic_draw(cumulative_weights(self.log_weights[-1])[0], n_draws)
         return chosen.gather(1, torch.rand(chosen.shape, device=chosen.device).argsort(1))
 
@@ -79,8 +79,8 @@ class ParticleRun:
         """One of `candidates`, (candidate, draw, series), by the Gumbel-max trick."""
         size, flat = state.shape[0], candidates.view(-1)
         before = self.states[time - 1].reshape(size, -1).index_select(1, flat)
-        law = state_law(self.model, before.T.view(*candidates.shape, 1, size), step)
-        logs = law.log_prob(state.T.view(*candidates.shape[1:], 1, size))
+        dist = state_distribution(self.model, before.T.view(*candidates.shape, 1, size), step)
+        logs = dist.log_prob(state.T.view(*candidates.shape[1:], 1, size))
         logs = logs[..., 0] + self.log_weights[time - 1].take(candidates)
         logs = logs.add_(gumbel_noise(logs.shape, logs)).nan_to_num_(-1e30, -1e30, -1e30)
         return candidates.gather(0, logs.max(0, keepdim=True).indices)[0]
@@ -100,7 +100,8 @@ def run_particles(
 
     With a `retained` path, (series, time, state), one particle follows it. Drawing a new path from
     the result is a step of particle Gibbs (Andrieu, Doucet and Holenstein 2010), which keeps the
-    exact smoothing law for any number of particles; the likelihood of such a run is biased.
+    exact smoothing distribution for any number of particles; the likelihood of such a run is
+    biased.
     """
     shape, n_kept = (len(batch), n_particles), batch.n_steps if history else 1
     now = FilterState.before_any(batch, n_particles)

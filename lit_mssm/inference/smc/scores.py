@@ -41,7 +41,9 @@ class PairScores(NamedTuple):
     kept: Tensor
     halves: Tensor  # (kept, 2, entry): two independent estimates
     complete: Tensor  # (kept, entry, entry): the information if the states were observed
-    lifts: Tensor  # (kept,): conditioning lifts the log-likelihood by as much as its variance
+    filter_variances: (
+        Tensor  # (kept,): conditioning lifts the log-likelihood by as much as its variance
+    )
 
 
 @torch.no_grad()
@@ -90,8 +92,10 @@ def score_pairs(
     complete = complete.masked_fill(diverged, 0.0)
     halves = _by_half(models, batch, sweeps, reference, _chance_sizes(complete, clusters[kept]))
     halves = halves.masked_fill(diverged, 0.0)
-    lifts = (torch.stack(end_likelihoods).mean(0) - likelihoods[kept]).nan_to_num(0.0, 0.0, 0.0)
-    return likelihoods, PairScores(kept, halves, complete, lifts)
+    filter_variances = (torch.stack(end_likelihoods).mean(0) - likelihoods[kept]).nan_to_num(
+        0.0, 0.0, 0.0
+    )
+    return likelihoods, PairScores(kept, halves, complete, filter_variances)
 
 
 @torch.no_grad()
@@ -151,8 +155,10 @@ def by_series(
     logits = slice(-mixture.n_logits, None)
     halves[:, :, logits] = mixture.logit_scores(data, memberships)[:, None]
     complete[logits, logits] = mixture.logit_information(data, weights)
-    lifts = share.new_zeros(len(data)).index_add(0, series, found.lifts * share)
-    return joint, halves, complete[None], lifts
+    filter_variances = share.new_zeros(len(data)).index_add(
+        0, series, found.filter_variances * share
+    )
+    return joint, halves, complete[None], filter_variances
 
 
 def _by_half(

@@ -42,7 +42,7 @@ def repeated_likelihood(
         cost = backend.effort * float(data.lengths.sum()) * mixture.family.state_dim
         backend = backend.finer(min(max(int(budget / cost), 1), 16))
     runs = bounds.repeat(n_runs, 1, 1)
-    leeway = (data.lengths / usual_length).clamp(min=1.0).sqrt()
+    noise_factor = (data.lengths / usual_length).clamp(min=1.0).sqrt()
 
     def fill(wanted: Tensor, boost: int, stream: int) -> None:
         wanted, own = wanted.expand_as(runs), backend.finer(boost)
@@ -62,10 +62,10 @@ def repeated_likelihood(
         spread = estimate.spread
         # Two runs that lose the same mode agree, but leave the series looking like an outlier.
         poor = poor_fits(estimate.per_series, data.lengths, estimate.joint.argmax(1))
-        spread = spread + poor * (boost == 4) * 2 * max_spread * leeway
-        worst = (spread / leeway).argsort(descending=True)[: max(8, len(data) // (2 * boost))]
+        spread = spread + poor * (boost == 4) * 2 * max_spread * noise_factor
+        worst = (spread / noise_factor).argsort(descending=True)[: max(8, len(data) // (2 * boost))]
         unsure = torch.zeros(len(data), dtype=torch.bool).index_fill(0, worst, True)
-        unsure &= spread > max_spread * leeway
+        unsure &= spread > max_spread * noise_factor
         near = log_ratios(estimate.joint) < NEGLIGIBLE + spread[:, None]
         fill(candidates & near & unsure[:, None], n_runs * boost, stream)
-    return Likelihood.of(runs, leeway)
+    return Likelihood.of(runs, noise_factor)

@@ -59,7 +59,7 @@ def cluster_bounds(
     typical: bool = False,
     roulette: Roulette | None = None,
 ) -> Bounds:
-    """If `typical`, a guide's paths are scored without the series' own values."""
+    """If `typical`, a guide's paths are scored without the series' random effects."""
     if guide is None:
         backend = cast(ExactBackend, choose_backend(mixture.family))
         everyone = batch.mask.new_ones(len(batch), mixture.n_clusters)

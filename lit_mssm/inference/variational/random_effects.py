@@ -1,4 +1,4 @@
-"""The ELBO's terms for a series' own values, b ~ N(0, I), given a drawn path X.
+"""The ELBO's terms for a series' random effects, b ~ N(0, I), given a drawn path X.
 
     log p(X, Y) >= E over q(b | X, Y) of (log p(X, Y | b) + log N(b; 0, I) - log q(b | X, Y))
 

@@ -11,7 +11,7 @@ from lit_mssm.distributions.sampling import sample_particles
 from lit_mssm.inference.smc.resampling import select
 from lit_mssm.inference.smc.step import Average, Kernel
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.densities import state_law
+from lit_mssm.models.densities import state_distribution
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Bootstrap:
     ) -> Kernel:
         def draw(parents: Tensor) -> Tensor:
             before = None if previous is None else select(previous, parents).movedim(0, -1)
-            law = state_law(model, before, step)
-            return sample_particles(law, parents.shape, parents.device)
+            dist = state_distribution(model, before, step)
+            return sample_particles(dist, parents.shape, parents.device)
 
         return Kernel(draw)

@@ -1,4 +1,4 @@
-"""A look-ahead for states of any law, mixed with the transition so that no mode is dropped.
+"""A look-ahead for any states, mixed with the transition so that no mode is dropped.
 
 With the transition f, its Gaussian `Surrogate` g, and psi about the most likely path,
 
@@ -34,7 +34,7 @@ from lit_mssm.inference.smc.proposals.twisting import Twist, build_twist
 from lit_mssm.inference.smc.resampling import select
 from lit_mssm.inference.smc.step import Average, Kernel
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.densities import state_law
+from lit_mssm.models.densities import state_distribution
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Defensive:
         widened = step._replace(inputs=inputs.movedim(0, -1))
 
         before = None if previous is None else previous.movedim(0, -1)
-        gaussian = surrogate.approximation(state_law(model, before, step), widened)
+        gaussian = surrogate.approximation(state_distribution(model, before, step), widened)
         mean, root, log_mass = tilted(gaussian, tilts, is_first=previous is None)
         log_mass = log_mass.nan_to_num(-1e30, -1e30, -1e30)
         # Shifts log psi so that the two components' masses are as 1 - share to share.
@@ -100,24 +100,24 @@ class Defensive:
         odds = log_mass + shift
 
         @cache
-        def law_after(parents: Tensor) -> Distribution:
+        def distribution_after(parents: Tensor) -> Distribution:
             chosen = None if previous is None else select(previous, parents).movedim(0, -1)
-            return state_law(model, chosen, step)
+            return state_distribution(model, chosen, step)
 
         def draw(parents: Tensor) -> Tensor:
             steered = surrogate.bijection(draw_gaussian(mean, root, parents).movedim(0, -1))
-            plain = sample_particles(law_after(parents), parents.shape, parents.device)
+            plain = sample_particles(distribution_after(parents), parents.shape, parents.device)
             is_steered = torch.rand_like(plain[0]) < select(odds, parents).sigmoid()
             return torch.where(is_steered, steered.movedim(-1, 0), plain)
 
         def log_ratio(states: Tensor, parents: Tensor) -> Tensor:
-            law, natural = law_after(parents), states.movedim(0, -1)
+            dist, natural = distribution_after(parents), states.movedim(0, -1)
             free = surrogate.bijection.inv(natural)
             logs = Twist(*tilts[:3]).log_value(free.movedim(-1, 0)) + shift
-            if as_gaussian(law) is None:
+            if as_gaussian(dist) is None:
                 stretch = surrogate.bijection.log_abs_det_jacobian(free, natural)
-                stand_in = surrogate.approximation(law, widened).log_prob(free) - stretch
-                logs = logs + torch.where(running, stand_in - law.log_prob(natural), 0.0)
+                stand_in = surrogate.approximation(dist, widened).log_prob(free) - stretch
+                logs = logs + torch.where(running, stand_in - dist.log_prob(natural), 0.0)
             return -torch.nn.functional.softplus(logs)
 
         return Kernel(draw, torch.nn.functional.softplus(odds), log_ratio)

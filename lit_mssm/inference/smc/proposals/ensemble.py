@@ -9,7 +9,8 @@ from lit_mssm.distributions.sampling import sample_particles
 from lit_mssm.distributions.supports import on_device, unbounded
 from lit_mssm.inference.smc.proposals.mode import likeliest
 from lit_mssm.inference.smc.proposals.surrogate import Surrogate
-from lit_mssm.models.densities import sample_emission, state_law, steps_of
+from lit_mssm.linalg import ensemble_update
+from lit_mssm.models.densities import sample_emission, state_distribution, steps_of
 
 
 @torch.no_grad()
@@ -24,23 +25,18 @@ def ensemble_path(surrogate: Surrogate, batch: Batch, n_ensembles: int) -> Tenso
 def _filtered_means(surrogate: Surrogate, batch: Batch, inflation: float = 1.07) -> Tensor:
     """The filtered means, (series, time, state), in the surrogate's coordinates.
 
-    Each member x simulates an observation y', and moves by Cov(x, y') Cov(y')^-1 (y - y')
-    (Burgers, van Leeuwen and Evensen 1998). `inflation` makes up for the ensemble's small size.
+    `inflation` makes up for the ensemble's small size.
     """
     model, bijection, device = surrogate.model, surrogate.bijection, surrogate.device
     shape = len(batch), 16 + 3 * (model.state_dim + model.data.n_channels)
     support = on_device(model.observation_support, device)
     values, states, means = unbounded(batch.values, support), None, []
     for time, step in enumerate(steps_of(batch).split()):
-        states = sample_particles(state_law(model, states, step), shape, device)
+        states = sample_particles(state_distribution(model, states, step), shape, device)
         states = states.movedim(0, -1).nan_to_num(0.0)
         seen, free = batch.mask[:, time, None], bijection.inv(states)
-        simulated = unbounded(sample_emission(model, states, step).to(free), support) * seen
-        spread, errors = (part - part.mean(1, True) for part in (free, simulated))
-        covariance = errors.mT @ errors
-        ridge = 1e-6 * covariance.diagonal(dim1=1, dim2=2) + 1e-30
-        gain = torch.linalg.solve_ex(covariance + ridge.diag_embed(), errors.mT @ spread)[0]
-        free = free + ((values[:, time, None] * seen - simulated) @ gain).nan_to_num(0.0, 0.0, 0.0)
+        simulated = unbounded(sample_emission(model, states, step).to(free), support)
+        free = ensemble_update(free, simulated, values[:, time, None], seen)
         means.append(free.mean(1))
         states = bijection(means[-1][:, None].lerp(free, inflation))
     return torch.stack(means, 1)

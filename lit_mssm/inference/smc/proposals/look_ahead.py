@@ -24,7 +24,7 @@ from lit_mssm.inference.smc.proposals.twisting import Twist, build_twist, has_ga
 from lit_mssm.inference.smc.resampling import select
 from lit_mssm.inference.smc.step import Average, Kernel
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.densities import of_series, state_law, steps_of
+from lit_mssm.models.densities import of_series, state_distribution, steps_of
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,9 @@ class LookAhead:
         average: Average,
     ) -> Kernel:
         before = None if previous is None else previous.movedim(0, -1)
-        law = as_gaussian(state_law(model, before, step))
-        assert law is not None
-        mean, root, log_mass = tilted(law, entries, is_first=previous is None)
+        dist = as_gaussian(state_distribution(model, before, step))
+        assert dist is not None
+        mean, root, log_mass = tilted(dist, entries, is_first=previous is None)
         draw = partial(draw_gaussian, mean, root)
         return Kernel(draw, log_mass, lambda state, _: -Twist(*entries[:3]).log_value(state))
 
@@ -100,33 +100,33 @@ def pilot_filter(model: StateSpaceModel, batch: Batch, n_particles: int) -> Part
 
 
 class _Prepared(NamedTuple):
-    """`Twist.tilt` for a known noise. One affine map of the law's mean does nearly all of it."""
+    """`Twist.tilt` for a known noise. One affine map of the mean does nearly all of it."""
 
     center: Tensor
     offset: Tensor  # the new mean's rows, then those of a factor of the log mass
     matrix: Tensor
     root: Tensor
-    log_mass: Tensor  # of a law about `center`
+    log_mass: Tensor  # of a distribution about `center`
 
-    def tilt(self, law: Gaussian) -> tuple[Tensor, Tensor, Tensor]:
-        gap = linalg.leading(law.loc, 1, 2) - self.center
+    def tilt(self, dist: Gaussian) -> tuple[Tensor, Tensor, Tensor]:
+        gap = linalg.leading(dist.loc, 1, 2) - self.center
         mean, factor = linalg.add_matvec(self.offset, self.matrix, gap).chunk(2)
         return mean, self.root, linalg.dot(factor, gap) + self.log_mass
 
 
-def tilted(law: Gaussian, entries: Sequence[Tensor], is_first: bool) -> tuple[Tensor, ...]:
+def tilted(dist: Gaussian, entries: Sequence[Tensor], is_first: bool) -> tuple[Tensor, ...]:
     """`Twist.tilt`, from one step of the `tilt_tables`."""
     if is_first or not entries[3:]:
-        return Twist(*entries[:3]).tilt(law)
-    return _Prepared(entries[0], *entries[3:]).tilt(law)
+        return Twist(*entries[:3]).tilt(dist)
+    return _Prepared(entries[0], *entries[3:]).tilt(dist)
 
 
 def tilt_tables(model: StateSpaceModel, batch: Batch, twist: Twist) -> Sequence[Tensor]:
     """The twist; and if the noise does not depend on the state, the rest of `_Prepared`."""
     twice = torch.stack([twist.path] * 2)
-    law = as_gaussian(state_law(model, twice, steps_of(batch)))
-    assert law is not None
-    scale = linalg.leading(law.scale_tril, 2, 3)
+    dist = as_gaussian(state_distribution(model, twice, steps_of(batch)))
+    assert dist is not None
+    scale = linalg.leading(dist.scale_tril, 2, 3)
     if scale.shape[2] > 1:
         return twist
 

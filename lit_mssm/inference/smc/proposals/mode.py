@@ -13,7 +13,7 @@ from lit_mssm.distributions.gaussian import as_gaussian, unvalidated
 from lit_mssm.inference.smc.proposals.information_filter import information_ahead
 from lit_mssm.inference.smc.proposals.surrogate import Surrogate
 from lit_mssm.inference.smc.proposals.twisting import linearise
-from lit_mssm.models.densities import log_joint, state_law, steps_of
+from lit_mssm.models.densities import log_joint, state_distribution, steps_of
 
 
 @torch.no_grad()
@@ -43,16 +43,16 @@ def _step(surrogate: Surrogate, batch: Batch, path: Tensor) -> tuple[Tensor, Ten
     """The best of several lengths along the Gauss-Newton direction, and each series' gain."""
     links = linearise(surrogate, batch, path)
     slope, curvature = information_ahead(links)
-    first = as_gaussian(state_law(surrogate, None, steps_of(batch, slice(1))))
+    first = as_gaussian(state_distribution(surrogate, None, steps_of(batch, slice(1))))
     assert first is not None
-    opening = (
+    heads = (
         linalg.leading(first.loc - path[:, :1], 1, 2),
         torch.zeros_like(curvature[..., :1, :]).mT,
         linalg.leading(first.scale_tril, 2, 2),
     )
     miss, jacobian, scale = (
         torch.cat([head.mT.expand_as(rest[..., :1, :]), rest], -2)
-        for head, rest in zip(opening, links[2:], strict=True)
+        for head, rest in zip(heads, links[2:], strict=True)
     )
     root = linalg.posterior_root(scale, curvature)[0]
     covariance = linalg.matmul(root, linalg.transpose(root))

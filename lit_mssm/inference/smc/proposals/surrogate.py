@@ -12,11 +12,17 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import Gaussian, as_gaussian, unbroadcast, unvalidated
 from lit_mssm.distributions.supports import on_device, state_bijection
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.densities import at_defaults, log_joint, of_series, state_law, steps_of
+from lit_mssm.models.densities import (
+    at_defaults,
+    log_joint,
+    of_series,
+    state_distribution,
+    steps_of,
+)
 
 
 class Surrogate(StateSpaceModel):
-    """Each state's law becomes a Gaussian with its centre and spread, by the delta method.
+    """Each state's distribution becomes a Gaussian with its centre and spread, by the delta method.
 
     Its batch has one more input for each coordinate of the state: a factor on that spread.
     """
@@ -30,11 +36,11 @@ class Surrogate(StateSpaceModel):
     @classmethod
     @unvalidated()
     def suits(cls, family: StateSpaceModel) -> bool:
-        """It needs coordinates that are constrained one by one, and laws with moments."""
+        """It needs coordinates that are constrained one by one, and distributions with moments."""
         model, state, step = at_defaults(family)
         try:
             for before in (None, state):
-                _moments(state_law(model, before, step))
+                _moments(state_distribution(model, before, step))
         except NotImplementedError:
             return False
         return family.state_support.event_dim == 0
@@ -43,11 +49,11 @@ class Surrogate(StateSpaceModel):
         return type(self)(of_series(self.model, rows), self.device)
 
     def initial(self, step: Step) -> Distribution:
-        return self.approximation(state_law(self.model, None, self.own(step)), step)
+        return self.approximation(state_distribution(self.model, None, self.own(step)), step)
 
     def transition(self, state: Tensor, step: Step) -> Distribution:
-        law = state_law(self.model, self.bijection(state), self.own(step))
-        return self.approximation(law, step)
+        dist = state_distribution(self.model, self.bijection(state), self.own(step))
+        return self.approximation(dist, step)
 
     def emission(self, state: Tensor, step: Step) -> Distribution:
         return self.model.emission(self.bijection(state), self.own(step))
@@ -55,8 +61,8 @@ class Surrogate(StateSpaceModel):
     def own(self, step: Step) -> Step:
         return step._replace(inputs=step.inputs[..., : self.data.n_inputs])
 
-    def approximation(self, law: Distribution, step: Step) -> Gaussian:
-        center, root = _moments(law)
+    def approximation(self, dist: Distribution, step: Step) -> Gaussian:
+        center, root = _moments(dist)
         widths = step.inputs[..., self.data.n_inputs :]
         if not self.is_real:
             center = self.bijection.inv(center)
@@ -80,23 +86,27 @@ class Surrogate(StateSpaceModel):
     @torch.no_grad()
     @unvalidated()
     def reweighted(self, batch: Batch, path: Tensor) -> Batch:
-        """Wider where `path` takes a step that the real law's tails make likelier.
+        """Wider where `path` takes a step that the real distribution's tails make likelier.
 
-        As in iteratively reweighted least squares, both laws then have the same slope there.
+        As in iteratively reweighted least squares, both distributions then have the same slope
+        there.
         """
         plain, before = self.widened(batch, 1.0), self.bijection(path.roll(1, 1))
         widths = []
         for previous, when in ((None, slice(1)), (before, slice(None))):
             step = steps_of(plain, when)
-            law, free = state_law(self.model, previous, self.own(step)), path[:, when].clone()
-            if as_gaussian(law):
+            dist, free = (
+                state_distribution(self.model, previous, self.own(step)),
+                path[:, when].clone(),
+            )
+            if as_gaussian(dist):
                 widths.append(torch.ones_like(free))
                 continue
             with torch.enable_grad():
                 states = self.bijection(free.requires_grad_())
-                total = law.log_prob(states) + self.bijection.log_abs_det_jacobian(free, states)
+                total = dist.log_prob(states) + self.bijection.log_abs_det_jacobian(free, states)
                 (slope,) = torch.autograd.grad(total.sum(), free)
-            gaussian = self.approximation(law, step)
+            gaussian = self.approximation(dist, step)
             spread = linalg.diagonal(linalg.leading(gaussian.scale_tril, 2, 2)).movedim(0, -1)
             residual = (free - gaussian.loc) / spread
             ratio = (-residual / (slope * spread)).nan_to_num(1.0).abs()
@@ -104,13 +114,13 @@ class Surrogate(StateSpaceModel):
         return self.widened(batch, torch.cat([widths[0], widths[1][:, 1:]], 1))
 
 
-def _moments(law: Distribution) -> tuple[Tensor, Tensor]:
+def _moments(dist: Distribution) -> tuple[Tensor, Tensor]:
     """A centre, and a triangular root of the covariance."""
-    if gaussian := as_gaussian(law):
+    if gaussian := as_gaussian(dist):
         return gaussian.loc, gaussian.scale_tril
-    law = law.base_dist if isinstance(law, Independent) else law
+    dist = dist.base_dist if isinstance(dist, Independent) else dist
     # These two may have no variance.
     center, spread = (
-        (law.loc, law.scale) if isinstance(law, StudentT | Cauchy) else (law.mean, law.stddev)
+        (dist.loc, dist.scale) if isinstance(dist, StudentT | Cauchy) else (dist.mean, dist.stddev)
     )
     return center, unbroadcast(spread, 1).diag_embed()

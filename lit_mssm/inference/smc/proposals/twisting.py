@@ -19,7 +19,12 @@ from lit_mssm.distributions.gaussian import Gaussian, as_gaussian, unvalidated
 from lit_mssm.inference.smc.proposals.information_filter import Links, information_ahead
 from lit_mssm.linalg import posterior_root
 from lit_mssm.models.contract import StateSpaceModel
-from lit_mssm.models.densities import at_defaults, emission_log_density, state_law, steps_of
+from lit_mssm.models.densities import (
+    at_defaults,
+    emission_log_density,
+    state_distribution,
+    steps_of,
+)
 
 
 class Twist(NamedTuple):
@@ -41,9 +46,9 @@ class Twist(NamedTuple):
         gap = state - self.center
         return linalg.dot(linalg.add_matvec(self.slope, self.curvature, gap, -0.5), gap)
 
-    def tilt(self, law: Gaussian) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean and a square root of the covariance of law * psi, and the log of its mass."""
-        mean, scale = linalg.leading(law.loc, 1, 2), linalg.leading(law.scale_tril, 2, 2)
+    def tilt(self, dist: Gaussian) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the mean, a root of the covariance, and the log mass of `dist` times psi."""
+        mean, scale = linalg.leading(dist.loc, 1, 2), linalg.leading(dist.scale_tril, 2, 2)
         root, factor = posterior_root(scale, self.curvature)
         gap = mean - self.center
         force = linalg.add_matvec(self.slope, self.curvature, gap, -1.0)
@@ -61,7 +66,7 @@ class Twist(NamedTuple):
 def has_gaussian_states(model: StateSpaceModel, batch: Batch | None = None) -> bool:
     """It depends on the family alone."""
     bound, state, step = at_defaults(model)
-    return all(as_gaussian(state_law(bound, before, step)) for before in (None, state))
+    return all(as_gaussian(state_distribution(bound, before, step)) for before in (None, state))
 
 
 @unvalidated()
@@ -139,13 +144,15 @@ def _linearise_transition(
     state = (
         path[:, :-1].movedim(-1, 0).clone(memory_format=torch.contiguous_format).requires_grad_()
     )
-    law = as_gaussian(state_law(model, state.movedim(0, -1), steps_of(batch, slice(1, None))))
-    assert law is not None
-    mean = law.mean.movedim(-1, 0)
+    dist = as_gaussian(
+        state_distribution(model, state.movedim(0, -1), steps_of(batch, slice(1, None)))
+    )
+    assert dist is not None
+    mean = dist.mean.movedim(-1, 0)
     jacobian = stepwise_gradients(mean, state, keep_graph) * batch.valid[:, 1:]
     parts = (
         mean - path[:, 1:].movedim(-1, 0),
         jacobian,
-        linalg.leading(law.scale_tril, 2, 2).expand_as(jacobian),
+        linalg.leading(dist.scale_tril, 2, 2).expand_as(jacobian),
     )
     return parts if keep_graph else tuple(part.detach() for part in parts)
