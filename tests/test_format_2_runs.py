@@ -151,8 +151,10 @@ def test_a_stopped_run_resumes_to_where_the_release_ended(name):
     assert set(epochs) == {"refine", "scoring"}
     assert fit.summary["converged"] >= ended["converged"]
     # Near a maximum, half a nat is lost for each parameter that is a standard error off.
-    allowed = ended["n_parameters"] / 2 / ended["n_series"] if ended["bic_error"] > 1 else 0.02
-    assert fit.summary["log_likelihood"] == pytest.approx(ended["log_likelihood"], abs=allowed)
+    one_error = ended["n_parameters"] / 2 / ended["n_series"]
+    gain = fit.summary["log_likelihood"] - ended["log_likelihood"]
+    noise = max(0.02, 3 * 2**0.5 * ended["log_likelihood_error"])
+    assert -noise < gain < max(one_error, noise)
     assert load_fit(folder, fit.model.settings.model.family).summary == fit.summary
 
 

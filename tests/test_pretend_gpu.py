@@ -84,7 +84,11 @@ CASES = {
     ),
     "counts": ("counts", {"level": [0, 30]}, INPUTS | {"model.options.period": 4}),
     "volatility": ("volatility", {"mean": [[0], [900]]}, {}),
-    "stuart_landau": ("sl", {"initial_mean": [[1, 0], [0, 9]]}, {"refine.max_epochs": 2}),
+    "stuart_landau": (
+        "sl",
+        {"initial_mean": [[1, 0], [0, 9]]},
+        {"refine.max_epochs": 2, "model.fixed.a2": 1.0},  # three steps could make it explosive
+    ),
     "sir": ("sir", {"log10_obs_concentration": [2.5, -3]}, {"refine.max_epochs": 2}),
     "the paper's recipe": ("paper/sir", {"log10_obs_concentration": [1, -3]}, {}),
     "StudentT": (Robust, {"level": [[0], [90]]}, {}),
@@ -227,7 +231,7 @@ def spread_out(scale):
 
 
 @pytest.mark.parametrize(
-    ("make_law", "value", "on_gpu", "exact"),
+    ("make_distribution", "value", "on_gpu", "exact"),
     [
         (Poisson, 3e4, True, stats.poisson(3e4)),
         (Poisson, 1e12, True, stats.norm(1e12, 1e6)),
@@ -238,7 +242,7 @@ def spread_out(scale):
         (LogGamma, 1e6, True, stats.loggamma(1e6)),
     ],
 )
-def test_draws_follow_their_law(make_distribution, value, on_gpu, exact):
+def test_draws_follow_their_distribution(make_distribution, value, on_gpu, exact):
     draws = in_new_process(draws_of, make_distribution, value, on_gpu)
     assert stats.kstest(draws, exact.cdf).pvalue > 1e-3
 

@@ -10,7 +10,7 @@ place only in directions where it is clearly larger, and it never narrows an err
 from typing import NamedTuple, Self
 
 import torch
-from scipy.special import ndtri, stdtrit
+from scipy.special import stdtrit
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
@@ -19,6 +19,7 @@ from lit_mssm.inference.exact.information import Pairs
 from lit_mssm.inference.likelihood import NEGLIGIBLE
 from lit_mssm.inference.protocol import Backend
 from lit_mssm.inference.subsample import draw_subsample
+from lit_mssm.inference.uncertainty import Z_95
 from lit_mssm.linalg import symmetric_power
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.runtime.randomness import seeded
@@ -53,7 +54,8 @@ class Dispersion(NamedTuple):
         )
         strata = sample.strata[sample.n_real :]
         stands_for = clusters.bincount()[strata] / strata.bincount()[strata]
-        real, expected = scores.tensor_split([sample.n_real], 1)
+        # Centring keeps a slope that the climb has left from passing for dispersion.
+        real, expected = sample.centered(scores).tensor_split([sample.n_real], 1)
         weights = sample.gradient_weights[:, None], stands_for[:, None]
         return cls(real * weights[0].sqrt(), expected * weights[1].sqrt(), True)
 
@@ -91,9 +93,8 @@ def robust_covariance(covariance: Tensor, dispersion: Dispersion, z: float = 2.0
     bread = torch.linalg.pinv(_products(expected) + floor, hermitian=True)
     ratios, vectors = torch.linalg.eigh(bread @ (_products(real) + floor) @ bread)
     degrees = _n_degrees(real.mean(0) @ bread @ vectors).clamp(max=max(real.shape[1] - 1, 2))
-    ratios = (
-        ratios * degrees / (degrees - 1) * (stdtrit(degrees.numpy(), 0.975) / ndtri(0.975)) ** 2
-    )
+    students = torch.from_numpy(stdtrit(degrees.numpy(), 0.975)) / Z_95
+    ratios = ratios * degrees / (degrees - 1) * students.square()
     return covariance + basis @ vectors * (ratios - 1).clamp(min=0) @ (basis @ vectors).T
 
 

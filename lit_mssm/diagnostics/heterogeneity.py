@@ -5,6 +5,7 @@ A parameter that varies makes the series' scores for it more dispersed than the 
 """
 
 import json
+import math
 
 import numpy as np
 import torch
@@ -98,8 +99,8 @@ def overdispersed(
     found, names = [], _names(mixture)
     for _ in range(max_names):
         excess, z = _pooled(mixture, dispersion)
-        limit = -ndtri(level / max(int((z != 0).sum()), 1))
-        if not (is_clear := (z > limit) & (excess > np.log(min_ratio))).any():
+        limit = -float(ndtri(level / max(int((z != 0).sum()), 1)))
+        if not (is_clear := (z > limit) & (excess > math.log(min_ratio))).any():
             break
         entry = int(excess.masked_fill(~is_clear, -torch.inf).argmax())
         found.append(names[entry])

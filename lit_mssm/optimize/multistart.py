@@ -133,7 +133,9 @@ class Search:
                 began += self.spent - before
             highest = max((each.height for each in sound), default=-torch.inf)
             with seeded(self.seed, count, len(found)):
-                found.append(self._from_groups(self._new_groups(count, len(found)), count, highest))
+                groups = self._new_groups(count, len(found))
+                same = (one for one in found if _are_alike(groups, one.joint.argmax(1)))
+                found.append(next(same, None) or self._from_groups(groups, count, highest))
             sound += [] if self._is_spurious(found[-1]) else found[-1:]
         if self.parents and all(each.height < self.parents[-1][0].height for each in sound):
             parent = self.parents[-1][0]
@@ -263,6 +265,12 @@ class Search:
         values = self.data.n_seen.sum(1).double() @ maximum.joint.softmax(1)
         needed = [min_values * len(self.mixture.own_slots(k)) for k in range(len(values))]
         return bool(((values > 0.5) & (values < torch.tensor(needed))).any())
+
+
+def _are_alike(groups: Tensor, others: Tensor) -> bool:
+    """Return whether two groupings differ only in their numbering."""
+    n_pairs = len(torch.stack([groups, others], 1).unique(dim=0))
+    return n_pairs == len(groups.unique()) == len(others.unique())
 
 
 def _far_one(squared_distances: Tensor) -> int:

@@ -66,9 +66,7 @@ def test_remainders_of_decimal_times_are_compiled_rightly(formula):
     assert is_compiled(push=formula) and is_compiled(offset=formula)
 
 
-@pytest.mark.parametrize(
-    "given", [{"push": caught}, {"push": listed}, {"dist": ScipyLaplace}]
-)
+@pytest.mark.parametrize("given", [{"push": caught}, {"push": listed}, {"dist": ScipyLaplace}])
 def test_what_a_trace_cannot_see_is_left_to_torch(given):
     assert not is_compiled(**given)
 

@@ -17,8 +17,7 @@ from lit_mssm.inference.variational.elbo import bounds_of_all
 from lit_mssm.io.containers import as_series
 from lit_mssm.models import parameter
 from lit_mssm.models.validation import checked_batch
-from lit_mssm.optimize import newton
-from lit_mssm.training import starting
+from lit_mssm.optimize import newton, start
 
 BRIEF = {
     "training": {
@@ -98,7 +97,7 @@ def test_merged_clusters_are_parted_by_reseeding(monkeypatch, fault):
         rows = torch.arange(len(batch))
         return torch.where(rows < 60, 0, 1 + (rows % 2 if fault == "redundant" else rows == 70))
 
-    monkeypatch.setattr(starting, "first_groups", bad_groups)
+    monkeypatch.setattr(start, "first_groups", bad_groups)
     params = {"decay": [0.9, -0.9, 0.0], "state_noise": [1, 1, 0.1], "obs_noise": 0.2}
     changes = NO_REFINEMENT | {"training.cyclical_epochs": 9}
     rescued = fit([30, 30, 30], 40, params=params, changes=changes).summary
