@@ -1,6 +1,7 @@
 """Do 95% parameter intervals and 90% forecast intervals cover what they should?
 
-Each seed simulates one small set of each family, and holds out its last steps.
+Each seed simulates one small set of each family, and holds out its last steps. With `--differ` one
+parameter differs between the series of a cluster, unknown to the fit, and only its intervals count.
 """
 
 from collections import defaultdict
@@ -11,24 +12,48 @@ from benchmarks.harness import against_truth, cached_fit, new_parser, print_tabl
 from lit_mssm.families.synthetic import simulate
 
 HORIZON = 10
-CASES = {"sl": ([50, 50, 50], 100), "sir": ([50, 50], 30)}  # sizes, and steps fitted
+# The sizes, the steps that are fitted, and the between-series standard deviation of `--differ`.
+CASES = {
+    "linear": ([40, 40], 100, {"mean": 0.6}),
+    "counts": ([50, 50], 60, {"level": 0.3}),
+    "sl": ([50, 50, 50], 100, {"a2": 0.03}),
+    "sir": ([50, 50], 30, {"beta": 0.04}),
+}
+LINEAR = {  # two autoregressions that are seen through noise
+    "model": {"n_clusters": 2, "options": {"state_dim": 1}},
+    "data.simulation.params": {
+        "dynamics": [[[0.8]], [[-0.6]]],
+        "state_noise": [[1.0]],
+        "obs_noise": [0.7],
+        "initial_scale": [[1.5]],
+    },
+}
 
 
 def main() -> None:
-    arguments = new_parser(__doc__, seeds="0-9").parse_args()
+    parser = new_parser(__doc__, seeds="0-9")
+    parser.add_argument("--configs", nargs="+", default=list(CASES), choices=list(CASES))
+    parser.add_argument("--differ", action="store_true")
+    arguments = parser.parse_args()
     rows = []
-    for config, (sizes, length) in CASES.items():
+    for config in arguments.configs:
+        sizes, length, spreads = CASES[config]
+        spreads = spreads if arguments.differ else {}
         z_scores, forecasts = defaultdict(list), []
         for seed in arguments.seeds:
             settings = settings_for(
                 config, seed, {"data.simulation": {"sizes": sizes, "length": length + HORIZON}}
             )
-            whole = simulate(settings)[0]
+            settings = settings.updated(LINEAR if config == "linear" else {})
+            whole = simulate(settings.updated({"data.simulation.spreads": spreads}))[0]
             past = whole.cut(whole.lengths - HORIZON)
-            fit = cached_fit(arguments.out / f"coverage-{config}-{seed}", settings, past)
+            folder = arguments.out / f"coverage-{config}-{seed}{'-differ' * arguments.differ}"
+            fit = cached_fit(folder, settings, past)
             # The simulation fixes the sizes, so the weights have no sampling error to cover.
             for c in against_truth(fit):
-                if c.parameter != "weight":
+                if c.parameter != "weight" and (
+                    not spreads or c.parameter.split("[")[0] in spreads
+                ):
                     z_scores[c.parameter].append((c.estimate - c.truth) / c.std_error)
             bands = fit.model.forecast(past, HORIZON, 0.9, memberships=fit.assignment.memberships)
             future = whole.values[:, length:]

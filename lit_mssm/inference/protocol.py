@@ -34,6 +34,7 @@ class Scores(NamedTuple):
     # A spread's scores misjudge its curvature, and vanish at zero. Both are (parameter,).
     floor: Tensor | None = None  # the least information about each
     saddle_step: Tensor | None = None  # a step off a saddle at zero
+    typical: Tensor | None = None  # like `complete`: about the typical values of what varies
 
 
 class Audit(NamedTuple):

@@ -13,12 +13,12 @@ from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import unvalidated
-from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.smc.proposals.look_ahead import pilot_filter
 from lit_mssm.inference.smc.proposals.twisting import has_gaussian_states
 from lit_mssm.inference.subsample import draw_subsample
 from lit_mssm.models.densities import state_distribution, steps_of
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.optimize.start import take_if_likelier
 from lit_mssm.runtime.randomness import seeded
 
 
@@ -58,12 +58,7 @@ def try_fresh_initial_state(
             )
             _maximise(fresh.initial_state, objective)
 
-    backend = choose_backend(mixture.family, n_particles=128)
-    before, after = (backend.joint(m, beginnings, members, seed) for m in (mixture, fresh))
-    gains = (after - before).nan_to_num(0.0).clamp(-20, 20).sum(0)
-    better = gains > min_gain
-    mixture.set_rows(torch.where(better.to(device)[:, None], fresh.rows(), mixture.rows()))
-    return bool(better.any())
+    return take_if_likelier(mixture, fresh.rows(), beginnings, members, seed, min_gain, 20.0, 128)
 
 
 def _reweighted_likelihood(

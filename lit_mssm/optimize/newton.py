@@ -18,7 +18,7 @@ from lit_mssm.optimize import certify
 from lit_mssm.optimize.filtered_step import filtered_step, remaining_slope, stiffened
 from lit_mssm.optimize.initial_state import try_fresh_initial_state
 from lit_mssm.optimize.objective import Objective
-from lit_mssm.optimize.start import start_from_groups
+from lit_mssm.optimize.start import start_from_groups, take_if_likelier
 from lit_mssm.optimize.state import Info, State, Status
 
 OVERFLOW = "the model's paths blow up on these series, which it may not suit"
@@ -68,8 +68,20 @@ class StochasticNewton:
         return start_from_groups(mixture, data)
 
     def begin(self, objective: Objective, state: State, start: Tensor) -> State:
-        """Without guesses the guide can be so poor that its stages lose ground; then go back."""
-        if objective.mixture.family.has_guesses:
+        """Go back to the start where the variational stages have lost ground.
+
+        Their guide can be that poor without guesses, or for a cluster with wide random effects.
+        """
+        mixture = objective.mixture
+        if mixture.family.has_guesses and mixture.family.variation:
+            objective.at(state.moved(start))
+            rows = mixture.rows()
+            objective.at(state)
+            if take_if_likelier(
+                mixture, rows, *objective.trial(state, 8 * mixture.n_clusters, 100)
+            ):
+                return state.moved(mixture.vector()).but(guide_screens=False)
+        if mixture.family.has_guesses:
             return state
         early = replace(objective, data=objective.data.first_steps(certify.TRIAL_STEPS))
         ratios = early.measured(state.moved(start)).log_ratios
@@ -167,10 +179,9 @@ class StochasticNewton:
         is_pooled = len(replicates) > 1
         information = outer_product_information(
             torch.stack(replicates) if is_pooled else scores.halves,
-            scores.complete,
+            scores,
             sample,
             mixture.n_logits,
-            scores.floor,
         )
         noise = information.noise / copies / (1 if is_pooled else 2)
         gradient = sample.gradient_weights @ replicates[-1][: sample.n_real]
@@ -180,7 +191,7 @@ class StochasticNewton:
         slope, curvature = remaining_slope(noise, gradient, memory.step), information.curvature
         distance = gradient @ torch.linalg.solve(curvature, gradient) / len(objective.data) / copies
         curvature = curvature + self.damping * distance.sqrt() * scores.complete
-        if is_pooled and memory.step is not None:  # or steps twice too long would swing for ever
+        if memory.step is not None:  # or steps twice too long would swing for ever
             curvature = stiffened(curvature, memory.step, slope)
         if not (curvature.isfinite().all() and torch.linalg.cholesky_ex(curvature).info == 0):
             return state, "failed"

@@ -1,6 +1,5 @@
 """Find a cluster that the mixture can spare, and a cluster that hides two."""
 
-import copy
 import math
 from typing import NamedTuple
 
@@ -9,13 +8,13 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.likelihood import IMPOSSIBLE
 from lit_mssm.inference.protocol import Scores
 from lit_mssm.linalg import symmetric_power
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.optimize.grouping import first_groups
 from lit_mssm.optimize.search import searched
+from lit_mssm.optimize.start import take_if_likelier
 from lit_mssm.optimize.state import State
 from lit_mssm.runtime.randomness import seeded
 
@@ -112,15 +111,11 @@ def _search_again(
     mixture: Mixture, data: Batch, members: dict[int, Tensor], seed: int, n_series: int = 12
 ) -> None:
     """The search's cheap filter can prefer noise to good values, so a sound filter decides."""
-    trial = copy.deepcopy(mixture)
     with seeded(seed, "search"):
-        trial.set_rows(searched(mixture, data, members, mixture.default_rows(), n_restarts=1))
+        found = searched(mixture, data, members, mixture.default_rows(), n_restarts=1)
     rows = torch.cat([some[:n_series] for some in members.values()])
     clusters = torch.cat([torch.full_like(some[:n_series], k) for k, some in members.items()])
-    backend, own = choose_backend(mixture.family), one_hot(clusters, mixture.n_clusters).bool()
-    before, after = (backend.joint(each, data[rows], own, seed) for each in (mixture, trial))
-    is_better = (after - before).nan_to_num(0.0).clamp(-1e6, 1e6).sum(0) > 0
-    mixture.set_rows(trial.rows().where(is_better.to(mixture.held.device)[:, None], mixture.rows()))
+    take_if_likelier(mixture, found, data[rows], one_hot(clusters, mixture.n_clusters).bool(), seed)
 
 
 def _loss_without(joint: Tensor, weights: Tensor, shares: Tensor, cluster: int) -> float:

@@ -1,5 +1,7 @@
 """Starting values: group the series, guess each group's parameters, and search where need be."""
 
+import copy
+
 import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
@@ -42,6 +44,32 @@ def start_from_guesses(mixture: Mixture, data: Batch, groups: Tensor) -> Tensor:
         clusters = torch.as_tensor(linear_sum_assignment(fits, maximize=True)[1])
     mixture.set_values(mixture.unflatten(guesses[clusters.argsort()]))
     return clusters[groups]
+
+
+@torch.no_grad()
+def take_if_likelier(
+    mixture: Mixture,
+    rows: Tensor,
+    data: Batch,
+    own: Tensor,
+    seed: int,
+    min_gain: float = 0.0,
+    max_gain: float = 1000.0,
+    n_particles: int | None = None,
+) -> bool:
+    """Give each cluster its one of `rows` if its `own` series gain. Returns whether any did.
+
+    No one series counts for more than `max_gain` nats, since a filter may lose it.
+    """
+    rival = copy.deepcopy(mixture)
+    rival.set_rows(rows)
+    before, after = (
+        choose_backend(mixture.family, n_particles).joint(each, data, own, seed)
+        for each in (mixture, rival)
+    )
+    is_better = (after - before).nan_to_num(0.0).clamp(-max_gain, max_gain).sum(0) > min_gain
+    mixture.set_rows(rows.where(is_better.to(rows.device)[:, None], mixture.rows()))
+    return bool(is_better.any())
 
 
 def _guess(mixture: Mixture, group: Batch) -> Tensor:

@@ -46,9 +46,8 @@ class RootEntries(NamedTuple):
 
 class Marginal(NamedTuple):
     halves: Tensor  # (pair, 2, entry)
-    complete: (
-        Tensor  # (pair, entry, entry): if the states, but not the random effects, were observed
-    )
+    complete: Tensor  # (pair, entry, entry): the information if the states were observed
+    about_centre: Tensor  # (pair, entry, entry): the information about the typical values
     excess: Tensor  # (pair, own): the diagonal of u u' - W
     weight: Tensor  # (pair, own): that of W
     expected: Tensor  # (pair, entry of L): the information about each
@@ -85,6 +84,7 @@ def marginal_scores(
         _complete(
             _pooled(reading.complete, pairs.clusters, weights), by_centre, root, spreads
         ).nan_to_num(0.0, 0.0, 0.0),
+        (by_centre.mT @ weight @ by_centre).nan_to_num(0.0, 0.0, 0.0),
         excess.mean(1).diagonal(dim1=1, dim2=2).nan_to_num(0.0, 0.0, 0.0),
         weight.diagonal(dim1=1, dim2=2).nan_to_num(0.0, 0.0, 0.0),
         _about_root(weight, root, spreads).diagonal(dim1=1, dim2=2).nan_to_num(0.0, 0.0, 0.0),

@@ -152,13 +152,12 @@ class HierarchicalParticles(ParticleBackend):
         )
         floor, saddle_step = spread_curvature(mixture, clusters, shares, prior, found, spreads)
         complete = complete[0] + (floor - complete[0].diagonal()).clamp(min=0.0).diag()
+        of_centres = of_pairs._replace(complete=found.about_centre)
+        typical = by_series(mixture, data, candidates, weights, values, of_centres)[2][0]
+        typical[-mixture.n_logits :] = 0.0
+        variance = self._variance(filter_variances)
         return Scores(
-            joint,
-            halves.transpose(0, 1),
-            complete,
-            self._variance(filter_variances),
-            floor,
-            saddle_step,
+            joint, halves.transpose(0, 1), complete, variance, floor, saddle_step, typical
         )
 
     def _sites(

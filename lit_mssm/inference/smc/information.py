@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lit_mssm.inference.protocol import Scores
 from lit_mssm.inference.subsample import Subsample
 from lit_mssm.inference.uncertainty import PLAUSIBLE_RANGE
 from lit_mssm.linalg import symmetric_power
@@ -36,17 +37,17 @@ class _Spectrum(NamedTuple):
 
 def outer_product_information(
     replicates: Tensor,
-    complete: Tensor,
+    scores: Scores,
     sample: Subsample,
     n_weights: int,
-    floor: Tensor | None = None,
 ) -> Information:
     """From (replicate, series, parameter) scores; the last `n_weights` parameters are logits.
 
-    `complete` is the information if the states were observed, which no curvature exceeds. A
-    series is shrunk until its score is within 5 times a typical one, and its noise within 3.
-    For `floor`, see `Scores`.
+    The last `scores` bound it: no curvature exceeds their `complete`, nor lies below their `floor`
+    or far below their `typical`. A series is shrunk until its score is within 5 times a typical one,
+    and its noise within 3.
     """
+    complete, floor = scores.complete, scores.floor
     n_replicates, n_series, size = replicates.shape
     centered = sample.centered(replicates)
     # The weights' information lies in the differences between strata, which centring removes.
@@ -65,6 +66,11 @@ def outer_product_information(
     products = mean.T @ mean - noise / n_replicates
     if floor is not None:
         products += (floor - products.diagonal()).clamp(min=0.0).diag() * (floor > 0)
+    if scores.typical is not None:  # random effects in a few clumps have scores of low rank
+        units = scores.typical.diagonal().clamp(min=0.0).sqrt()
+        lack = ((0.7 * scores.typical - products) / units.outer(units)).nan_to_num(0.0, 0.0, 0.0)
+        values, vectors = torch.linalg.eigh(lack)
+        products += vectors * values.clamp(min=0.0) @ vectors.T * units.outer(units)
     prior = torch.eye(size, dtype=mean.dtype) / PLAUSIBLE_RANGE**2
 
     directions, shares, null_spread = _spectrum(products, complete + prior, errors)
