@@ -131,6 +131,7 @@ def _corrected(
     shift = max(shifts[: -mixture.n_logits].tolist(), default=0.0)
     prior = memory._replace(mc_covariance=allowance * memory.mc_covariance + (shift > 0) * inverse)
     after = filtered_step(memory.curvature, noise, gradient, prior, max_radius=max_radius)[0]
+    assert after.step is not None
     covariance = state.covariance - memory.mc_covariance + after.mc_covariance
     return state.but(vector=state.vector + after.step, covariance=covariance, memory=after), shift
 

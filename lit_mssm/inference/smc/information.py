@@ -44,8 +44,8 @@ def outer_product_information(
     """From (replicate, series, parameter) scores; the last `n_weights` parameters are logits.
 
     The last `scores` bound it: no curvature exceeds their `complete`, nor lies below their `floor`
-    or far below their `typical`. A series is shrunk until its score is within 5 times a typical one,
-    and its noise within 3.
+    or far below their `typical`. A series is shrunk until its score is within 5 times a typical
+    one, and its noise within 3.
     """
     complete, floor = scores.complete, scores.floor
     n_replicates, n_series, size = replicates.shape
