@@ -163,7 +163,7 @@ class RefineSettings:
     """The last stage, which climbs the true likelihood, and the final scoring.
 
     Attributes:
-        max_epochs: The most Newton steps, one an epoch; 0 turns the stage off.
+        max_epochs: The steps of a climb; checks and moves may triple them. 0 turns the stage off.
         tolerance: Stop when the estimates' Monte Carlo variance is this share of their variance.
         particles: Particles per series; null picks 32 to 192 by the proposal, and more if needed.
         max_series: The most series that one step looks at.
