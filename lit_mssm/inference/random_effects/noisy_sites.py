@@ -150,9 +150,12 @@ def search_sites(
     best_rival: Callable[[Tensor], Tensor],
     width: float = 1.5,
     max_misprediction: float = 2.0,
-    max_rounds: int = 6,
+    max_rounds: int = 10,
 ) -> NoisySite:
     """Newton's method, with gradients `width` posterior deviations away along every axis.
+
+    Under a wide prior the likelihood is far from quadratic, so a step that falls below an earlier
+    probe goes back to that, with probes a third as far apart.
 
     A pair is done once its mode is within `max_misprediction` nats, and the points were about as
     far apart as its curvature asks. So it is if its cluster has no chance against another.
@@ -169,7 +172,7 @@ def search_sites(
     cold = ~sites.value.isfinite()
     sites = NoisySite(*(part.nan_to_num(0.0) for part in sites))
     sites = sites._replace(point=prior.centre.where(cold[:, None], sites.point))
-    pairs = torch.arange(len(cold))
+    pairs, best = torch.arange(len(cold)), sites._replace(seen=IMPOSSIBLE + 0 * sites.seen)
     for count in range(max_rounds):
         own, now = prior.take(pairs), sites.take(pairs)
         # A spread near zero must not shrink the steps, or the curvature would go unmeasured.
@@ -177,8 +180,20 @@ def search_sites(
         metric, point = now.precision(own, reach), now.aim(own)
         factor = torch.linalg.cholesky_ex(metric).L
         steps = width * torch.linalg.inv_ex(factor).inverse.nan_to_num(0.0)
-        now = now.updated(point, steps, read(pairs, mirrored(point, steps)), metric, 0.0)
-        sites = sites.put(pairs, now)
+        reading = read(pairs, probes := mirrored(point, steps))
+        now = now.updated(point, steps, reading, metric, 0.0)
+        highest, place = reading.values.nan_to_num(IMPOSSIBLE).max(1)
+        fell, rose = highest < best.seen[pairs] - NEGLIGIBLE, highest > best.seen[pairs]
+        at_probe = now._replace(
+            point=probes[torch.arange(len(pairs)), place],
+            slope=0 * now.slope,
+            curvature=8 * metric,
+            value=highest,
+            seen=highest,
+        )
+        best = best.put(pairs[rose], at_probe.take(rose))
+        best.curvature[pairs[fell]] = 8 * metric[fell]
+        sites = sites.put(pairs, now).put(pairs[fell], best.take(pairs[fell]))
 
         wanted = steps @ now.precision(own, 9 * LEAST_SPREAD) @ steps.mT / width**2
         ratios = wanted.diagonal(dim1=1, dim2=2)
@@ -188,6 +203,6 @@ def search_sites(
         ).all(1)
         rival = best_rival(sites.trusted_marginal(prior, 0.0))
         hopeless = value + misprediction.clamp(max=NEGLIGIBLE) < rival - NEGLIGIBLE
-        if not len(pairs := pairs[~(done | hopeless[pairs])]):
+        if not len(pairs := pairs[~(done & ~fell | hopeless[pairs])]):
             break
     return sites
