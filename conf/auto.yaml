@@ -1,5 +1,5 @@
-# For series without a model in mind. Each has a curve, a scale and dynamics of its own, and the
-# data decide in which of them the clusters differ. docs/real-data.md has the options.
+# For series without a model in mind. The data decide which parts they have, such as a curve or a
+# season, and in which the clusters differ. docs/real-data.md has the options.
 model:
   family: auto
   n_clusters: 0  # choose it

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lit_mssm.agreement import adjusted_rand_index, cluster_sizes, contingency
+from lit_mssm.auto.forecasts.learning import learn_outlook
 from lit_mssm.data.batch import Batch
 from lit_mssm.data.conforming import layout_of
 from lit_mssm.data.series import SeriesSet
@@ -31,6 +32,7 @@ from lit_mssm.inference.protocol import Backend
 from lit_mssm.inference.random_effects.particles import HierarchicalParticles
 from lit_mssm.inference.variational.elbo import Bounds
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.models.own_curves import OwnCurves
 from lit_mssm.optimize.splitting import redundant_clusters
 from lit_mssm.optimize.state import State
 from lit_mssm.results.assignment import Assignment, assignment_of, typical_fit
@@ -106,6 +108,11 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
         settings, series, data, trained, order, backend, likelihood, errors
     )
     model = replace(model, guide_screens=screens)
+    # The outlook has no zeros, and no joint draws to undo a difference with.
+    if isinstance(family := mixture.family, OwnCurves) and not (
+        family.layout.is_intermittent or "difference" in series.transform
+    ):
+        model = replace(model, outlook=learn_outlook(family, data, likelihood.joint.softmax(1)))
     assignment = assignment_of(likelihood, mixture, data, series.ids, model.typical_fit)
     summary = _summary(model, series, assignment, likelihood, trained)
     summary |= _about_clusters(model, assignment, weights, errors)
@@ -276,7 +283,7 @@ def _about_clusters(
     clusters = cluster_summaries(mixture, model.errors, sizes, weights.tolist())
     means, derived = (
         mean_memberships(memberships),
-        derived_summaries(mixture, errors.covariance, errors.ridge_ends),
+        derived_summaries(mixture, errors.covariance, errors.ridge_ends, sizes),
     )
     for cluster, mean, own in zip(clusters, means, derived, strict=True):
         cluster.update(own, mean_membership=mean)

@@ -1,9 +1,11 @@
 """The scikit-learn estimator, over the same fit as the command line."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, Self
@@ -348,8 +350,21 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         result = drawn.values, np.array(drawn.labels).astype(np.int64)
         return (*result, states.astype(np.float64)) if return_states else result
 
-    def report(self, path: str | Path) -> None:
-        """Write the HTML report."""
+    def backtest(self, horizon: int, *, level: float = 0.9) -> pd.DataFrame:
+        """Fit again without each series' last `horizon` steps, and score their forecasts.
+
+        The table has a row for each channel and horizon, with the mean absolute `error`, the
+        `naive_error` of repeating the last season, both scaled, and the bands' `coverage`.
+        """
+        check_is_fitted(self)
+        steps = arguments.whole(horizon, "horizon")
+        with _quiet_fitting(), alone():
+            from lit_mssm.backtesting import backtest
+
+            return pd.DataFrame(backtest(self.result_, steps, level))
+
+    def report(self, path: str | Path, *, backtest: int | None = None) -> None:
+        """Write the HTML report, with the table of a `backtest` of that many steps if asked."""
         check_is_fitted(self)
         out = Path(path).expanduser()
         saved = filter(Path.is_file, (out.parent / SUMMARY, out.parent / BEST / SUMMARY))
@@ -359,7 +374,8 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
             if out.name == REPORT
         )
         check_report(out, run=out.parent if is_own else None)
-        write_report(self.result_, out, self.selection_)
+        table = None if backtest is None else self.backtest(backtest).to_dict("list")
+        write_report(self.result_, out, self.selection_, table)
 
     def save(self, folder: str | Path, *, overwrite: bool = False, report: bool = True) -> None:
         """Write a run folder, as the command line does. It includes the fitted series."""
@@ -390,21 +406,14 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         """The fits that succeeded, and why the others did not."""
         from lit_mssm.cli.display import progress_bar, say
 
-        formatter = warnings.formatwarning
-        with warnings.catch_warnings():  # importing Lightning adds filters and its own formatter
-            from lit_mssm.fitting import fit_mixture
-        warnings.formatwarning = formatter
-
         fits, problems = {}, []
         if self.verbose:
             say(describe(series))
         for number, (name, settings) in enumerate(plans.items(), start=1):
             try:
-                with (
-                    torch.random.fork_rng([]),
-                    torch.enable_grad(),
-                    progress_bar(self.verbose) as show,
-                ):
+                with _quiet_fitting(), progress_bar(self.verbose) as show:
+                    from lit_mssm.fitting import fit_mixture
+
                     fits[name] = fit_mixture(settings, series, family=self.family, on_progress=show)
             except FitError as error:
                 if number == len(plans) and not fits:
@@ -477,6 +486,17 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
         return tags
+
+
+@contextmanager
+def _quiet_fitting() -> Iterator[None]:
+    """Load Lightning and let it fit, but keep the caller's warning filters and random state."""
+    formatter = warnings.formatwarning
+    with warnings.catch_warnings():
+        import_module("lit_mssm.fitting")
+    warnings.formatwarning = formatter
+    with torch.random.fork_rng([]), torch.enable_grad():
+        yield
 
 
 def _reading(data: ReadOptions) -> ReadOptions:

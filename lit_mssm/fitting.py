@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from lit_mssm.auto.contest import KEEP, auto_fits_better
 from lit_mssm.concluding import Trained, conclude
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.diagnostics.problem import Problem
@@ -70,6 +71,7 @@ def fit_mixture(
         source = SeriesDataModule(settings, series, family)
         if on_data is not None:
             on_data(source.series)
+        source = settled(source, settings, on_progress)
         sentence, is_counted = source.choice.sentence, not settings.model.n_clusters
         if source.choice.count_is_open:
             count = _count_by_bic(source, on_progress)
@@ -117,6 +119,26 @@ def fit_mixture(
         return fit
 
 
+def settled(
+    source: SeriesDataModule, asked: Settings, on_progress: OnProgress | None = None
+) -> SeriesDataModule:
+    """Return `source`, or take its whole numbers back to `auto` if that fits them better."""
+
+    def summary_of(settings: Settings, series: SeriesSet) -> dict[str, Any]:
+        return fit_mixture(_unlogged(settings), series, on_progress=on_progress).summary
+
+    if not source.choice.is_contested:
+        return source
+    if auto_fits_better(asked, source.settings, source.as_given, summary_of):
+        return SeriesDataModule(asked.updated(KEEP), source.as_given)
+    return source
+
+
+def _unlogged(settings: Settings) -> Settings:
+    """Return the settings for a further fit on the same hardware, without loggers or callbacks."""
+    return replace(settings, trainer={k: v for k, v in settings.trainer.items() if k in _HARDWARE})
+
+
 def _count_by_bic(source: SeriesDataModule, on_progress: OnProgress | None, most: int = 8) -> int:
     """Add clusters for as long as the BIC falls. These fits write nothing."""
     fits: dict[str, Fit] = {}
@@ -145,9 +167,8 @@ def _n_occupied(fit: Fit) -> int:
 
 def _refit(source: SeriesDataModule, count: int, on_progress: OnProgress | None) -> Fit:
     """Fit the chosen model with `count` clusters, and write nothing."""
-    hardware = {name: value for name, value in source.settings.trainer.items() if name in _HARDWARE}
     changes = {"model.n_clusters": count, "model.options": source.choice.options}
-    settings = replace(source.settings, trainer=hardware).updated(changes)
+    settings = _unlogged(source.settings).updated(changes)
     return fit_mixture(
         settings, source.series, family=source.choice.family, on_progress=on_progress
     )

@@ -168,3 +168,10 @@ def ensemble_update(states: Tensor, draws: Tensor, values: Tensor, seen: Tensor)
     cross = centred.mT @ (states - states.mean(1, keepdim=True))
     gain = torch.linalg.solve_ex(centred.mT @ centred + ridge, cross).result
     return states + (misses @ gain).nan_to_num(0.0, 0.0, 0.0)
+
+
+def joined(*parts: Tensor) -> Tensor:
+    """Concatenate along the last axis, broadcasting the others. Empty parts play no part."""
+    parts = tuple(part for part in parts if part.shape[-1]) or parts
+    leading = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return torch.cat([part.expand(*leading, -1) for part in parts], -1)

@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 from torch.distributions import Exponential, constraints
 
 from lit_mssm import InputError, ReadingWarning, StateSpaceMixture, fitting
-from lit_mssm.auto import choosing
+from lit_mssm.auto import structure
 from lit_mssm.cli import main
 from lit_mssm.io.containers import as_series
 from lit_mssm.io.options import ReadOptions
@@ -51,14 +51,14 @@ def test_what_belongs_to_another_family_names_it(given, message):
 
 def test_auto_returns_no_empty_cluster(monkeypatch):
     """The first fit is made to leave its third cluster empty, as happens with many channels."""
-    choose, conclude = choosing.choose_structure, fitting.to_fit
+    conclude = fitting.to_fit
 
     def with_an_empty_one(module):
         if module.settings.model.n_clusters == 3:
             module.mixture.logits.data[-1] = -1e4
         return conclude(module)
 
-    monkeypatch.setattr(choosing, "choose_structure", lambda x, n, seed: choose(x, n or 3, seed))
+    monkeypatch.setattr(structure, "count_clusters", lambda views: 3)
     monkeypatch.setattr(fitting, "to_fit", with_an_empty_one)
     noise = np.random.default_rng(0).normal(size=(40, 60))
     X = np.vstack([lfilter([1], [1, -0.9], noise[:20]), lfilter([1], [1, 0.3], noise[20:])])

@@ -1,5 +1,6 @@
 """The manual is true to the code: its reference is current, and its links and examples work."""
 
+import json
 import re
 import runpy
 import shlex
@@ -29,14 +30,34 @@ def examples(page):
     return re.findall(r"```(python|bash)\n(.*?)```", text_of(DOCS / page), re.S)
 
 
-def test_the_sensors_example_reaches_its_conclusion(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run_examples(page):
+    """Return the names that the page's code has defined."""
     names = {}
-    for language, code in examples("sensors.md"):
+    for language, code in examples(page):
         if language == "python":
             exec(code, names)
         else:
             assert not any(main(shlex.split(line)[1:]) for line in code.splitlines())
+    return names
+
+
+def test_the_meters_example_reaches_its_conclusion(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_examples("meters.md")
+    summary, scores = (
+        json.loads(text_of(Path("runs/meters/summary.json"))),
+        pd.read_csv("backtest.csv"),
+    )
+    peaks = [cluster["derived"]["season_peak"] for cluster in summary["clusters"]]
+    assert summary["ari"] == 1 and peaks == pytest.approx([19, 7, 13], abs=0.2)
+    assert pd.read_csv("tomorrow.csv").time[0] == "2024-04-01T00:00:00"
+    assert scores.scaled_error.mean() < 0.8 * scores.naive_scaled_error.mean()
+    assert 0.87 < scores.coverage.mean() < 0.93
+
+
+def test_the_sensors_example_reaches_its_conclusion(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_examples("sensors.md")
     model, readings = names["model"], pd.read_csv("pumps.csv")
     faults = readings.groupby("sensor").fault.first()
     assert names["pumps"].cluster.equals(faults.map({"none": 0, "drift": 1, "cycle": 2}))

@@ -4,16 +4,12 @@ from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple, cast
 
-import torch
-
+from lit_mssm.auto.counting import MAX_CLUSTERS
+from lit_mssm.auto.ordering import canonical_order
+from lit_mssm.auto.parts import choose_parts
+from lit_mssm.auto.periods import calendar_periods
 from lit_mssm.auto.routes import Route, route_for
-from lit_mssm.auto.structure import (
-    MAX_CLUSTERS,
-    Finding,
-    candidates_for,
-    choose_structure,
-    layout_for,
-)
+from lit_mssm.auto.structure import Chooser, Finding
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError
 from lit_mssm.families.auto import Auto
@@ -25,12 +21,15 @@ from lit_mssm.models.validation import checked_batch
 from lit_mssm.runtime.randomness import seeded
 from lit_mssm.settings import Settings, family_defaults
 
-MAX_SERIES = 1000  # from which the directions are learned
+MAX_SERIES = 600  # from which the directions are learned
 MAX_ESTIMATES = 3500  # of all clusters; more would take longer for their errors than for the fit
+_NOT_FOR_AUTO = ("fixed", "shared", "varying", "shifted")
 _DIFFERENCES = {
-    "curve": "their curve over time",
+    "curve": "their {} over time",
+    "season": "the shape of their season",
+    "memory": "their dynamics, whatever their level and scale",
     "dynamics": "their level, scale and dynamics",
-    "both": "both their curve over time and their dynamics",
+    "both": "their {} over time and their dynamics",
 }
 
 
@@ -41,6 +40,7 @@ class Choice(NamedTuple):
     sentence: str | None
     options: Mapping[str, Any] = {}  # which would make the same choice for any M
     count_is_open: bool = False  # only whole fits can tell M, which is 1 meanwhile
+    is_contested: bool = False  # only whole fits can tell whether `auto` should keep the data
 
 
 def choose_model(settings: Settings, series: SeriesSet, family: Family | None = None) -> Choice:
@@ -59,26 +59,30 @@ def choose_model(settings: Settings, series: SeriesSet, family: Family | None = 
     auto = cast(Auto, build_family(family or model.family, model.options, profile))
     if not model.options and (route := route_for(series)):
         sentence = f"The {route.family} family was chosen, because {route.reason}."
+        is_contested = route.is_contested and not any(getattr(model, n) for n in _NOT_FOR_AUTO)
         return Choice(
-            _routed(settings, route), None, {}, sentence, count_is_open=not model.n_clusters
+            _routed(settings, route), None, {}, sentence, {}, not model.n_clusters, is_contested
         )
-    _check_settings(settings, series)
-    with seeded(seed := settings.seed_everything, "sample"):
-        data = (
-            checked_batch(auto, series)[torch.randperm(len(series))[:MAX_SERIES]]
-            .clipped()
-            .trimmed()
-        )
-    size, layout = auto.n_directions, layout_for(data, auto.n_cosines, auto.n_lags)
+    _check_settings(settings)
+    data = checked_batch(auto, series)
+    data, size = data[canonical_order(data)[:MAX_SERIES]].clipped().trimmed(), auto.n_directions
     while model.n_clusters * size * (size + 3) / 2 > MAX_ESTIMATES:
         size -= 1
-    candidates = candidates_for(data, profile, layout, auto.structure, auto.n_cosines, size)
-    found = choose_structure(candidates, model.n_clusters or None, seed)
-    settings = settings.updated({"model.n_clusters": found.n_clusters})
-    sentence = _sentence(found, counted=not model.n_clusters)
-    chosen = found.chosen
-    options = {"structure": chosen.structure, "cosines": chosen.n_cosines}
-    return Choice(settings, family, chosen.directions.plain(), sentence, options)
+    given = {
+        "structure": auto.structure,
+        "n_cosines": auto.n_cosines,
+        "n_templates": auto.n_templates,
+    }
+    with seeded(settings.seed_everything, "structure"):
+        calendar = calendar_periods(series.grid)
+        parts = choose_parts(data, profile, calendar, auto.periods, auto.n_cosines, auto.n_lags)
+        fixed = {name: value for name, value in given.items() if value is not None}
+        found = Chooser(data, profile, parts.layout, size, fixed).choose(model.n_clusters or None)
+    start = {name: part.tolist() for name, part in found.clusters._asdict().items()}
+    learned = found.chosen.directions.plain() | {"periods": parts.possible_periods, "start": start}
+    options = dict(zip(("structure", "cosines", "templates"), found.chosen.plan, strict=True))
+    settings = settings.updated({"model.n_clusters": len(found.clusters.means)})
+    return Choice(settings, family, learned, _sentence(found, not model.n_clusters), options)
 
 
 def _routed(settings: Settings, route: Route) -> Settings:
@@ -101,36 +105,34 @@ def _routed(settings: Settings, route: Route) -> Settings:
     )
 
 
-def _check_settings(settings: Settings, series: SeriesSet) -> None:
-    for name in "fixed", "shared", "varying", "shifted":
+def _check_settings(settings: Settings) -> None:
+    for name in _NOT_FOR_AUTO:
         if given := getattr(settings.model, name):
             raise InputError(
                 f"model.{name} does not apply to the auto family, in which every series has values "
                 "of its own already."
                 + (owners_advice(given, "a parameter") or " Leave it out, or use --config linear.")
             )
-    if series.input_names:
-        raise InputError(
-            "the auto family takes no inputs; leave out data.inputs, or model.options, so"
-            " that the linear family is chosen"
-        )
 
 
 def _sentence(found: Finding, counted: bool) -> str:
-    count, structure = found.n_clusters, found.chosen.structure
-    curve = f", with {found.chosen.n_cosines} cosines" * (structure != "dynamics")
-    what = f"{_DIFFERENCES[structure]} (structure: {structure}{curve})"
+    count, (structure, n_cosines, n_templates) = len(found.clusters.means), found.chosen.plan
+    layout = found.chosen.directions.layout
+    periods = " and ".join(f"{period:.4g}" for period in layout.periods)
+    has = {
+        f"a curve of {n_cosines} cosines": n_cosines > 1,
+        "a shift and a stretch in time": n_templates,
+        f"a season of {periods} steps": periods,
+        "effects of the inputs" + ", some of them delayed" * bool(layout.decays): layout.n_inputs,
+        "a chance of being zero": layout.is_intermittent,
+    }
+    listed = ", ".join(["a level", *(name for name, is_in in has.items() if is_in)])
+    scale = ", on a log scale" * bool(layout.links)
+    text = f"Each series has {listed} and dynamics of its own{scale}."
     if count == 1:
-        return (
-            "The series fall into no clear clusters. " * counted
-            + f"The series are described by {what}."
-        )
+        return "The series fall into no clear clusters. " * counted + text
     limit = ", which tries no more" * (count == MAX_CLUSTERS)
-    text = (
-        f"The series fall into {count} clusters, by the ICL{limit}. " * counted
-        + f"The clusters differ in {what}."
-    )
-    if found.agreements:
-        scores = ", ".join(f"{name} {value:z.2f}" for name, value in found.agreements.items())
-        text += f" Agreement of fits to halves of the series, from 0 to 1: {scores}."
-    return text
+    counting = f"The series fall into {count} clusters, by the ICL{limit}. " * counted
+    what = _DIFFERENCES[structure].format("shape" if periods else "curve")
+    differences = f"The clusters differ in {what} (structure: {structure})."
+    return f"{counting}{text} {differences}"

@@ -6,16 +6,14 @@ import torch
 from torch import Tensor
 
 from lit_mssm.auto.deconvolution import deconvolution_step
-from lit_mssm.auto.gaussian_mixture import Gaussians, Shrinkage, points_of, search
+from lit_mssm.auto.gaussian_mixture import Gaussians, Shrinkage
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.likelihood import NEGLIGIBLE
-from lit_mssm.inference.sites.backend import SiteBackend
 from lit_mssm.inference.sites.site import Site
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.optimize.moves import MOVES
 from lit_mssm.optimize.objective import Objective
 from lit_mssm.optimize.state import Info, State
-from lit_mssm.runtime.randomness import seeded
 
 
 @dataclass(frozen=True)
@@ -33,11 +31,10 @@ class ExpectationMaximisation:
     tolerance: float = 2e-3
 
     def start(self, mixture: Mixture, data: Batch, seed: int) -> None:
-        """Fit a mixture to the series' points, which show groups better than autoregressions do."""
-        with seeded(seed, "search"):
-            rows = torch.randperm(len(data))[:3000]
-            points = points_of(SiteBackend().sites(mixture, data).take(rows))
-            found = search(points, mixture.n_clusters)
+        """Take the clusters by which the structure was chosen."""
+        found = Gaussians(
+            **{n: torch.tensor(v).double() for n, v in mixture.family.data.learned["start"].items()}
+        )
         _set_clusters(mixture, found)
         mixture.logits.copy_(found.log_weights)
 

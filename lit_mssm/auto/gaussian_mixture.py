@@ -1,14 +1,12 @@
 """Mixtures of normal distributions of points, by EM from many starts at once (Dempster et al.)."""
 
 from dataclasses import dataclass
-from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from lit_mssm.agreement import adjusted_rand_index, contingency
 from lit_mssm.inference.sites.site import Site
 
 
@@ -50,6 +48,12 @@ class Gaussians(NamedTuple):
     means: Tensor  # (..., cluster, size)
     covariances: Tensor  # (..., cluster, size, size)
 
+    def take(self, start: Any) -> "Gaussians":
+        return Gaussians(*(part[start] for part in self))
+
+    def labels(self, points: Tensor) -> Tensor:
+        return self.joint(moments_of(points)).argmax(-1)
+
     def joint(self, moments: Tensor) -> Tensor:
         """log p(point, cluster) but for a constant, (..., point, cluster), from `moments_of`."""
         precisions = self.covariances.inverse()
@@ -71,40 +75,26 @@ def moments_of(points: Tensor) -> Tensor:
     return torch.cat([products, points, torch.ones_like(points[:, :1])], 1)
 
 
-def search(
-    points: Tensor,
-    n_clusters: int,
-    n_starts: int = 16,
-    n_steps: int = 30,
-    shrinkage: Shrinkage = Shrinkage(),  # noqa: B008
-) -> Gaussians:
-    """The best of several starts by k-means, half of which give every coordinate equal weight."""
-    size, moments, covariances = points.shape[1], moments_of(points), None
+def search(points: Tensor, n_clusters: int, n_starts: int = 16, n_steps: int = 30) -> Gaussians:
+    """Return the best of several starts by k-means. Half give every coordinate equal weight."""
     views = torch.stack([points, points / points.std(0, correction=0).clamp(min=1e-9)])
-    shares = _k_means(views[torch.arange(n_starts) % 2], n_clusters)
+    found = climbed(points, _k_means(views[torch.arange(n_starts) % 2], n_clusters), n_steps)
+    scores = found.joint(moments_of(points)).logsumexp(2).sum(1)
+    return found.take((scores + Shrinkage().penalty(found.covariances, len(points))).argmax())
+
+
+def climbed(points: Tensor, shares: Tensor, n_steps: int = 20) -> Gaussians:
+    """Return the clusters after EM from each of (start, point, cluster) `shares`."""
+    size, moments, covariances = points.shape[1], moments_of(points), None
     for _ in range(n_steps):
         products, sums, sizes = (shares.mT @ moments).split([size**2, size, 1], -1)
         sizes = sizes + 1e-9
         means = sums / sizes
         scatters = products.unflatten(-1, (size, size)) - sums[..., None] * means[..., None, :]
-        covariances = shrinkage.covariances(scatters, sizes[..., 0], covariances)
+        covariances = Shrinkage().covariances(scatters, sizes[..., 0], covariances)
         found = Gaussians((sizes[..., 0] / len(points)).log(), means, covariances)
-        joint = found.joint(moments)
-        shares = joint.softmax(2)
-    scores = joint.logsumexp(2).sum(1) + shrinkage.penalty(found.covariances, len(points))
-    return Gaussians(*(part[scores.argmax()] for part in found))
-
-
-def agreement_of_halves(points: Tensor, n_clusters: int, n_splits: int = 10) -> float:
-    """The mean ARI, over all the points, between fits to random halves (Lange et al. 2004)."""
-    moments = moments_of(points)
-    halves = [half for _ in range(n_splits) for half in torch.randperm(len(points)).chunk(2)]
-    found = [search(points[half], n_clusters, 6, 15).joint(moments).argmax(1) for half in halves]
-    scores = [
-        adjusted_rand_index(table) if min(table.shape) > 1 else 0.0
-        for table in (contingency(one, other) for one, other in combinations(found, 2))
-    ]
-    return sum(scores) / len(scores)
+        shares = found.joint(moments).softmax(2)
+    return found
 
 
 def _k_means(points: Tensor, n_clusters: int, n_steps: int = 10, n_trials: int = 3) -> Tensor:

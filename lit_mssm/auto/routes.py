@@ -1,5 +1,6 @@
 """The families to which `auto` hands the data that it does not suit."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,36 +17,38 @@ class Route(NamedTuple):
     family: str
     options: dict[str, Any]
     reason: str
+    is_contested: bool = False  # `auto` could take these data too, and might fit them better
 
 
 def route_for(series: SeriesSet) -> Route | None:
-    """None for continuous values at even steps, without inputs.
+    """Return None for continuous values at even steps.
 
     Example:
         >>> from lit_mssm.io.containers import as_series
-        >>> route_for(as_series([[0, 1, 1, 0, 1]] * 4))
-        Route(family='trajectory', options={'outcome': 'binary'}, reason='the values are 0 or 1')
+        >>> route_for(as_series([[0, 1, 1, 0, 1]] * 4))[:3]
+        ('trajectory', {'outcome': 'binary'}, 'the values are 0 or 1')
     """
     is_seen = ~np.isnan(series.row_values)
     n_visits, uneven = np.median(series.each(np.add, is_seen.any(1))), series.row_times is not None
     curve = {"degree": 2} if n_visits >= FEW_STEPS else {}
+    whole = partial(Route, is_contested=bool(n_visits >= FEW_STEPS and not uneven))
     channels = [series.row_values[is_seen[:, c], c] for c in range(is_seen.shape[1])]
     kinds = set() if series.transform else set(map(_kind, channels))
     if kinds == {"binary"}:
-        return Route("trajectory", {"outcome": "binary"}, "the values are 0 or 1")
+        return whole("trajectory", {"outcome": "binary"}, "the values are 0 or 1")
     if kinds == {"ordinal"}:
-        return Route("trajectory", {"outcome": "ordinal"}, "the values look like ratings")
+        return whole("trajectory", {"outcome": "ordinal"}, "the values look like ratings")
     if "count" in kinds and "real" not in kinds:
         if uneven or n_visits < FEW_VISITS:
-            return Route("trajectory", {"outcome": "count"}, "the values are a few small counts")
-        return Route("counts", {}, "the values are small counts")
+            return whole("trajectory", {"outcome": "count"}, "the values are a few small counts")
+        return whole("counts", {}, "the values are small counts")
     if uneven and n_visits >= FEW_VISITS:
         return Route("continuous", {}, "the times are uneven")
     if uneven:
         return Route("trajectory", curve, "the series have few values, at uneven times")
     if n_visits < FEW_STEPS:
         return Route("trajectory", {}, "the series are very short")
-    return Route("linear", {}, "the series have inputs") if series.input_names else None
+    return None
 
 
 def _kind(values: np.ndarray, min_repeats: int = 5, rare: float = 0.01) -> str:

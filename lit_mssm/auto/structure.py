@@ -1,157 +1,187 @@
-"""Choose, without labels, in what the clusters of `OwnCurves` differ, and how many there are."""
+"""Choose, without labels, in what the clusters of `OwnCurves` differ."""
 
-import math
-from dataclasses import replace
-from itertools import groupby
-from operator import itemgetter
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
-from lit_mssm.auto.deconvolution import deconvolution_step
-from lit_mssm.auto.gaussian_mixture import (
-    Shrinkage,
-    agreement_of_halves,
-    points_of,
-    search,
-)
-from lit_mssm.auto.learning import describe_population, principal_directions
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from lit_mssm.agreement import adjusted_rand_index, contingency
+from lit_mssm.auto.counting import count_clusters
+from lit_mssm.auto.gaussian_mixture import Gaussians, climbed, points_of, search
+from lit_mssm.auto.learning import Population, describe_population, principal_directions
+from lit_mssm.auto.parts import COARSE
+from lit_mssm.auto.registering import learn_templates, traces_of
 from lit_mssm.data.batch import Batch
+from lit_mssm.errors import InputError
 from lit_mssm.inference.sites.site import Site
 from lit_mssm.models.contract import DataProfile
-from lit_mssm.models.directions import Directions, Layout, Structure
-from lit_mssm.runtime.randomness import seeded
-
-MAX_CLUSTERS = 12  # that are tried where their number is not given
-COARSE = 6  # cosines, which can draw a trend and two bumps
-MAX_OWN_VALUES = 800  # of a series, unless it has very many channels
+from lit_mssm.models.directions import Directions, Structure
+from lit_mssm.models.own_layout import Layout
 
 
-class Candidate(NamedTuple):
+class Plan(NamedTuple):
     structure: Structure
+    n_cosines: int
+    n_templates: int = 0
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """The series as points in the directions that a plan leaves to the clusters."""
+
+    plan: Plan
     directions: Directions
-    sites: Site  # of the series, along them
+    sites: Site
+    score: float  # `Population.predictive_scores`, as a mean per series
 
     @property
-    def n_cosines(self) -> int:
-        return self.directions.layout.n_cosines
+    def weight(self) -> float:
+        """Return its say in the choice. Templates were fitted to clusters, and flatter them."""
+        return 0.5 if self.plan.n_templates else 1.0
 
-    @property
-    def log_likelihood(self) -> float:
-        """Of one cluster, roughly, as a mean per series."""
-        points = points_of(self.sites)
-        gaps = points - points.mean(0)
-        match = self.sites.against(points.mean(0), gaps.T @ gaps / len(gaps))
-        return float(match.log_likelihood.mean())
+    @cached_property
+    def points(self) -> Tensor:
+        return points_of(self.sites)
 
 
 class Finding(NamedTuple):
     chosen: Candidate
-    n_clusters: int
-    agreements: dict[Structure, float]  # the best of each; empty if there was nothing to compare
+    clusters: Gaussians
+
+    @property
+    def labels(self) -> Tensor:
+        return self.clusters.labels(self.chosen.points)
+
+    @property
+    def predictive_score(self) -> float:
+        """Return the mixture's expected log-likelihood of a new series, by Akaike's rule."""
+        log_weights, means, covariances = self.clusters
+        joint = self.chosen.sites.take((slice(None), None)).against(means, covariances)[0]
+        n_numbers = self.chosen.directions.n_numbers + means.numel()
+        return (float((joint + log_weights).logsumexp(1).sum()) - n_numbers) / len(joint)
+
+    def information(self, candidates: list[Candidate]) -> float:
+        """Return what the labels say in all, less what their means would among so few by chance."""
+        labels, (count, size) = self.labels, self.clusters.means.shape
+        total = sum(one.weight * information(one.points, labels) for one in candidates)
+        return total - 2 * (count - 1) * size / len(labels)
 
 
-def layout_for(data: Batch, n_cosines: int | None, n_lags: int | None) -> Layout:
-    """Unless given: a cosine for every 4 steps and a lag for every 6, up to 32 and 8.
+class Chooser:
+    """Reads the series once for each curve that its plans ask for.
 
-    Short series get more cosines than that, and series with many channels fewer of both.
+    Args:
+        data: The series, in an order that is as good as random.
+        profile: Of all the series.
+        layout: With the finest curve.
+        n_directions: The most that a candidate may have.
+        fixed: The fields of a `Plan` that the user has given.
     """
-    room = max(MAX_OWN_VALUES // data.n_seen.shape[1], 6)
-    n_steps = int(data.lengths.double().quantile(0.95).ceil())
-    n_seen = int(data.n_seen.amax(1).median())
-    cosines = max(1, min(32, max(n_seen // 4, min(n_seen // 2, 12)), room // 2))
-    lags = max(1, min(8, n_seen // 6, room // 6))
-    return Layout(n_steps, min(n_cosines or cosines, n_steps), n_lags or lags)
+
+    def __init__(
+        self, data: Batch, profile: DataProfile, layout: Layout, n_directions: int, fixed: dict
+    ) -> None:
+        self.data, self.profile, self.layout = data, profile, layout
+        self.n_directions, self.fixed = n_directions, fixed
+        self._populations: dict[tuple[int, int], Population] = {}
+
+    def choose(self, n_clusters: int | None, same: float = 0.9) -> Finding:
+        """Find the clusters that say most about the series, summed over all the candidates.
+
+        No candidate can so win by clusters that only it sees. Of those that have the `same`
+        clusters, by the adjusted Rand index, the one that predicts best is returned. Random,
+        through torch's global generator.
+        """
+        if n_clusters is None:
+            n_clusters = count_clusters([one.sites for one in self._views()])
+        candidates = self._candidates(n_clusters)
+        if n_clusters == 1:
+            best = max(
+                _needed(candidates), key=lambda one: (one.score, one.plan.structure == "both")
+            )
+            return Finding(best, search(best.points, 1, 1, 2))
+        # Each candidate's best clusters are a start for all of them.
+        starts = [search(one.points, n_clusters).labels(one.points) for one in candidates]
+        shares, found = one_hot(torch.stack(starts), n_clusters).double(), []
+        for one in candidates:
+            clusters = climbed(one.points, shares)
+            own = [Finding(one, clusters.take(start)) for start in range(len(starts))]
+            found.append(max(own, key=lambda finding: finding.information(candidates)))
+        labels = max(found, key=lambda finding: finding.information(candidates)).labels
+        alike = [
+            one for one in found if adjusted_rand_index(contingency(one.labels, labels)) >= same
+        ]
+        return max(alike or found, key=lambda finding: finding.predictive_score)
+
+    def _views(self) -> list[Candidate]:
+        """Return those in which clusters are counted: up to the coarse curve, and any needed."""
+        candidates = self._candidates(1)  # one template cannot make clusters of its own
+        needed = {one.plan for one in _needed(candidates)}
+        views = [one for one in candidates if one.plan in needed or one.plan[1:] <= (COARSE, 0)]
+        if "structure" not in self.fixed and self.layout.n_cosines > COARSE:
+            views.append(self._candidate(Plan("curve", COARSE)))
+        return views
+
+    def _candidates(self, n_templates: int) -> list[Candidate]:
+        """A fine curve takes up slow dynamics, so `both` is tried with a coarse one too."""
+        fine, has_season = self.layout.n_cosines, bool(self.layout.frequencies)
+        plans = [Plan("dynamics", 1), Plan("memory", 1)]
+        plans += [Plan("season", 1), Plan("both", 1)] * has_season
+        plans += [Plan("both", self.fixed.get("n_cosines", min(COARSE, fine)))]
+        for count in (0, self.fixed.get("n_templates", n_templates * (not has_season))):
+            plans += [Plan("curve", fine, count), Plan("both", fine, count)]
+        if "n_templates" in self.fixed:
+            plans = [plan for plan in plans if plan.n_templates == self.fixed["n_templates"]]
+        if "structure" in self.fixed:
+            plans = [plan for plan in plans if plan.structure == self.fixed["structure"]]
+        if "structure" in self.fixed and "n_cosines" in self.fixed:
+            plans = [plan for plan in plans if plan.n_cosines == fine] or plans
+        if not plans:
+            raise InputError(
+                f"the clusters cannot differ in {self.fixed.get('structure')} with these options: "
+                "the series have no such part. Give model.options.period, or another structure."
+            )
+        return [self._candidate(plan) for plan in dict.fromkeys(plans)]
+
+    def _candidate(self, plan: Plan, max_series: int = 200) -> Candidate:
+        if (key := plan[1:]) not in self._populations:
+            layout, templates = replace(self.layout, n_cosines=plan.n_cosines), None
+            if plan.n_templates:
+                some = self.data[: max(max_series, 8 * plan.n_templates)]
+                templates = learn_templates(traces_of(layout, some, self.profile), plan.n_templates)
+            self._populations[key] = describe_population(layout, self.data, self.profile, templates)
+        population = self._populations[key]
+        directions = principal_directions(population, plan.structure, self.n_directions)
+        score = float(population.predictive_scores.sum()) / len(self.data)
+        return Candidate(plan, directions, population.sites.along(directions), score)
 
 
-def candidates_for(
-    data: Batch,
-    profile: DataProfile,
-    layout: Layout,
-    structure: Structure | None,
-    n_cosines: int | None,
-    n_directions: int,
-) -> list[Candidate]:
-    """Unless `n_cosines` was given, `both` is tried with a coarse curve too.
+def information(points: Tensor, labels: Tensor, floor: float = 0.01) -> float:
+    """Return what the labels say of the points, in nats a point: -log(Wilks' lambda) / 2.
 
-    A fine curve takes up slow dynamics, which then go unseen.
+    It is the criterion of Friedman and Rubin (1967). Points have variances near 1, and `floor` is
+    added to them.
     """
-    fine = layout.n_cosines
-    plans: list[tuple[Structure, int]] = [("dynamics", 1), ("curve", fine)]
-    plans += [("both", count) for count in sorted({fine, min(n_cosines or COARSE, fine)})]
-    plans = [plan for plan in plans if structure in (None, plan[0])]
-    found = []
-    for count, group in groupby(sorted(plans, key=itemgetter(1)), itemgetter(1)):
-        population = describe_population(replace(layout, n_cosines=count), data, profile)
-        for name, _ in group:
-            directions = principal_directions(population, name, n_directions)
-            found.append(Candidate(name, directions, population.sites.along(directions)))
-    return found
-
-
-def choose_structure(
-    candidates: list[Candidate], n_clusters: int | None, seed: int, allowance: float = 0.7
-) -> Finding:
-    """The candidate whose fits to halves of the series disagree least, and the simplest of equals.
-
-    Clusters in one respect alone agree more easily, so the disagreement of `both` is multiplied by
-    `allowance`. With one cluster, or too few series to halve, the likeliest candidate is taken.
-    Without `n_clusters`, it is the number that lowers the ICL most in any candidate.
-    """
-    if n_clusters is None:
-        with seeded(seed, "count"):
-            n_clusters = max(count_clusters(one.sites) for one in _needed(candidates))[1]
-    if len(candidates) == 1 or not 1 < n_clusters <= len(candidates[0].sites.point) // 4:
-        return Finding(max(candidates, key=lambda one: one.log_likelihood), n_clusters, {})
-    losses: list[float] = []
-    agreements: dict[Structure, float] = {}
-    for one in candidates:
-        with seeded(seed, "halves"):
-            agreement = agreement_of_halves(points_of(one.sites), n_clusters)
-        agreements[one.structure] = max(agreement, agreements.get(one.structure, 0.0))
-        losses.append((1 - agreement) * (allowance if one.structure == "both" else 1.0))
-    return Finding(candidates[losses.index(min(losses))], n_clusters, agreements)
+    members, gaps = one_hot(labels).to(points), points - points.mean(0)
+    within = gaps - members @ (members.T @ gaps / members.sum(0).clamp(min=1)[:, None])
+    least = floor * len(points) * torch.eye(points.shape[1]).to(points)
+    return float((gaps.T @ gaps + least).logdet() - (within.T @ within + least).logdet()) / 2
 
 
 def _needed(candidates: list[Candidate], min_gain: float = 1.0) -> list[Candidate]:
-    """Without curves that gain under `min_gain` nats a series on a coarser one.
+    """Leave out curves and warps that gain under `min_gain` nats a series on a simpler model.
 
-    They have taken up the movement, and would count loud series and quiet ones as clusters.
+    They have only taken up the movement.
     """
-    scores = [(one.n_cosines, one.log_likelihood) for one in candidates]
     return [
         one
-        for one, (n_cosines, score) in zip(candidates, scores, strict=True)
-        if all(score > other + min_gain for count, other in scores if count < n_cosines)
+        for one in candidates
+        if all(
+            one.score > other.score + min_gain
+            for other in candidates
+            if other.plan[1:] < one.plan[1:]
+        )
     ]
-
-
-def count_clusters(
-    sites: Site, patience: int = 2, n_steps: int = 15, covariance_weight: float = 0.5
-) -> tuple[float, int]:
-    """By how much the best number of clusters lowers the ICL of one, and that number.
-
-    The ICL (Biernacki, Celeux and Govaert 2000) is the BIC plus twice the memberships' entropy, so
-    it does not spend a cluster on a skewed one's tail. A direction counts by the share of its
-    variance that is not sampling error.
-
-    Args:
-        sites: Of the series.
-        patience: How many more clusters may bring nothing.
-        n_steps: Of EM, for each number.
-        covariance_weight: What an entry of a covariance counts for, as they are shrunk together.
-    """
-    points, scores = points_of(sites), {}
-    noise, n_points = sites.noise.diagonal(dim1=1, dim2=2).median(0).values, len(points)
-    size = float((1 - noise / points.var(0, correction=0)).clamp(min=0).sum())
-    size = max(size, 1.0)
-    for count in range(1, max(1, min(MAX_CLUSTERS, n_points // 5)) + 1):
-        found = search(points, count)
-        for _ in range(n_steps):
-            log_prior = found.log_weights.expand(n_points, -1)
-            found, joint = deconvolution_step(sites, found, log_prior, Shrinkage())
-        n_parameters = count * (size + 1) * (1 + covariance_weight * size / 2)
-        complete = float((joint.softmax(1) * joint).sum())
-        scores[count] = n_parameters * math.log(n_points) - 2 * complete
-        best = min(scores, key=scores.__getitem__)
-        if count >= best + patience:
-            break
-    return scores[1] - scores[best], best

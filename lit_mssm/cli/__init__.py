@@ -28,6 +28,7 @@ VERBS = {
     "select": "Choose among the runs that a sweep or a SLURM array has finished.",
     "predict": "Cluster new series with a fitted run.",
     "forecast": "Forecast series, with intervals.",
+    "backtest": "Fit again without the last steps, and score their forecasts.",
     "smooth": "Estimate the latent states of series, with bands.",
     "simulate": "Write simulated series, from a config or a fitted run.",
     "report": "Write report.html for a run or a sweep.",

@@ -12,6 +12,9 @@ from lit_mssm.runtime.launch import prepare_process
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("folder", type=str, help="A finished run, or a sweep with its best/.")
     parser.add_argument("--out", type=str, help="The page. Default: report.html in the folder.")
+    parser.add_argument(
+        "--backtest", type=int, help="Add a backtest of this many steps, which takes a further fit."
+    )
     add_family(parser)
 
 
@@ -30,5 +33,10 @@ def run(arguments: Namespace) -> None:
 
     fit, selection = load_chosen(folder, arguments.family)
     check_report(out, [arguments.family], folder)
-    write_report(fit, out, selection)
+    table = None
+    if arguments.backtest is not None:
+        from lit_mssm.backtesting import backtest
+
+        table = backtest(fit, arguments.backtest)
+    write_report(fit, out, selection, table)
     say(f"Wrote {out}")

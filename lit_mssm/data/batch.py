@@ -114,6 +114,11 @@ class Batch:
         """(series, channel): how many values each has."""
         return self.mask.sum(1)
 
+    @property
+    def n_observed(self) -> Tensor:
+        """Return `n_seen`, counted within each series' length alone."""
+        return (self.mask & self.valid[..., None]).sum(1)
+
     def first_steps(self, count: int) -> "Batch":
         parts = {name: getattr(self, name) for name in TIMED}
         cut = {name: part[:, :count] for name, part in parts.items() if part is not None}

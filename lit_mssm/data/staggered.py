@@ -37,7 +37,7 @@ def aligned_if_staggered(series: SeriesSet, zero_may_move: bool, most: float = 0
     for own in [series] if bare is series else [series, bare]:
         assert own.row_times is not None
         starts, ends = own.row_times[[own.firsts, own.firsts + own.observed_lengths - 1]]
-        if not _overlap(starts, ends) < most * _overlap(0 * starts, ends - starts):
+        if not overlap(starts, ends) < most * overlap(0 * starts, ends - starts):
             continue
         if has_zero and (not zero_may_move or _are_ages(own) or _follow_the_clock(own, starts)):
             return series
@@ -81,7 +81,7 @@ def _of_values(series: SeriesSet, clock: Clock) -> Clock:
     )
 
 
-def _overlap(starts: Values, ends: Values) -> float:
+def overlap(starts: Values, ends: Values) -> float:
     """Return the time that two series have in common, summed over all pairs."""
     moments = np.concatenate([starts, ends])
     order = moments.argsort()

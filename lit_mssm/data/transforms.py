@@ -49,14 +49,15 @@ def transformed(series: SeriesSet, names: Sequence[str]) -> SeriesSet:
         if step in _LOWER_BOUNDS:
             _check_logarithm(series, values, step, steps[:number])
         values = _apply(step, values, series)
+    changed = replace(series, row_values=values, row_original=series.row_values, transform=steps)
+    if set(steps) <= _LOWER_BOUNDS.keys():  # logarithms lose no value
+        return changed
     if lost := [series.channels[c] for c in np.flatnonzero(np.isnan(values).all(0))]:
         raise InputError(
             f"--data.transform {','.join(steps)} leaves no value of {listing(lost, 5)}: a "
             "difference needs values at neighbouring steps, and standardize values that vary"
         )
-    return without_empty(
-        replace(series, row_values=values, row_original=series.row_values, transform=steps)
-    )
+    return without_empty(changed)
 
 
 def untransformed(series: SeriesSet) -> SeriesSet:

@@ -26,7 +26,8 @@ def suitability_problems(
     continuous = not model.mixture.family.observation_support.is_discrete
     if continuous and (levels := few_levels(series)):
         collapsed = collapsed_clusters(model, series, assignment, list(levels))
-        if collapsed or "obs_noise" not in model.settings.model.fixed:
+        is_meant = "obs_noise" in model.settings.model.fixed or model.mixture.family.data.learned
+        if collapsed or not is_meant:
             found.append(_few_levels_problem(series, levels, collapsed))
     if rising := rising_channels(series):
         facts = (

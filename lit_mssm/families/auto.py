@@ -1,6 +1,7 @@
 """The family for series without a model: each has a curve, a scale and dynamics of its own."""
 
 import math
+from collections.abc import Sequence
 from typing import get_args
 
 import torch
@@ -12,19 +13,25 @@ from lit_mssm.models import lattice
 from lit_mssm.models.contract import DataProfile
 from lit_mssm.models.directions import Structure
 from lit_mssm.models.own_curves import OwnCurves
+from lit_mssm.models.seasons import periods_in, waves
 
 STRUCTURES = get_args(Structure)
 MIN_LEVEL_CHANGE = 0.01  # of a channel's spread: less is not worth showing
 
 
 class Auto(OwnCurves):
-    """The options are read before the fit, by `training.choosing`.
+    """The options are read before the fit, by `auto.choosing`.
 
     Giving any of them keeps the data from going to another family.
 
     Args:
-        structure: In what clusters differ: curve, dynamics or both. Default: that on which fits to
-            halves of the series agree most.
+        structure: In what clusters differ: curve, season, memory (the dynamics alone), dynamics
+            (with the level and scale) or both. Default: that whose clusters say most about the
+            series.
+        period: Steps in a season, or a list of up to three; 0 is none. Default: from the dates, or
+            else from the data.
+        templates: The number of curves to which each series is shifted and stretched; 0 is none.
+            Default: one for each cluster, or none.
         directions: The most directions, among a series' random effects, in which clusters differ.
         cosines: Of the curve. By default they follow from the series' length, up to 32.
         lags: Of the dynamics. Likewise, up to 8.
@@ -44,6 +51,8 @@ class Auto(OwnCurves):
         directions: int = 10,
         cosines: int | None = None,
         lags: int | None = None,
+        period: float | Sequence[float] | None = None,
+        templates: int | None = None,
     ) -> None:
         super().__init__(data)
         if structure not in (None, *STRUCTURES):
@@ -52,28 +61,44 @@ class Auto(OwnCurves):
         check_whole("directions", directions, 1, 30)
         check_whole("cosines", 1 if cosines is None else cosines, 1, 128)
         check_whole("lags", 1 if lags is None else lags, 1, 32)
-        self.structure, self.n_directions = structure, directions
+        check_whole("templates", templates or 0, 0, 100)
+        if templates and structure not in (None, "curve", "both"):
+            raise InputError(f"model.options.templates aligns curves, and {structure} has none")
+        self.periods = None if period is None else periods_in(period)
+        if len(self.periods or ()) > 3:
+            raise InputError(f"model.options.period takes up to three seasons, got {period}")
+        self.structure, self.n_directions, self.n_templates = structure, directions, templates
         self.n_cosines, self.n_lags = cosines, lags
 
     def derived(self) -> dict[str, Tensor]:
         """Of a cluster's typical series, in the data's units and in steps.
 
         `level` is the curve's mean, `rise` its change from the first step to the last, and `swing`
-        its standard deviation. `noise` is that of the movement about it, `autocorrelation` its
-        correlation from one step to the next, and `period` that of its strongest cycle.
+        its standard deviation. `season_swing` is that of the season, which peaks `season_peak`
+        steps after the time at which the earliest series begins. `noise` is that of the movement.
+        `autocorrelation` is the movement's from one step to the next, and `period` that
+        of its strongest cycle. `input_effect` is the lasting change when an input rises by one
+        unit and stays there. On a log scale, these sizes are those at the typical level.
         """
         own, layout = self.own_values, self.layout
-        center, spread = own.curve.new_tensor([self.data.center, self.data.spread])
-        found = {"level": center + spread * own.curve[..., 0]}
+        link = layout.link(self.data, own.curve)
+        found = {"level": link.inverse(own.curve[..., 0])}
+        spread = link.unit(found["level"])
         if layout.n_cosines > 1:
-            first, last = layout.cosines(center.new_tensor([0, layout.n_steps]))
-            found["rise"] = spread * (own.curve @ (last - first))
+            first, last = layout.cosines(spread.new_tensor([0, layout.n_steps]))
+            found["rise"] = link.inverse(own.curve @ last) - link.inverse(own.curve @ first)
             found["swing"] = spread * own.curve[..., 1:].norm(dim=-1)
-        # Where the directions hardly reach, all clusters get one value, with too small an error.
+        # Where the directions hardly reach, all clusters get one value, whatever their own.
         reach = self.directions.loadings.norm(dim=-1)
-        differs = layout.split(reach > self.directions.spreads / 2)
+        is_alone = len(self.data.learned.get("start", {}).get("means", ())) == 1
+        differs = layout.split((reach > self.directions.spreads / 2) | is_alone)
+        if differs.season.any():
+            found["season_peak"] = _peak(own.season, layout.frequencies, layout.periods[0])
+            found["season_swing"] = spread * own.season.norm(dim=-1)
         if reach[:, 0].max() < MIN_LEVEL_CHANGE and (len(found) > 1 or differs.memory.any()):
             del found["level"]  # as after standardising
+        if differs.presence.any():
+            found["share_of_zeros"] = (-own.presence[..., 0]).sigmoid()
         if differs.log_scale.any():
             found["noise"] = spread * own.log_scale[..., 0].exp()
         if differs.memory.any():
@@ -82,17 +107,32 @@ class Auto(OwnCurves):
             found["skew"] = own.shape[..., 0]
         if differs.shape[:, 1].any():
             found["tail_weight"] = own.shape[..., 1].exp()
-        return {name: value.squeeze(-1) for name, value in found.items()}
+        found = {name: value.squeeze(-1) for name, value in found.items()}
+        if layout.n_inputs:
+            per_unit = spread[..., None] / spread.new_tensor(self.data.input_spread)
+            found["input_effect"] = own.effects[..., : layout.n_inputs] * per_unit
+        return found
 
     def remedies(self) -> dict[str, str]:
         """What to try if the residuals show a misfit."""
         richer = "more --model.options.lags or --model.options.cosines"
         noise = "a model of your own for the noise (docs/your-model.md), if you need those"
-        if min(self.data.lowest, default=0.0) > 0:
+        if min(self.data.lowest, default=0.0) > 0 and not self.layout.links:
             noise = "--data.transform log, if the noise grows with the level"
         return dict.fromkeys(("autocorrelation", "own_level", "shape"), richer) | dict.fromkeys(
             ("skewness", "own_scale", "size_autocorrelation", "within_50", "within_99"), noise
         )
+
+
+def _peak(season: Tensor, frequencies: Sequence[float], period: float, count: int = 96) -> Tensor:
+    """Return the step of the common clock, within one `period`, at which a season is highest."""
+    steps = torch.arange(count).to(season) * period / count
+    repeats = (season.new_tensor(frequencies) * period + 1e-6) % 1 < 1e-5  # within this period
+    heights = (season * repeats.repeat(2)[: season.shape[-1]]) @ waves(steps, frequencies).T
+    # A sharp softmax moves smoothly, and so has an error.
+    weights = (20 * heights / heights.std(-1, keepdim=True)).softmax(-1)
+    angles = 2 * math.pi * steps / period
+    return torch.atan2(weights @ angles.sin(), weights @ angles.cos()) / (2 * math.pi) % 1 * period
 
 
 def _period(partial: Tensor, n_points: int = 256, min_height: float = 2.0) -> Tensor:

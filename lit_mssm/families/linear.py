@@ -7,16 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions.constraints import greater_than, lower_cholesky, positive
+from torch.nn.functional import pad
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.families.linear_derived import describe_dynamics
 from lit_mssm.families.linear_guesses import guess_linear
 from lit_mssm.families.options import check_flag, check_whole
 from lit_mssm.families.own_levels import levelled
-from lit_mssm.models.contract import DataProfile
+from lit_mssm.linalg import joined
+from lit_mssm.models.contract import DataProfile, Step
 from lit_mssm.models.densities import steps_of
 from lit_mssm.models.linear_gaussian import LinearGaussian, System
 from lit_mssm.models.parameters import parameter
+from lit_mssm.models.regression import regress
+from lit_mssm.models.seasons import harmonics_of, n_waves, periods_in, waves
 
 MAX_STATES = 48
 NOISE_FLOOR = 1e-6  # of a channel's spread; without one, a constant series has no maximum
@@ -40,6 +44,8 @@ class Linear(LinearGaussian):
             an autoregression seen through noise. Default: only if `state_dim` is given.
         identified: False frees every matrix, for a structure of your own in `model.fixed`.
         series_scale: Each series multiplies all its noise by a random factor of its own.
+        period: Steps in a season, or a list of several. Each channel then has its own `season`.
+        harmonics: Pairs of a cosine and a sine for each period, at most.
 
     Example:
         >>> arma = Linear(DataProfile.standard(), state_dim=2)  # ARMA(2, 1); NaN marks what is free
@@ -54,6 +60,8 @@ class Linear(LinearGaussian):
         moving_average: bool | None = None,
         identified: bool = True,
         series_scale: bool = False,
+        period: float | Sequence[float] | None = None,
+        harmonics: int = 6,
     ) -> None:
         super().__init__(data)
         p = data.n_channels
@@ -63,6 +71,8 @@ class Linear(LinearGaussian):
         check_flag("moving_average", moving_average)
         check_flag("identified", identified)
         check_flag("series_scale", series_scale)
+        check_whole("harmonics", harmonics, 1, 50)
+        self.frequencies = harmonics_of(periods_in(period), harmonics)
         self.n_states, self.n_shocks = n, min(n, p) if identified else n
         self.state_names = (*(f"x{i}" for i in range(n)), *["scale"] * series_scale)
 
@@ -91,6 +101,9 @@ class Linear(LinearGaussian):
                 parameter(0 * scale, scale=scale)
                 for scale in (unit.outer(per_input), spread.outer(per_input))
             )
+        if self.frequencies:
+            scale = spread[:, None].expand(p, n_waves(self.frequencies))
+            self.season = parameter(0 * scale, scale=scale)
         self.initial_mean = parameter(0 * unit, scale=unit)
         self.initial_scale = parameter(unit.diag(), lower_cholesky)
         if series_scale:
@@ -116,7 +129,18 @@ class Linear(LinearGaussian):
         if hasattr(self, "scale"):
             given["loading"] = self.scale[..., None] * self.loading
             given["obs_noise"] = self.scale * self.obs_noise
+        if self.frequencies:
+            given["obs_input"] = joined(
+                getattr(self, "obs_input", self.season[..., :0]), self.season
+            )
+            if self.data.n_inputs:
+                given["state_input"] = pad(self.state_input, (0, self.season.shape[-1]))
         return System(**given)  # type: ignore[arg-type]
+
+    def exogenous(self, step: Step) -> Tensor:
+        """Return the inputs, less their mean in the fitted data, and then the seasons' waves."""
+        inputs = super().exogenous(step)
+        return joined(inputs, waves(step.time, self.frequencies)) if self.frequencies else inputs
 
     def derived(self) -> dict[str, Tensor]:
         return describe_dynamics(self.system())
@@ -124,7 +148,8 @@ class Linear(LinearGaussian):
     def remedies(self) -> dict[str, str]:
         more = min(MAX_STATES, self.n_states + max(self.n_states, 2))
         return {
-            "autocorrelation": f"more states (--model.options.state_dim {more})",
+            "autocorrelation": f"more states (--model.options.state_dim {more})"
+            + ", or a season (--model.options.period STEPS)" * (not self.frequencies),
             "size_autocorrelation": "--config volatility, if the series are changes or returns",
         }
 
@@ -132,6 +157,12 @@ class Linear(LinearGaussian):
         spread = batch.values.new_tensor(self.data.spread)
         regressors, least = self.exogenous(steps_of(batch)), 4 * NOISE_FLOOR * spread
         batch, spreads = levelled(batch, self.variation, "mean", "scale")
+        regressors, seasonal = regressors.tensor_split([self.data.n_inputs], -1)
+        if self.frequencies:
+            design = joined(seasonal, regressors, torch.ones_like(seasonal[..., :1]))
+            fit = regress(design, batch.values, batch.mask.any(-1).to(design))[0]
+            spreads |= {"season": (season := fit[:, : seasonal.shape[-1]])}
+            batch = replace(batch, values=batch.values - seasonal @ season.T)
         guess = guess_linear(batch, regressors, self.n_states, spread, least) | spreads
         guess["state_noise"] = guess["state_noise"][: self.n_shocks, : self.n_shocks]
         return {name: value for name, value in guess.items() if hasattr(self, name)}

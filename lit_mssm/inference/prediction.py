@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +45,9 @@ class Bands(NamedTuple):
     lower: Tensor
     median: Tensor
     upper: Tensor
+
+    def put(self, rows: Tensor, new: "Bands") -> "Bands":
+        return Bands(*(old.index_put((rows,), part) for old, part in zip(self, new, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -122,6 +125,33 @@ class Prediction:
             draw, mean if is_gaussian else None, horizon, fewest_draws, stored, undo
         )
 
+    def new_values(self, future: Step, undo: Undo | None, fewest_draws: int = 1000) -> Bands:
+        """Return the values at the `future` steps of series that begin there, with none so far."""
+        n_draws, horizon = self._n_draws(fewest_draws), future.time.shape[1]
+
+        def summarise(batch: Batch, weights: Tensor) -> Tensor:
+            sums = weights.cumsum(1)
+            clusters = systematic_draw(sums / sums[:, -1:], n_draws).flatten()
+            copies = batch[torch.arange(len(batch)).repeat_interleave(n_draws).to(clusters)]
+            models = self.mixture.drawn_models(clusters, copies.covariates)
+            draws = draw_paths(models, _steps_of(future, copies))[1][:, 0].unflatten(
+                0, (-1, n_draws)
+            )
+            return self._summaries(draws if undo is None else undo(draws, batch.index))
+
+        return self._by_chunks(summarise, horizon, 3 * n_draws * horizon)
+
+    def _summaries(self, draws: Tensor) -> Tensor:
+        """From (series, draw, ...) to (series, 4, ...), as in `Bands`."""
+        draws = draws.movedim(1, -1)
+        draws = draws.masked_fill(draws.isinf(), torch.nan).contiguous()
+        return torch.stack(
+            [draws.nanmean(-1), *_quantiles(draws, draws.new_tensor(self._levels))], 1
+        )
+
+    def of_rows(self, rows: Tensor) -> "Prediction":
+        return replace(self, data=self.data[rows], memberships=self.memberships[rows])
+
     def _exact(self, future: Step, undo: Undo | None, n_nodes: int = 20) -> Bands:
         def summarise(batch: Batch, weights: Tensor) -> Tensor:
             clusters, series = weights.T.nonzero(as_tuple=True)  # a cluster's series share a filter
@@ -187,10 +217,7 @@ class Prediction:
             pair_numbers = (weights > 0).flatten().cumsum(0).view_as(weights) - 1
             sums = weights.cumsum(1)
             pairs = pair_numbers.gather(1, systematic_draw(sums / sums[:, -1:], n_draws))
-            mixed = draws[pairs, torch.arange(n_draws, device=pairs.device)].movedim(1, -1)
-            mixed = mixed.masked_fill(mixed.isinf(), torch.nan).contiguous()
-            quantiles = _quantiles(mixed, mixed.new_tensor(self._levels))
-            return torch.stack([mixed.nanmean(-1), *quantiles], 1)
+            return self._summaries(draws[pairs, torch.arange(n_draws, device=pairs.device)])
 
         cost = n_runs * (backend.n_particles + 8) + 8 * n_moves + int(3 * n_draws * stored)
         return self._by_chunks(summarise, n_steps, cost)

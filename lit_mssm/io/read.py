@@ -13,7 +13,7 @@ from lit_mssm.io.formats.matlab import read_mat
 from lit_mssm.io.formats.npz import read_npy, read_npz
 from lit_mssm.io.formats.ts import read_ts
 from lit_mssm.io.limits import check_bytes
-from lit_mssm.settings.reading import RECORDED, ReadOptions, format_of
+from lit_mssm.settings.reading import NO_VALUES, RECORDED, ReadOptions, format_of
 
 _COLUMNS = ("values", "id", "time", "inputs", "layout", "channel")
 # Encoding, delimiter, header row and sheet belong to one file, and are detected afresh.
@@ -66,6 +66,10 @@ def reading_defaults(options: ReadOptions, layout: dict[str, Any]) -> ReadOption
     """Take what `options` leaves open from the fit. The fit's label is not required."""
     saved = layout.get("reading")
     options = replace(options, covariates=options.covariates or layout.get("covariates", []))
+    if layout.get("covariates"):
+        options = replace(
+            options, accept=[*(options.accept or (saved or {}).get("accept") or ()), NO_VALUES]
+        )
     if options.categorical is None:
         coded = [*layout.get("input_levels", ()), *layout.get("covariate_levels", ())]
         options = replace(options, categorical=coded)

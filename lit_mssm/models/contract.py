@@ -261,6 +261,13 @@ class StateSpaceModel(ABC):
         """
         return {}
 
+    def derived_spreads(self) -> Mapping[str, Tensor]:
+        """Optional: how much of each derived quantity differs between series and is no parameter's.
+
+        These are standard deviations. Over the root of a cluster's size, they add to its errors.
+        """
+        return {}
+
     def remedies(self) -> Mapping[str, str]:
         """Optional: what to try if the model misfits, by the name of the check that failed."""
         return {}

@@ -1,52 +1,15 @@
-"""What a series has of its own in `OwnCurves`, and the directions in which clusters differ."""
+"""The directions, among a series' random effects in `OwnCurves`, in which clusters differ."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
 
-Structure = Literal["dynamics", "curve", "both"]  # in which random effects the clusters differ
+from lit_mssm.models.own_layout import Layout
 
-MAX_PARTIAL = 7.0  # of its inverse hyperbolic tangent, so that no draw rounds to a unit root
-
-
-class OwnValues(NamedTuple):
-    """Each is (..., channel, entry). Sizes are in units of the channel's spread over all series."""
-
-    curve: Tensor  # coefficients of cosines; the first is the level
-    memory: Tensor  # atanh of the partial autocorrelations of the movement about the curve
-    log_scale: Tensor  # of that movement
-    shape: Tensor  # of its shocks; see `distributions.sinh_arcsinh`
-
-    @property
-    def partial(self) -> Tensor:
-        return self.memory.clamp(-MAX_PARTIAL, MAX_PARTIAL).tanh()
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The curve spans a series' first `n_steps`, and stays at its last value after them."""
-
-    n_steps: int
-    n_cosines: int
-    n_lags: int
-
-    @property
-    def size(self) -> int:
-        """Random effects a channel."""
-        return self.n_cosines + self.n_lags + 3
-
-    def split(self, own: Tensor) -> OwnValues:
-        return OwnValues(*own.split([self.n_cosines, self.n_lags, 1, 2], -1))
-
-    def cosines(self, age: Tensor) -> Tensor:
-        """(..., cosine), at steps counted from a series' first. Each has a mean square of 1."""
-        orders = torch.arange(self.n_cosines, dtype=age.dtype, device=age.device)
-        phase = (age.clamp(max=self.n_steps - 1)[..., None] + 0.5) * math.pi / self.n_steps
-        return (phase * orders).cos() * (1 + orders.sign()).sqrt()
+Structure = Literal["dynamics", "memory", "season", "curve", "both"]  # in what clusters differ
 
 
 @dataclass(frozen=True)
@@ -60,8 +23,10 @@ class Directions:
         center: (channel, own).
         loadings: (channel, own, direction).
         spreads: (channel, own).
-        curve_prior: (2, channel, cosine): the mean and variance over all series, under which a
-            series' curve is told from its movement.
+        curve_prior: (2, channel, column): the mean and variance over all series, under which a
+            series' curve, season and effects are told from its movement.
+        templates: (template, channel, cosine): the curves to which each series is shifted and
+            stretched; without any, none is.
         remembered: What a backend has worked out for the last batch.
     """
 
@@ -70,6 +35,7 @@ class Directions:
     loadings: Tensor
     spreads: Tensor
     curve_prior: Tensor
+    templates: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=torch.float64))
     remembered: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
@@ -98,8 +64,8 @@ class Directions:
     @classmethod
     def from_plain(cls, saved: Mapping[str, Any]) -> Self:
         names = [item.name for item in fields(cls) if item.type is Tensor]
-        tensors = (torch.tensor(saved[name], dtype=torch.float64) for name in names)
-        return cls(Layout(**saved["layout"]), *tensors)
+        tensors = {n: torch.tensor(saved[n], dtype=torch.float64) for n in names if n in saved}
+        return cls(Layout(**saved["layout"]), **tensors)
 
     @classmethod
     def standard(cls, n_channels: int) -> Self:

@@ -1,4 +1,4 @@
-"""The base of `auto`: every series has a curve and linear dynamics of its own."""
+"""The base of `auto`: every series has a regression and linear dynamics of its own."""
 
 from typing import Self
 
@@ -7,24 +7,32 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal, constraints
 
 from lit_mssm.distributions import sinh_arcsinh
+from lit_mssm.distributions.intermittent import Intermittent
+from lit_mssm.linalg import joined
 from lit_mssm.models import lattice
 from lit_mssm.models.contract import DataProfile, StateSpaceModel, Step
-from lit_mssm.models.directions import Directions, OwnValues
+from lit_mssm.models.directions import Directions
+from lit_mssm.models.own_layout import OwnValues
 from lit_mssm.models.parameters import parameter
+from lit_mssm.models.warps import warp_grid, warped
 
 
 class OwnCurves(StateSpaceModel):
-    """For each channel,
+    """For each channel, with a `Link` g,
 
-        y[t] = curve(t) + scale u[t],    u a stationary autoregression with skewed, heavy shocks
+        g(y[t]) = curve(warped age) + season(t) + effects . inputs[t] + scale u[t]
+
+    where u is a stationary autoregression with skewed, heavy shocks. Intermittent series show y[t]
+    only by chance, and else zero.
 
     A series' random effects (`OwnValues`) follow from a point z in a few `Directions`, and a
-    cluster is z ~ N(position, spread spread'). The state is the series' age, then for each channel
-    the curve and the lattice of scale u. Without `own` bound, a series has its cluster's mean
-    values.
+    cluster is z ~ N(position, spread spread'). The state is the series' age and its inputs'
+    drivers, then for each channel the regression and the lattice of scale u. Without `own` bound, a
+    series has its cluster's mean values.
     """
 
     own: Tensor  # (..., channel, own)
+    warp: Tensor  # (..., 2)
 
     def __init__(self, data: DataProfile) -> None:
         super().__init__(data)
@@ -41,7 +49,7 @@ class OwnCurves(StateSpaceModel):
 
     @property
     def state_dim(self) -> int:
-        return 1 + self.data.n_channels * (1 + self.layout.n_lags)
+        return 1 + self.layout.sizes[2] + self.data.n_channels * (1 + self.layout.n_lags)
 
     @property
     def own_values(self) -> OwnValues:
@@ -52,41 +60,65 @@ class OwnCurves(StateSpaceModel):
         shift = self.spread @ torch.randn_like(self.position)[..., None]
         own = self.directions.own_values(self.position + shift[..., 0])
         own = own + self.directions.spreads.to(own) * torch.randn_like(own)
-        return self.bind({**self.bound_values, "own": own})
+        drawn = {"own": own}
+        if len(self.directions.templates):
+            warps, log_prior = (part.to(own) for part in warp_grid())
+            chosen = log_prior.exp().multinomial(own.shape[:-2].numel(), replacement=True)
+            drawn["warp"] = warps[chosen].view(*own.shape[:-2], 2)
+        return self.bind({**self.bound_values, **drawn})
+
+    def derived_spreads(self, step: float = 1e-4) -> dict[str, Tensor]:
+        """Return those that the random effects outside the directions cause, to first order."""
+        center = self.directions.own_values(self.position)
+        moves = step * self.directions.spreads.to(center).flatten().diag().view(-1, *center.shape)
+        ahead, behind = (self.bind({"own": center + sign * moves}).derived() for sign in (1, -1))
+        return {name: (ahead[name] - behind[name]).norm(dim=0) / (2 * step) for name in ahead}
 
     def initial(self, step: Step) -> Distribution:
-        own = self.own_values
-        age, scale = torch.zeros_like(self.position[..., 0]), own.log_scale.exp()
-        mean = self.packed(age, self.curve(age), 0 * own.memory)
-        scales = self.packed(age, 0 * scale[..., 0], scale.expand_as(own.memory))
+        own, context = self.own_values, self.context(None, step)
+        scale = own.log_scale.exp()
+        mean = self.packed(context, self.regression(context, step), 0 * own.memory)
+        scales = self.packed(0 * context, 0 * scale[..., 0], scale.expand_as(own.memory))
         return Normal(mean, scales + torch.finfo(self.dtype).eps)
 
     def transition(self, state: Tensor, step: Step) -> Distribution:
-        return _NextState(self, state)
+        return _NextState(self, state, step)
 
     def emission(self, state: Tensor, step: Step) -> Distribution:
-        signal = self.natural_states(state)[..., self.data.n_channels :]
-        scale = self.own_values.log_scale[..., 0].exp() * state.new_tensor(self.data.spread)
-        return Normal(signal, lattice.NUGGET * scale)
+        own, signal = self.own_values, self.natural_states(state)[..., self.data.n_channels :]
+        unit = self.layout.link(self.data, state).unit(signal)
+        amounts = Normal(signal, lattice.NUGGET * own.log_scale[..., 0].exp() * unit)
+        return Intermittent(amounts, own.presence[..., 0]) if own.presence.shape[-1] else amounts
 
     def natural_states(self, state: Tensor) -> Tensor:
         _, curve, movement = self.unpacked(state)
-        center, spread = state.new_tensor([self.data.center, self.data.spread])
-        return torch.cat([center + spread * part for part in (curve, curve + movement[..., 0])], -1)
+        link = self.layout.link(self.data, state)
+        return torch.cat([link.inverse(part) for part in (curve, curve + movement[..., 0])], -1)
 
-    def curve(self, age: Tensor) -> Tensor:
-        """(..., channel), at ages of (...)."""
-        return (self.own_values.curve * self.layout.cosines(age)[..., None, :]).sum(-1)
+    def context(self, before: Tensor | None, step: Step) -> Tensor:
+        """Return the age and the drivers at `step`, from those `before` it."""
+        layout, inputs = self.layout, self.layout.standard_inputs(step.inputs, self.data)
+        if before is None:
+            return joined(
+                layout.first_ages(step.time)[..., None], layout.next_drivers(inputs, None)
+            )
+        return joined(before[..., :1] + 1, layout.next_drivers(inputs, before[..., 1:]))
 
-    def packed(self, age: Tensor, curve: Tensor, movement: Tensor) -> Tensor:
-        """A state from (...), (..., channel) and (..., channel, lag), which broadcast."""
-        parts = age[..., None], curve, movement.flatten(-2)
-        leading = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
-        return torch.cat([part.expand(*leading, -1) for part in parts], -1)
+    def regression(self, context: Tensor, step: Step) -> Tensor:
+        """Return the curve, the season and the inputs' effects together, as (..., channel)."""
+        age = context[..., 0]
+        age = warped(age, self.warp, self.layout.n_steps) if "warp" in self.bound_values else age
+        design = self.layout.design(age, step.time, context[..., 1:])
+        return (self.own_values.coefficients * design[..., None, :]).sum(-1)
+
+    def packed(self, context: Tensor, curve: Tensor, movement: Tensor) -> Tensor:
+        """Return a state from a context, (..., channel) and (..., channel, lag); all broadcast."""
+        return joined(context, curve, movement.flatten(-2))
 
     def unpacked(self, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        end = 1 + self.data.n_channels
-        return state[..., 0], state[..., 1:end], state[..., end:].unflatten(-1, (end - 1, -1))
+        first, count = 1 + self.layout.sizes[2], self.data.n_channels
+        context, curve, movement = state.tensor_split([first, first + count], -1)
+        return context, curve, movement.unflatten(-1, (count, -1))
 
 
 class _NextState(Distribution):
@@ -95,13 +127,13 @@ class _NextState(Distribution):
     arg_constraints = {}
     support = constraints.real_vector
 
-    def __init__(self, model: OwnCurves, state: Tensor) -> None:
-        self.model, self.state, self.own = model, state, model.own_values
+    def __init__(self, model: OwnCurves, state: Tensor, step: Step) -> None:
+        self.model, self.state, self.step, self.own = model, state, step, model.own_values
         leading = torch.broadcast_shapes(state.shape[:-1], self.own.curve.shape[:-2])
         super().__init__(leading, state.shape[-1:], validate_args=False)
 
     def expand(self, batch_shape: torch.Size, _instance: None = None) -> "_NextState":  # type: ignore[override]
-        return _NextState(self.model, self.state.expand(*batch_shape, -1))
+        return _NextState(self.model, self.state.expand(*batch_shape, -1), self.step)
 
     def sample(self, sample_shape: torch.Size = torch.Size()) -> Tensor:  # type: ignore[override]  # noqa: B008
         normal = self.state.new_empty(*sample_shape, *self.batch_shape, self.own.shape.shape[-2])
@@ -117,7 +149,8 @@ class _NextState(Distribution):
         return (sinh_arcsinh.to_normal(shock, self.own.shape)[1] - size.log()).sum(-1)
 
     def _after(self, shock: Tensor) -> Tensor:
-        age, _, movement = self.model.unpacked(self.state)
+        before, _, movement = self.model.unpacked(self.state)
         shock = shock * self.own.log_scale[..., 0].exp()
         movement = lattice.advance(self.own.partial, movement, shock)
-        return self.model.packed(age + 1, self.model.curve(age + 1), movement)
+        context = self.model.context(before, self.step)
+        return self.model.packed(context, self.model.regression(context, self.step), movement)

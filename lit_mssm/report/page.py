@@ -13,6 +13,7 @@ from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.io.describe import describe
 from lit_mssm.io.write import write_table
 from lit_mssm.report.colors import color_of
+from lit_mssm.results.backtest import HEADINGS, backtest_rows
 from lit_mssm.results.estimates import Estimate, format_estimate
 from lit_mssm.results.fit import Fit
 from lit_mssm.results.folder import check_room, claimed, finish, manifest_of, run_manifest
@@ -49,10 +50,10 @@ CHECK_NAMES = {
     "within_99": "Share within the 99% intervals",
     "skewness": "Skewness",
     "autocorrelation": "Autocorrelation",
-    "size_autocorrelation": "Autocorrelation of their sizes",
+    "size_autocorrelation": "Autocorrelation of the absolute residuals",
     "shape": "Share of variance that follows time within clusters",
     "own_level": "Share of variance between series",
-    "own_scale": "The same of their sizes",
+    "own_scale": "Share of the absolute residuals' variance between series",
 }
 
 
@@ -98,13 +99,19 @@ def write_results(fit: Fit, folder: Path, manifest: Manifest, report: bool = Tru
     finish(folder, manifest, written, fit.summary | {"format_version": FORMAT_VERSION})
 
 
-def write_report(fit: Fit, path: str | Path, selection: dict[str, Any] | None = None) -> None:
+def write_report(
+    fit: Fit,
+    path: str | Path,
+    selection: dict[str, Any] | None = None,
+    backtest: dict[str, list[Any]] | None = None,
+) -> None:
     """A chart that cannot be drawn leaves a notice and a warning; the rest is still written.
 
     Args:
         fit: The fit to describe.
         path: The HTML file.
         selection: How it was chosen among others, from `choose`. Default: the summary's, if any.
+        backtest: A table to add, from `backtesting.backtest`.
     """
     import jinja2
 
@@ -132,6 +139,7 @@ def write_report(fit: Fit, path: str | Path, selection: dict[str, Any] | None = 
         checks=CHECK_NAMES,
         confusion=confusion(fit),
         selection=selection,
+        backtest=backtest and [list(HEADINGS.values()), *backtest_rows(backtest)],
         drawings=drawings,
         settings=fit.model.settings.shareable(),
     )

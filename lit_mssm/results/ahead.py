@@ -81,7 +81,9 @@ def steps_ahead(
         gaps = np.ones(steps.shape)
     else:
         time = longer.row_times[rows]
-        gaps = np.where(steps == within, time - longer.row_times[rows - 1], longer.typical_gap)
+        gaps = np.where(
+            (steps == within) & (steps > 0), time - longer.row_times[rows - 1], longer.typical_gap
+        )
     parts = (torch.tensor(part).double() for part in (longer.row_inputs[rows], time, gaps))
     return Ahead(Step(*parts), np.where(asked >= 0, asked - first, -1))
 
@@ -115,6 +117,7 @@ def _with_asked_steps(series: SeriesSet, times: Any, ends: Steps) -> tuple[Serie
     assert asked.times is not None and own is not None
     _refuse_differences(series)
     allowed = asked.times > own[series.firsts + ends - 1, None]
+    allowed[ends == 0] = (asked.times >= own[series.firsts, None])[ends == 0]
     advice = " smooth gives the states within a series."
     _warn_of_blanks(series, allowed, "at or before the last observation", advice)
     return with_steps_at(series, asked, allowed)

@@ -15,7 +15,10 @@ from lit_mssm.results.estimates import Estimate, delta_errors, entry_name, plain
 
 @torch.no_grad()
 def derived_summaries(
-    mixture: Mixture, covariance: Tensor | None, ridge_ends: Sequence[Tensor] = ()
+    mixture: Mixture,
+    covariance: Tensor | None,
+    ridge_ends: Sequence[Tensor] = (),
+    sizes: Sequence[int] = (),
 ) -> list[dict[str, Any]]:
     """Return each cluster's `derived` and `derived_std_errors`, at its typical values.
 
@@ -32,9 +35,13 @@ def derived_summaries(
             _at(mixture, cluster, rows.index_put((entries,), end[slots])[None])
             for end in ridge_ends
         ]
+        model = mixture.family.bind(mixture.constrain(rows, mixture.held[cluster].double()))
+        spreads = model.derived_spreads() if sizes else {}
         for name, (value, slopes) in _with_slopes(mixture, cluster, entries).items():
             error = reaching(delta_errors(slopes, own), [end[name][0] - value for end in ends])
             known = value.isfinite() & (error <= UNIDENTIFIED_ABOVE * slopes.norm(dim=-1))
+            if name in spreads:
+                error = error.hypot(spreads[name] / max(sizes[cluster], 1) ** 0.5)
             values[name], errors[name] = plain(value), plain(error.where(known, torch.nan))
         summaries.append({"derived": values, "derived_std_errors": errors} if values else {})
     return summaries

@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from lit_mssm.auto.forecasts.outlook import Outlook
 from lit_mssm.data import transforms
 from lit_mssm.data.batch import Batch
 from lit_mssm.data.conforming import conform
@@ -67,6 +68,7 @@ class FittedMixture:
     own_errors: Tensor | None = None  # see `own_errors.cluster_errors`
     family_code: dict[str, str] | None = None  # see `families.code`
     parameter_errors: ParameterErrors | None = None
+    outlook: Outlook | None = None  # what `auto` forecasts with
 
     def to(self, device: torch.device | str) -> "FittedMixture":
         for module in filter(None, (self.mixture, self.variational, self.guide)):
@@ -160,7 +162,7 @@ class FittedMixture:
         if (count := ahead.steps.time.shape[1]) > MAX_HORIZON:
             raise InputError(f"the times lie {count:,} steps ahead; the limit is {MAX_HORIZON:,}")
         check_size(len(series), count, self.mixture)
-        data = replace(self._batch(series), lengths=torch.as_tensor(ends))
+        data = replace(self._batch(series), lengths=torch.as_tensor(ends).clamp(min=1))
         to_original = transforms.forecast_inverse(series)
 
         def undo(values: Tensor, index: Tensor) -> Tensor:
@@ -168,9 +170,13 @@ class FittedMixture:
             return torch.from_numpy(original).to(values.device)
 
         prediction = self._prediction(series, data, memberships, level, "forecast")
-        bands = prediction.values(
-            ahead.steps, undo if series.transform else None, "difference" in series.transform
-        )
+        how = ahead.steps, undo if series.transform else None
+        if self.outlook is None:
+            bands = prediction.values(*how, "difference" in series.transform)
+        else:
+            bands = self.outlook.values(prediction, *how)
+        if (is_new := torch.as_tensor(ends == 0)).any():
+            bands = bands.put(is_new, prediction.of_rows(is_new).new_values(*how))
         bands = at_steps(bands, ahead.asked)
         if (blank := (bands.median.isnan().any(2).numpy() & (ahead.asked >= 0)).any(1)).any():
             cause = "the model's paths diverge before then"

@@ -14,7 +14,7 @@ from lit_mssm.results import manifest as names
 from lit_mssm.results.family_changes import check_same_family
 from lit_mssm.results.fingerprints import differences, fingerprint, same_data
 from lit_mssm.results.manifest import MANIFEST, SUMMARY, Manifest, not_ours, present, sha256
-from lit_mssm.results.migrations import older_manifest, with_former_defaults
+from lit_mssm.results.migrations import older_manifest, with_former_choice, with_former_defaults
 from lit_mssm.runtime.files import atomic_writer, read_json, write_json, write_text
 from lit_mssm.runtime.locks import LOCK, locked
 from lit_mssm.settings import Settings
@@ -37,7 +37,9 @@ def manifest_of(folder: Path) -> Manifest | None:
 def as_begun(settings: Settings, folder: Path) -> Settings:
     """Return `settings` with the defaults of the release that began what `folder` holds."""
     found = manifest_of(folder)
-    return with_former_defaults(settings) if found and found.begun_in < 3 else settings
+    if not found or found.begun_in >= 3:
+        return settings
+    return with_former_defaults(with_former_choice(settings, found.settings["model"]))
 
 
 def run_manifest(

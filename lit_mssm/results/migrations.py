@@ -59,6 +59,12 @@ def with_former_defaults(settings: Settings) -> Settings:
     return settings.updated({"data": data, "model.options": options})
 
 
+def with_former_choice(settings: Settings, saved: Mapping[str, Any]) -> Settings:
+    """Return `settings` with the number of clusters that version 2's `auto` chose for them."""
+    was_chosen = saved["family"] == "auto" and not settings.model.n_clusters
+    return settings.updated({"model.n_clusters": saved["n_clusters"]}) if was_chosen else settings
+
+
 def current_layout(layout: dict[str, Any]) -> dict[str, Any]:
     """Version 2 kept text inputs' levels among the reader's options, and unpacked fewer times."""
     clock = layout.get("grid") or layout.get("clock") or {}
@@ -144,3 +150,11 @@ def make_room_for(mixture: Any, saved: dict[str, Any], prefix: str = "") -> None
     if sum(sizes) == sum(map(len, own)):
         for part, size in zip(own, sizes, strict=True):
             part.data = part.new_empty(size)
+
+
+def begin_auto_again(checkpoint: dict[str, Any], mixture: Any) -> None:
+    """Version 2's `auto` learned other directions, and saved none. So its EM starts afresh."""
+    refinement = checkpoint["refinement"]
+    if mixture.family.data.learned and "fidelity" not in (refinement["progress"] or ()):
+        checkpoint["state_dict"] |= mixture.state_dict(prefix="mixture.")
+        refinement |= dict.fromkeys(refinement)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from lit_mssm.auto.forecasts.outlook import Outlook
 from lit_mssm.data.clock import PER_SERIES, shared_fields
 from lit_mssm.data.series import Clock, SeriesSet, TimeGrid
 from lit_mssm.errors import InputError
@@ -144,15 +145,12 @@ def _rebuild(
         Mixture(model, saved.n_clusters, saved.fixed, saved.shared) for _ in range(2)
     )
     for name, module in zip(_MODULES, (mixture, variational, guide), strict=True):
-        own = {
-            key.removeprefix(f"{name}."): value
-            for key, value in tensors.items()
-            if key.startswith(f"{name}.")
-        }
+        own = _under(name, tensors)
         if isinstance(module, Mixture):
             make_room_for(module, own)
         if module is not None:
             module.requires_grad_(False).load_state_dict(own)
+    outlook = _under("outlook", tensors)
     return FittedMixture(
         settings,
         mixture,
@@ -169,12 +167,19 @@ def _rebuild(
         ParameterErrors(tensors["error_root"], header["n_values"])
         if "error_root" in tensors
         else None,
+        Outlook(**outlook) if outlook else None,
     )
+
+
+def _under(name: str, tensors: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+    return {k.removeprefix(f"{name}."): v for k, v in tensors.items() if k.startswith(f"{name}.")}
 
 
 def _save_model(model: FittedMixture, path: Path) -> None:
     tensors = {"errors": model.errors, "typical_fit": model.typical_fit}
     tensors |= {} if model.own_errors is None else {"own_errors": model.own_errors}
+    if model.outlook is not None:
+        tensors |= {f"outlook.{name}": part for name, part in vars(model.outlook).items()}
     for name in _MODULES:
         if getattr(model, name) is not None:
             tensors |= getattr(model, name).state_dict(prefix=f"{name}.")

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import AlreadyFinished, InputError, LitMssmError
 from lit_mssm.families.code import code_digests
-from lit_mssm.fitting import fit_mixture
+from lit_mssm.fitting import fit_mixture, settled
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.results.family_changes import check_same_family
 from lit_mssm.results.fingerprints import differences, fingerprint, same_data
@@ -147,7 +147,8 @@ class Job(NamedTuple):
 def load_job(settings: Settings, cells: Sequence[Cell]) -> Job:
     """Read the series, and check the family on them."""
     count = 1 if settings.model.n_clusters else 0
-    source = SeriesDataModule(settings.updated({"model.n_clusters": count}))
+    asked = settings.updated({"model.n_clusters": count})
+    source = settled(SeriesDataModule(asked), asked)
     if source.choice.sentence:
         settings = source.settings.updated({"model.options": source.choice.options})
     # A mistake must show before --overwrite discards anything.

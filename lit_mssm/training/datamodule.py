@@ -64,6 +64,7 @@ class SeriesDataModule(LightningDataModule):
             )
         check_covariates(series)
         check_categorical(series, settings.data.categorical or ())
+        self.as_given = series  # before the chosen family has put them on its clock
         self.choice = choose_model(settings, series, family)
         settings, family = self.choice.settings, self.choice.family
         profile = replace(DataProfile.of(series), learned=self.choice.learned)

@@ -18,7 +18,7 @@ from lit_mssm.models.mixture import Mixture
 from lit_mssm.optimize.objective import Objective
 from lit_mssm.optimize.refinement import begin_refinement, refinement_epoch
 from lit_mssm.optimize.state import State
-from lit_mssm.results.migrations import current_progress, make_room_for
+from lit_mssm.results.migrations import begin_auto_again, current_progress, make_room_for
 from lit_mssm.runtime.parallel import across_ranks
 from lit_mssm.runtime.randomness import seeded
 from lit_mssm.training.datamodule import SeriesDataModule
@@ -225,6 +225,7 @@ class MixtureModule(MixtureState):
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        begin_auto_again(checkpoint, self.mixture)
         make_room_for(self.mixture, checkpoint["state_dict"], "mixture.")
         saved = checkpoint["refinement"]
         self.variational_vector = saved["variational_vector"]

@@ -12,8 +12,9 @@ from lit_mssm.distributions import sinh_arcsinh
 from lit_mssm.families.auto import Auto
 from lit_mssm.inference.sites.movement import Movement, movement_information, shock_shapes
 from lit_mssm.inference.sites.run import SiteRun
+from lit_mssm.inference.sites.signals import Signals
 from lit_mssm.inference.sites.site import Site
-from lit_mssm.inference.sites.whitening import Signals, whitened
+from lit_mssm.inference.sites.whitening import whitened
 from lit_mssm.io.containers import as_series
 from lit_mssm.models import DataProfile, Step, lattice
 from lit_mssm.models.simulation import draw_paths
@@ -34,11 +35,13 @@ def test_the_lattice_has_the_partial_autocorrelations_that_it_is_given():
 
 
 @pytest.mark.parametrize("missing", [[], [17, 18, 19], [0, 5, 6, 7, 8, 12]])
-def test_whitening_is_generalised_least_squares(missing):
+@pytest.mark.parametrize("n_designs", [1, 2])
+def test_whitening_is_generalised_least_squares(missing, n_designs):
     columns, seen = np.random.default_rng(0).normal(size=(20, 3)), np.ones(20, bool)
     seen[missing] = False
-    signals = Signals(torch.tensor(columns[:, 2] * seen)[None], torch.tensor(seen)[None])
-    errors, variances = whitened(signals, torch.tensor(columns[:, :2]), PARTIAL)
+    values, mask = (torch.tensor(part).expand(2, -1) for part in (columns[:, 2] * seen, seen))
+    design = torch.tensor(columns[:, :2]).expand(n_designs, -1, -1)
+    errors, variances = whitened(Signals(values, mask, design, *[None] * 3), PARTIAL.expand(2, -1))
     covariance, columns = correlations(PARTIAL, 20)[seen][:, seen], columns[seen]
     assert np.allclose(errors[0].T @ errors[0], columns.T @ np.linalg.solve(covariance, columns))
     assert np.isclose(variances[0, seen].log().sum(), np.linalg.slogdet(covariance)[1])

@@ -37,7 +37,7 @@ class SiteBackend(ExactBackend):
         digest, remembered = hashlib.sha1(usedforsecurity=False), family.directions.remembered
         for places in by_length(data.lengths.cpu().numpy()):
             group = data[torch.as_tensor(places)]
-            for part in group.values, group.mask, group.lengths:
+            for part in group.values, group.mask, group.lengths, group.offset, group.inputs:
                 digest.update(part.cpu().contiguous().numpy().data)
         digest.update(data.lengths.cpu().numpy().tobytes())
 

@@ -51,11 +51,14 @@ def burg(parts: Tensor, seen: Tensor, n_lags: int, whiteness: float = 1e-6) -> M
     return Movement(torch.stack(found, 1), variance.sqrt()[:, None], torch.stack(counts, 1))
 
 
-def movement_information(movement: Movement) -> Tensor:
+def movement_information(movement: Movement, chance: float = 0.0) -> Tensor:
     """Fisher's, of atanh(partial) and log(scale): (signal, lag + 1, lag + 1).
 
     A step has Toeplitz(autocorrelations) / shock variance for the coefficients, and 2 for the
     logarithm of the shocks' size (Brockwell and Davis 1991, section 8.8).
+
+    The scale rises with a partial autocorrelation, but by its square. One that is only chance would
+    pull the scale down as it is shrunk to zero, so `chance` sampling variances come off its square.
     """
     partial, n_lags = movement.partial, movement.partial.shape[1]
     lags = torch.arange(n_lags, device=partial.device)
@@ -65,7 +68,8 @@ def movement_information(movement: Movement) -> Tensor:
     memory = jacobian.mT @ toeplitz @ jacobian / lattice.shock_share(partial)[:, None, None]
     # The first value adds to it, which matters near a unit root.
     memory = memory + (2 * partial.square()).diag_embed()
-    size = torch.cat([-partial, torch.ones_like(movement.scale)], 1)
+    real = (1 - chance / (movement.counts[:, :-1] * partial.square() + 1e-300)).clamp(min=0)
+    size = torch.cat([-partial * real, torch.ones_like(movement.scale)], 1)
     of_size = 2 * movement.counts[:, -1:, None] * size[..., None] * size[:, None]
     return torch.nn.functional.pad(memory, (0, 1, 0, 1)) + of_size
 

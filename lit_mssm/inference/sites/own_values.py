@@ -11,40 +11,39 @@ from lit_mssm.inference.sites.movement import (
     movement_information,
     shock_shapes,
 )
+from lit_mssm.inference.sites.signals import Signals
 from lit_mssm.inference.sites.site import Site
-from lit_mssm.inference.sites.whitening import Signals, whitened
-from lit_mssm.models.contract import DataProfile
-from lit_mssm.models.directions import Layout
+from lit_mssm.inference.sites.whitening import whitened
+from lit_mssm.models.own_layout import Layout
 from lit_mssm.runtime.parallel import split_by_cost
 
 
-def site_chunks(layout: Layout, data: Batch, budget: float = 4e6) -> list[Tensor]:
-    """Rows whose filtered cosines and curvatures take about `budget` numbers."""
-    widths = torch.full((len(data),), data.n_seen.shape[1] * (layout.n_cosines + 4))
+def site_chunks(layout: Layout, data: Batch, budget: float = 2e6) -> list[Tensor]:
+    """Return rows whose filtered regressors and curvatures take about `budget` numbers."""
+    widths = torch.full((len(data),), data.n_seen.shape[1] * (layout.n_columns + 4))
     return split_by_cost(torch.arange(len(data)), widths, data.lengths + 4 * layout.size, budget)
 
 
 def own_sites(
-    layout: Layout, prior: Tensor, batch: Batch, profile: DataProfile, n_rounds: int = 3
+    layout: Layout, prior: Tensor, signals: Signals, n_values: Tensor, n_rounds: int = 3
 ) -> Site:
-    """(series, channel, own).
+    """Return sites of (series, channel, own), for series with (series, channel) `n_values`.
 
-    The curve and the movement are estimated in turn, by EM under the curves' `prior`. Given the
-    movement, the curve's part is that of generalised least squares, and exact for normal shocks.
-    The parts of the curve, the movement and the shocks' shape are taken to be independent.
+    The regression and the movement are estimated in turn, by EM under the coefficients' `prior`.
+    Given the movement, the regression's part is that of generalised least squares, and exact for
+    normal shocks. The parts of the regression, the movement and the shocks' shape are taken to be
+    independent.
     """
-    signals = Signals.of(batch, profile)
-    basis, prior = layout.cosines(signals.ages), prior.repeat(1, len(batch), 1)
-    movement = _white_movement(signals)
-    # The curve's posterior covariance is nearly diagonal, so one vector of signs can stand for it.
-    orders = torch.arange(layout.n_cosines).to(basis)
+    prior, movement = prior.repeat(1, len(n_values), 1), _white_movement(signals)
+    # Their posterior covariance is nearly diagonal, so one vector of signs can stand for it.
+    orders = torch.arange(layout.n_columns).to(prior)
     signs = (1 + 2.4 * orders.square()).sin().sign()[:, None]
     for _ in range(n_rounds):
-        curve, root = _curve_posterior(_filtered(signals, basis, movement)[0], prior)
-        parts = torch.stack([signals.values - curve @ basis.T, (root @ signs)[..., 0] @ basis.T], 1)
-        movement = burg(parts, signals.seen, layout.n_lags)
+        curve, root = _curve_posterior(_filtered(signals, movement)[0], prior)
+        parts = signals.values - signals.fitted(curve), signals.fitted((root @ signs)[..., 0])
+        movement = burg(torch.stack(parts, 1), signals.seen, layout.n_lags)
 
-    errors, log_sizes = _filtered(signals, basis, movement)
+    errors, log_sizes = _filtered(signals, movement)
     curve, root = _curve_posterior(errors, prior)
     design = errors[..., :-1]
     shocks = errors[..., -1] - (design @ curve[..., None])[..., 0]
@@ -53,30 +52,48 @@ def own_sites(
     power = shocks.square().sum(1) / counts.clamp(min=1)
     unit = shocks / power.sqrt().clamp(min=1e-3)[:, None]
     shape, height, shape_curvature = shock_shapes(unit, signals.seen)
-    value = height + (unit.square() - shocks.square()).sum(1) / 2 - log_sizes
-    value = value - counts * basis.new_tensor(profile.spread).log().repeat(len(batch))
+    value = height + (unit.square() - shocks.square()).sum(1) / 2 - log_sizes + signals.log_factor
 
-    near = torch.cat([curve, movement.partial.atanh(), movement.scale.log(), shape], 1)
-    slope, curvature = torch.zeros_like(near), near.new_zeros(*near.shape, layout.size)
-    first = layout.n_cosines
-    slope[:, :first] = (shocks[:, None] @ design)[:, 0]
-    curvature[:, :first, :first] = design.mT @ design
-    curvature[:, first:-2, first:-2] = movement_information(movement)
-    curvature[:, -2:, -2:] = shape_curvature
-    site = Site.of_quadratic(near, value, slope, curvature)
-    return Site(*(part.unflatten(0, (len(batch), -1)) for part in site))
+    points = [curve, movement.partial.atanh(), movement.scale.log(), shape]
+    curvatures = [
+        design.mT @ design,
+        movement_information(movement, layout.chance),
+        shape_curvature,
+    ]
+    if layout.is_intermittent:
+        log_odds, height, curvature = _presence(counts, n_values.flatten() - counts)
+        points, curvatures, value = [*points, log_odds], [*curvatures, curvature], value + height
+    near = torch.cat(points, 1)
+    slope = torch.nn.functional.pad((shocks[:, None] @ design)[:, 0], (0, sum(layout.sizes[3:])))
+    site = Site.of_quadratic(near, value, slope, _block_diagonal(curvatures))
+    return Site(*(part.unflatten(0, (len(n_values), -1)) for part in site))
 
 
-def rough_curves(layout: Layout, batch: Batch, profile: DataProfile) -> tuple[Tensor, Tensor]:
-    """Means and variances, (series, channel, cosine), as if the movement were white noise."""
-    signals = Signals.of(batch, profile)
-    basis = layout.cosines(signals.ages)
+def rough_curves(layout: Layout, signals: Signals) -> tuple[Tensor, Tensor]:
+    """Return the coefficients' means and variances, (signal, column), under white noise."""
     # As rough as a random walk, and wide, since it only has to bridge the gaps.
-    variances = 4 / torch.arange(1, layout.n_cosines + 1).to(basis).square()
+    variances = 4 / torch.arange(1, layout.n_cosines + 1).to(signals.values).square()
+    variances = torch.nn.functional.pad(variances, (0, sum(layout.sizes[1:3])), value=1.0)
     prior = torch.stack([0 * variances, variances])[:, None].expand(-1, len(signals.seen), -1)
-    curve, root = _curve_posterior(_filtered(signals, basis, _white_movement(signals))[0], prior)
-    shape = len(batch), -1, layout.n_cosines
-    return curve.view(shape), root.square().sum(2).view(shape)
+    curve, root = _curve_posterior(_filtered(signals, _white_movement(signals))[0], prior)
+    return curve, root.square().sum(2)
+
+
+def _presence(n_present: Tensor, n_zeros: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the empirical log odds, the binomial log-likelihood there, and its curvature."""
+    share = (n_present + 0.5) / (n_present + n_zeros + 1)
+    height = n_present * share.log() + n_zeros * (-share).log1p()
+    curvature = (n_present + n_zeros) * share * (1 - share)
+    return share.logit()[:, None], height, curvature[:, None, None]
+
+
+def _block_diagonal(blocks: list[Tensor]) -> Tensor:
+    size, first = sum(block.shape[1] for block in blocks), 0
+    whole = blocks[0].new_zeros(len(blocks[0]), size, size)
+    for block in blocks:
+        own = slice(first, first := first + block.shape[1])
+        whole[:, own, own] = block
+    return whole
 
 
 def _white_movement(signals: Signals) -> Movement:
@@ -88,15 +105,15 @@ def _white_movement(signals: Signals) -> Movement:
     return Movement(torch.zeros_like(scale), scale, counts)
 
 
-def _filtered(signals: Signals, basis: Tensor, movement: Movement) -> tuple[Tensor, Tensor]:
-    """Standardised errors of the cosines and the values, and the sum of their log deviations."""
-    errors, variances = whitened(signals, basis, movement.partial)
+def _filtered(signals: Signals, movement: Movement) -> tuple[Tensor, Tensor]:
+    """Return standardised errors of the regressors and values, and their summed log deviations."""
+    errors, variances = whitened(signals, movement.partial)
     log_sizes = ((variances.log() / 2 + movement.scale.log()) * signals.seen).sum(1)
     return errors.div_(movement.scale[..., None]), log_sizes
 
 
 def _curve_posterior(errors: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean, (signal, cosine), and a root of the covariance."""
+    """Return the mean, (signal, column), and a root of the covariance."""
     products, (mean, variance) = errors.mT @ errors, prior
     precision = products[:, :-1, :-1]
     weight = 1 / variance + 1e-11 * precision.diagonal(dim1=1, dim2=2).amax(1, keepdim=True)

@@ -1,35 +1,16 @@
 """One-step prediction errors under each signal's own autoregression, exact with any gaps.
 
-A signal is one channel of one series. Several columns are filtered at once, with one covariance,
-so that a regression on them is by generalised least squares (de Jong 1991).
+Several columns are filtered at once, with one covariance, so that a regression on them is by
+generalised least squares (de Jong 1991).
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from lit_mssm.data.batch import Batch
+from lit_mssm.inference.sites.signals import Signals
 from lit_mssm.models import lattice
-from lit_mssm.models.contract import DataProfile
-
-
-class Signals(NamedTuple):
-    """Each is (signal, time), with a series' channels in a row."""
-
-    values: Tensor  # in units of the channel's spread; zero where not seen
-    seen: Tensor
-
-    @classmethod
-    def of(cls, batch: Batch, profile: DataProfile) -> Self:
-        center, spread = batch.values.new_tensor([profile.center, profile.spread])
-        seen = batch.mask & batch.valid[..., None]
-        values = (batch.values - center) / spread * seen
-        return cls(values.mT.flatten(0, 1), seen.mT.flatten(0, 1))
-
-    @property
-    def ages(self) -> Tensor:
-        return torch.arange(self.seen.shape[1], dtype=self.values.dtype, device=self.seen.device)
 
 
 class Filtered(NamedTuple):
@@ -56,21 +37,27 @@ def kalman(columns: Tensor, seen: Tensor, partial: Tensor) -> Filtered:
     return Filtered(torch.stack(errors, 1), torch.cat(variances, 1), mean, covariance)
 
 
-def whitened(signals: Signals, basis: Tensor, partial: Tensor) -> tuple[Tensor, Tensor]:
-    """`Filtered.errors` and `variances` of the columns of `basis`, (time, column), then the values.
+def whitened(signals: Signals, partial: Tensor) -> tuple[Tensor, Tensor]:
+    """Return `Filtered.errors` and `variances` of the design's columns, and then of the values.
 
     Without gaps, the filter is a fixed sum of lags after the first few steps.
     """
-    (values, seen), n_lags = signals, partial.shape[1]
+    (values, seen, design), n_lags = signals[:3], partial.shape[1]
     has_gaps = bool((seen[:, 1:] & ~seen[:, :-1]).any())
     head = slice(None if has_gaps else n_lags)
-    columns = torch.cat([basis[head].expand(len(values), -1, -1), values[:, head, None]], 2)
+    columns = torch.cat([design[:, head].expand(len(values), -1, -1), values[:, head, None]], 2)
     errors, variances, *_ = kalman(columns, seen[:, head], partial)
-    if errors.shape[1] == len(basis):
+    if errors.shape[1] == values.shape[1]:
         return errors, variances
     share = lattice.shock_share(partial)[:, None]
     taps = torch.cat([-lattice.coefficients(partial)[0].flip(1), share**0], 1) * share.rsqrt()
-    of_basis = torch.einsum("sl,tcl->stc", taps, basis.unfold(0, n_lags + 1, 1))
+    lagged = design.unfold(1, n_lags + 1, 1)
+    if len(design) == 1:
+        of_design = torch.einsum("sl,tcl->stc", taps, lagged[0])
+    else:
+        of_design = torch.zeros_like(lagged[..., 0])
+        for lag in range(n_lags + 1):
+            of_design.addcmul_(lagged[..., lag], taps[:, lag, None, None])
     of_values = values.unfold(1, n_lags + 1, 1) @ taps[..., None]
-    rest = torch.cat([of_basis, of_values], 2).mul_(seen[:, n_lags:, None])
+    rest = torch.cat([of_design, of_values], 2).mul_(seen[:, n_lags:, None])
     return torch.cat([errors, rest], 1), torch.cat([variances, share.expand(rest.shape[:2])], 1)

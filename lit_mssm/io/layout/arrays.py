@@ -14,7 +14,7 @@ from lit_mssm.data.series import Rows, SeriesSet, Values, steps_within
 from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.io.limits import check_size
 from lit_mssm.io.marks import blank_marks, refuse_codes
-from lit_mssm.settings.reading import FINDINGS, ReadOptions
+from lit_mssm.settings.reading import FINDINGS, NO_VALUES, ReadOptions
 from lit_mssm.wording import counted, listing
 
 
@@ -83,7 +83,7 @@ def finished(
 
     `where` names the cell of a row and a column in the user's table.
     """
-    if unknown := set(options.accept or ()).difference(FINDINGS):
+    if unknown := set(options.accept or ()).difference(FINDINGS, [NO_VALUES]):
         raise InputError(f"--data.accept takes {', '.join(FINDINGS)}; got {listing([*unknown])}")
     if len(set(series.ids)) < len(series):
         name, count = Counter(series.ids).most_common(1)[0]
@@ -100,11 +100,13 @@ def finished(
                 f"{place(row)} has an infinite {names[column]!r}. Correct it, or treat it as a gap "
                 "with --data.missing inf,-inf."
             )
-    if unseen := [series.channels[c] for c in np.flatnonzero(np.isnan(series.row_values).all(0))]:
+    unseen = [series.channels[c] for c in np.flatnonzero(np.isnan(series.row_values).all(0))]
+    keeps_empty = NO_VALUES in (options.accept or ())
+    if unseen and not keeps_empty:
         raise InputError(f"every value of {listing(unseen, 5)} is missing")
-    if "far_values" not in (options.accept or ()):
+    if "far_values" not in (options.accept or ()) and not unseen:
         refuse_codes(series, where or place)
-    return completed(without_empty(series), options.incomplete)
+    return completed(series if keeps_empty else without_empty(series), options.incomplete)
 
 
 def numbered(name: str, count: int) -> list[str]:

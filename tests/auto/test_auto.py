@@ -141,7 +141,7 @@ def test_the_cells_of_a_sweep_share_one_structure():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"options": {"structure": "shape"}}, "structure must be one of dynamics, curve, both"),
+        ({"options": {"structure": "shape"}}, "structure must be one of dynamics, memory, season"),
         ({"options": {"lags": 0}}, "lags must be a whole number"),
         ({"varying": "all"}, "model.varying does not apply"),
     ],

@@ -1,0 +1,1 @@
+"""Forecasts of `auto`: an average over structural models, with what a cluster shares."""
