@@ -126,7 +126,7 @@ def plain_report() -> None:
     from lit_mssm.report import page
     from lit_mssm.sweep import choice
 
-    def write(fit, path, selection=None):
+    def write(fit, path, selection=None, backtest=None):
         path.write_text(json.dumps(selection))
 
     page.write_report = choice.write_report = write

@@ -21,7 +21,7 @@ def calendar_periods(grid: TimeGrid | None) -> tuple[float, ...]:
     """Return the day, the week and the year in steps, where those are 2 or more.
 
     Example:
-        >>> calendar_periods(TimeGrid("2024-01-01", 3600, "second", np.zeros(1)))
+        >>> calendar_periods(TimeGrid("2024-01-01", 3600, "second", offsets=None))
         (24.0, 168.0, 8766.0)
     """
     steps = (cycle / grid.step for cycle in CYCLES.get(grid.unit, ())) if grid else ()

@@ -53,7 +53,7 @@ class Probe(StateSpaceModel):
         return D.Normal(0 * self.gain[..., None].expand(-1, -1, 3), 2.0)
 
     def transition(self, state, step):
-        return self.distribution(0 * state) if self.dist else D.Normal(0 * state, 2.0)
+        return self.dist(0 * state) if self.dist else D.Normal(0 * state, 2.0)
 
     def emission(self, state, step):
         return Given(self.formula(state * self.gain[..., None], step.time).double())
