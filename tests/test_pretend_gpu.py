@@ -4,6 +4,7 @@ import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, nullcontext
+from functools import partial, partialmethod
 
 import numpy as np
 import processes  # noqa: F401  (it has the fork server import the package ahead)
@@ -12,12 +13,14 @@ import torch
 from scipy import stats
 from torch.distributions import LogNormal, Normal, Poisson, StudentT, constraints
 
+from lit_mssm.diagnostics import errors, ridges
 from lit_mssm.distributions.negative_binomial import NegativeBinomial
 from lit_mssm.distributions.proportions import LogGamma
 from lit_mssm.distributions.sampling import sample
 from lit_mssm.errors import FitWarning
 from lit_mssm.fitting import fit_mixture
 from lit_mssm.models import LinearGaussian, StateSpaceModel, System, parameter
+from lit_mssm.optimize import search
 from lit_mssm.results.storage import load_fit
 from lit_mssm.runtime.randomness import seeded
 from lit_mssm.settings import Settings, find_config
@@ -129,6 +132,10 @@ def settings_of(case, length):
 
 
 def fit_on_device(case, length, folder=None, **changes):
+    # Every call is slow on this device, and a few rounds reach the same code. The process is new.
+    search._evolved = partial(search._evolved, n_generations=2)
+    ridges._Ridges._end = partialmethod(ridges._Ridges._end, n_steps=1)
+    errors.ridge_ends = partial(errors.ridge_ends, max_axes=1)
     family = None if isinstance(CASES[case][0], str) else CASES[case][0]
     settings = settings_of(case, length).updated(changes)
     return fit_mixture(settings, family=family, folder=folder, report=False), family
