@@ -12,8 +12,6 @@ from lit_mssm.inference.exact.total import Total
 from lit_mssm.inference.uncertainty import Z_95, information_from
 from lit_mssm.optimize.lbfgs import refit
 
-FALL = Z_95**2 / 2  # in nats, at the ends of a 95% interval
-
 
 class _Ridges:
     def __init__(self, total: Total, covariance: Tensor, curvature: Tensor, n_left: float) -> None:

@@ -14,7 +14,7 @@ from lit_mssm.distributions.noise import normal_noise
 
 
 def sample(dist: Distribution, device: torch.device) -> Tensor:
-    """`law.sample()` for a distribution on `device`, with two of torch's samplers replaced.
+    """`dist.sample()` for a distribution on `device`, with two of torch's samplers replaced.
 
     On CUDA, `torch.poisson` is wrong for large rates, and `torch.normal` copies its smallest scale
     to the host to check it, which stalls a loop over time.
