@@ -31,6 +31,7 @@ from lit_mssm.inference.parameter_errors import ParameterErrors
 from lit_mssm.inference.protocol import Backend
 from lit_mssm.inference.random_effects.particles import HierarchicalParticles
 from lit_mssm.inference.variational.elbo import Bounds
+from lit_mssm.kernels.targets import reporting_filter
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.own_curves import OwnCurves
 from lit_mssm.optimize.splitting import redundant_clusters
@@ -83,7 +84,9 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
     if progress is not None:
         backend = choose_backend(mixture.family, *progress.fidelity[:2], progress.sites)
     screens = progress.guide_screens if progress else mixture.family.has_guesses
-    likelihood = backend.likelihood(mixture, data, trained.bounds.joint if screens else None, seed)
+    with reporting_filter() as loop:
+        screen = trained.bounds.joint if screens else None
+        likelihood = backend.likelihood(mixture, data, screen, seed)
     if not likelihood.per_series.isfinite().any():
         raise FitError(
             "the family can produce none of these series, at any parameters that the fit tried: "
@@ -115,7 +118,7 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
         model = replace(model, outlook=learn_outlook(family, data, likelihood.joint.softmax(1)))
     assignment = assignment_of(likelihood, mixture, data, series.ids, model.typical_fit)
     summary = _summary(model, series, assignment, likelihood, trained)
-    summary |= _about_clusters(model, assignment, weights, errors)
+    summary |= _about_clusters(model, assignment, weights, errors) | {"filter": loop}
 
     failure = failed_check(summary, likelihood, progress, order)
     summary["converged"] &= failure is None and trained.cut_short is None

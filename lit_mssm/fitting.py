@@ -1,6 +1,7 @@
 """The one way to fit, which the command line, the sweep and the estimator share."""
 
 import copy
+import os
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -13,7 +14,7 @@ from lit_mssm.data.series import SeriesSet
 from lit_mssm.diagnostics.problem import Problem
 from lit_mssm.families.code import code_digests
 from lit_mssm.families.registry import Family
-from lit_mssm.native import library
+from lit_mssm.kernels.targets import SWITCH
 from lit_mssm.report.page import write_results
 from lit_mssm.results.fingerprints import decisive_settings, fingerprint
 from lit_mssm.results.fit import Fit
@@ -21,6 +22,7 @@ from lit_mssm.results.folder import as_begun, check_room, claimed, run_manifest
 from lit_mssm.results.manifest import CONFIG, Manifest
 from lit_mssm.results.rescoring import choose_at_one_fidelity
 from lit_mssm.results.selection import Candidate
+from lit_mssm.runtime.cores import within_usable_cores
 from lit_mssm.runtime.files import write_text
 from lit_mssm.runtime.launch import alone, declines_ranks
 from lit_mssm.runtime.parallel import across_ranks, check_same_job, on_first_rank
@@ -62,7 +64,7 @@ def fit_mixture(
         Interrupted: SIGTERM, SIGUSR1 or Ctrl-C came during training, and a checkpoint was saved.
             As `OutOfTime`: so it was at `trainer.max_time`.
     """
-    with quiet_libraries(), ExitStack() as stack:
+    with quiet_libraries(), within_usable_cores(), ExitStack() as stack:
         if declines_ranks(settings.trainer):
             stack.enter_context(alone())
         if folder is not None:
@@ -97,7 +99,7 @@ def fit_mixture(
             return decisive_settings(settings) | {
                 "the family": type(source.family).__qualname__,
                 "the data's digest": fingerprint(origin, source.series),
-                "a C compiler": library.is_available(),  # it changes the random numbers
+                SWITCH: os.environ.get(SWITCH),  # it changes the random numbers
                 "the output": folder and str(folder.resolve()),
             }
 

@@ -11,12 +11,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from lit_mssm.kernels.scans import recurrence
+
 
 def is_large(matrix: Tensor) -> bool:
     return matrix.shape[1] > 5
 
 
-def _trailing(matrix: Tensor) -> Tensor:
+def trailing(matrix: Tensor) -> Tensor:
+    """Return the matrix with its two axes last, as torch has them."""
     return matrix.movedim((0, 1), (-2, -1))
 
 
@@ -41,7 +44,7 @@ def add_matvec(total: Tensor, matrix: Tensor, vector: Tensor, factor: float = 1.
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     if is_large(left):
-        product = _trailing(left).contiguous() @ _trailing(right).contiguous()
+        product = trailing(left).contiguous() @ trailing(right).contiguous()
         return product.movedim((-2, -1), (0, 1))
     return matvec(left.unsqueeze(2), right)
 
@@ -69,7 +72,7 @@ def identity_like(matrix: Tensor) -> Tensor:
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower factor. Directions without positive curvature get a zero column."""
     if is_large(matrix):
-        own = _trailing(matrix)
+        own = trailing(matrix)
         jitter = 100 * torch.finfo(own.dtype).eps * own.diagonal(dim1=-2, dim2=-1).abs() + 1e-30
         factor, failed = torch.linalg.cholesky_ex(own + jitter.diag_embed())
         if not failed.any():
@@ -89,7 +92,7 @@ def cholesky(matrix: Tensor) -> Tensor:
 def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
     """Forward substitution. `right` is a vector or a matrix."""
     if is_large(lower) and right.ndim == lower.ndim:
-        found = torch.linalg.solve_triangular(_trailing(lower), _trailing(right), upper=False)
+        found = torch.linalg.solve_triangular(trailing(lower), trailing(right), upper=False)
         return found.movedim((-2, -1), (0, 1))
     return torch.stack(solved_rows(lower, right))
 
@@ -110,34 +113,22 @@ def posterior_root(scale: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
     whitened = matmul(transpose(scale), matmul(curvature, scale))
     whitened = whitened + identity_like(whitened)
     if is_large(whitened):  # it is positive definite, so no check need wait for the host
-        factor = torch.linalg.cholesky_ex(_trailing(whitened))[0].movedim((-2, -1), (0, 1))
+        factor = torch.linalg.cholesky_ex(trailing(whitened))[0].movedim((-2, -1), (0, 1))
     else:
         factor = cholesky(whitened)
     return transpose(solve_lower(factor, transpose(scale))), factor
 
 
-def scan(gain: Tensor, shock: Tensor) -> Tensor:
-    """x[t] = gain[t] x[t-1] + shock[t] along the last axis, by Hillis and Steele's doubling."""
-    state, reach = shock.clone(), 1
-    if is_large(gain):  # products of matrices would cost more than the loop
-        for time in range(1, state.shape[-1]):
-            state[..., time] += (gain[..., time] * state[..., time - 1]).sum(1)
-        return state
-    gain = gain[..., 1:]
-    while reach < state.shape[-1]:
-        state[..., reach:] += matvec(gain, state[..., :-reach])
-        if 2 * reach < state.shape[-1]:
-            gain = matmul(gain[..., reach:], gain[..., :-reach])
-            # Products that have died away would become denormal numbers, which are slow.
-            gain = torch.nn.functional.hardshrink(gain, 1e-12)
-        reach *= 2
-    return state
+def linear_recurrence(gain: Tensor, shock: Tensor) -> Tensor:
+    """Return x with x[t] = gain[t] x[t-1] + shock[t], from zero. Time is the last axis."""
+    start = shock.new_zeros(len(shock))
+    return _advance(start, trailing(gain), shock.movedim(0, -1))[1].movedim(-1, 0)
 
 
-def adjoint_scan(gain: Tensor, force: Tensor) -> Tensor:
-    """a[t] = force[t] + gain[t+1]' a[t+1]."""
-    reverse = transpose(gain).flip(-1).roll(1, -1).contiguous()
-    return scan(reverse, force.flip(-1).contiguous()).flip(-1)
+@recurrence(1, state=1, gain=2, shock=1)
+def _advance(state: Tensor, gain: Tensor, shock: Tensor) -> tuple[Tensor, Tensor]:
+    state = (gain * state[..., None, :]).sum(-1) + shock
+    return state, state
 
 
 def leading(tensor: Tensor, n_axes: int, n_batch_axes: int) -> Tensor:

@@ -10,7 +10,6 @@ from torch.overrides import TorchFunctionMode
 
 from lit_mssm import linalg
 from lit_mssm.distributions.gaussian import Gaussian
-from lit_mssm.distributions.noise import normal_noise
 
 
 def sample(dist: Distribution, device: torch.device) -> Tensor:
@@ -35,6 +34,11 @@ def sample_particles(dist: Distribution, shape: Sequence[int], device: torch.dev
         noise = normal_noise((len(scale), *shape), dist.loc)
         return linalg.add_matvec(linalg.leading(dist.loc, 1, len(shape)), scale, noise)
     return sample(dist.expand(torch.Size(shape)), device).movedim(-1, 0)
+
+
+def normal_noise(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Return standard normal draws. In single precision they take a fifth of the time."""
+    return torch.randn(tuple(shape), dtype=torch.float32, device=like.device).to(like.dtype)
 
 
 def sample_poisson(rate: Tensor, max_exact_rate: float = 1e9) -> Tensor:

@@ -9,8 +9,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from lit_mssm.native.networks import both_directions
-
 
 class ClusterLinear(nn.Module):
     """One linear read-out for each cluster, starting at zero.
@@ -148,8 +146,6 @@ class BiLSTM(nn.Module):
         self.back = nn.LSTM(n_in, width // 2, batch_first=True)
 
     def forward(self, sequence: Tensor, valid: Tensor) -> Tensor:
-        if (found := both_directions(self.ahead, self.back, sequence, valid)) is not None:
-            return found
         mirror = reversal(valid)
         backwards = _Reversed.apply(self.back(_Reversed.apply(sequence, mirror))[0], mirror)
         both = self.ahead(sequence)[0].transpose(0, 1), backwards.transpose(0, 1)

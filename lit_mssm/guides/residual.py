@@ -18,7 +18,6 @@ from torch.nn.functional import pad
 
 from lit_mssm import linalg
 from lit_mssm.guides.encoders import reversal
-from lit_mssm.native.networks import residual_rows
 
 
 class ResidualBlock(nn.Module):
@@ -67,9 +66,6 @@ class ResidualBlock(nn.Module):
         # The activation is 4 sigmoid - 2, with slope at most 1; the 4 goes into the next kernel.
         kernels = [4 * kernel if layer else kernel for layer, kernel in enumerate(self.kernels())]
         biases = [self.per_cluster[f"bias{layer}"] for layer in range(self.n_layers)]
-        wanted = x.new_ones(x.shape[:2], dtype=torch.bool) if wanted is None else wanted
-        if (rows := residual_rows(x, kernels, biases, wanted)) is not None:
-            return rows[:, :, 0], rows[:, :, 1:].transpose(1, 2)
         values = x.transpose(1, 2).reshape(n_clusters, 1, -1, size)
         eye = torch.eye(size, dtype=x.dtype, device=x.device)[:, None]
         rows = torch.cat([values, eye.expand(n_clusters, -1, values.shape[2], -1)], 1)

@@ -241,7 +241,7 @@ class Prediction:
         chunks = chunks_to_filter(
             self.mixture.family, data.lengths, candidates.sum(1), cost + 1, cost
         )
-        rows, bands = map_chunks(work, chunks, self.seed, device, fork=True)
+        rows, bands = map_chunks(work, chunks, self.seed, device)
         bands[self.memberships[rows].isnan().any(1)] = torch.nan
         return Bands(*bands[rows.argsort()].unbind(1))
 

@@ -1,17 +1,54 @@
 """A bound model's three distributions in one form, and the joint density of a path."""
 
-from typing import TypeVar
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent
+from torch.nn.functional import pad
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import log_density, unvalidated
 from lit_mssm.distributions.sampling import sample
+from lit_mssm.kernels.arguments import Parts, taken_apart
+from lit_mssm.kernels.scans import stepwise
 from lit_mssm.models.contract import StateSpaceModel, Step
 
 Model = TypeVar("Model", bound=StateSpaceModel)
+
+
+class _Same:
+    """Equal only to a `_Same` of the very same object, which it keeps alive."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.value is self.value
+
+
+@taken_apart.register
+def _(argument: StateSpaceModel, rank: int) -> Parts:
+    """A compiled loop reads the parameters. All else about the family is traced into it."""
+    family, values = vars(argument).get("unbound", argument), getattr(argument, "bound_values", {})
+    declared = family.declared_parameters()
+    if not all(name in declared and torch.is_tensor(value) for name, value in values.items()):
+        return Parts(None, (), (), lambda _: argument, "the model holds more than its parameters")
+
+    def rebuild(tensors: Sequence[Tensor]) -> StateSpaceModel:
+        return argument.bind(dict(zip(values, tensors, strict=True)))
+
+    ranks = [len(declared[name].shape) for name in values]
+    return Parts((_Same(family), *values), list(values.values()), ranks, rebuild)
+
+
+@taken_apart.register
+def _(argument: Step, rank: int) -> Parts:
+    return Parts(Step, (*argument, argument.dt), (1, 0, 0), lambda tensors: Step(*tensors))
 
 
 def steps_of(batch: Batch, when: slice = slice(None)) -> Step:
@@ -77,11 +114,30 @@ def log_joint(model: StateSpaceModel, states: Tensor, batch: Batch) -> Tensor:
     `states` is (..., series, time, state). A window cut from the middle of a series gets no term
     for its first state.
     """
-    step = steps_of(batch)
-    first = states[..., :1, :]
+    valid, first = batch.valid, states[..., :1, :]
     initial = state_distribution(model, None, steps_of(batch, slice(1))).log_prob(first)[..., :1]
-    previous = torch.cat([first.movedim(-1, 0), states[..., :-1, :].movedim(-1, 0)], -1)
-    moves = state_distribution(model, previous.movedim(0, -1), step).log_prob(states)
-    prior = torch.cat([torch.where(batch.start[:, None] == 0, initial, 0.0), moves[..., 1:]], -1)
-    emitted = emission_log_density(model, states, step, batch.values, batch.mask)
-    return torch.where(batch.valid, prior + emitted, 0.0)
+    initial = torch.where((batch.start[:, None] == 0) & valid[:, :1], initial, 0.0)
+    seen, is_later = batch.mask & valid[..., None], pad(valid[:, 1:], (1, 0))
+    step, previous = steps_of(batch), preceding(states)
+    terms = _later_terms(model, step, previous, states, batch.values, seen, is_later)
+    return terms + pad(initial, (0, batch.n_steps - 1))
+
+
+def preceding(states: Tensor) -> Tensor:
+    """Return each step's previous state, (..., time, state). The first step has its own."""
+    by_entry = states.movedim(-1, 0)
+    return torch.cat([by_entry[..., :1], by_entry[..., :-1]], -1).movedim(0, -1)
+
+
+@stepwise(previous=1, states=1, values=1, seen=1)
+def _later_terms(
+    model: StateSpaceModel,
+    step: Step,
+    previous: Tensor,
+    states: Tensor,
+    values: Tensor,
+    seen: Tensor,
+    is_later: Tensor,
+) -> Tensor:
+    moves = state_distribution(model, previous, step).log_prob(states)
+    return moves.where(is_later, 0.0) + emission_log_density(model, states, step, values, seen)

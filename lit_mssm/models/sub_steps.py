@@ -17,6 +17,7 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import Gaussian
 from lit_mssm.distributions.supports import on_device, state_bijection
 from lit_mssm.errors import InputError
+from lit_mssm.kernels.arguments import Parts, taken_apart
 from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.densities import state_distribution
 from lit_mssm.models.integrators import moment_step
@@ -139,6 +140,11 @@ class SubSteps(StateSpaceModel):
     def _bounds(self, like: Tensor) -> tuple[Any, Any]:
         support = on_device(self.model.state_support, like.device)
         return getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+
+
+@taken_apart.register
+def _(argument: SubSteps, rank: int) -> Parts:
+    return taken_apart(argument.model, rank).wrapped(SubSteps)
 
 
 def _is_zero(bound: Any) -> bool:

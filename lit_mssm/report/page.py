@@ -42,7 +42,6 @@ from lit_mssm.results.tables import (
     telling_rows,
 )
 from lit_mssm.runtime.files import write_bytes, write_text
-from lit_mssm.runtime.forks import in_forks, n_processes
 
 TEMPLATE = Path(__file__).with_name("report_template.html")
 CHECK_NAMES = {
@@ -185,10 +184,8 @@ def _drawings(fit: Fit, selection: dict[str, Any] | None) -> dict[str, Drawing]:
         except Exception as error:  # a user's family can fail in any way
             return Drawing(failure=f"{type(error).__name__}: {error}")
 
-    names, count = list(jobs), n_processes(len(jobs), fit.model.mixture.logits.device)
     with page_style(), np.errstate(all="ignore"):
-        shares = in_forks(lambda first: {n: attempt(n) for n in names[first::count]}, count)
-    return {name: shares[at % count][name] for at, name in enumerate(names)}
+        return {name: attempt(name) for name in jobs}
 
 
 def _estimates(fit: Fit, most: int = 25) -> list[list[tuple[str, list[Estimate]]]]:

@@ -18,7 +18,6 @@ LAUNCHER_VARIABLE = "LIT_MSSM_LAUNCHER_PID"
 HOW_TO_RUN_ALONE = "To run each process by itself, add --trainer.devices 1 --trainer.num_nodes 1."
 
 _alone: ContextVar[bool] = ContextVar("alone", default=False)
-_prepared = threading.Event()
 
 
 @contextmanager
@@ -146,18 +145,12 @@ def keep_freed_memory() -> None:
         mallopt(max_mappings, 0)
 
 
-def owns_process() -> bool:
-    """Whether this is one of our commands, and not a host program."""
-    return _prepared.is_set()
-
-
 @contextmanager
 def prepare_process() -> Iterator[None]:
     """Wrap a command's heavy imports, and tune the process. Not for a host program's process.
 
     The garbage collector would walk the libraries' million objects again and again.
     """
-    _prepared.set()
     keep_freed_memory()
     os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
     # A KeyboardInterrupt in the middle of an import may be swallowed, or end in an abort.

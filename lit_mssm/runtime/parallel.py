@@ -1,4 +1,4 @@
-"""Share chunks of work among the ranks of a distributed run, or else among cores."""
+"""Share chunks of work among the ranks of a distributed run."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, distributed
 
 from lit_mssm.errors import InputError, LitMssmError
-from lit_mssm.runtime.forks import in_forks, n_processes
 from lit_mssm.runtime.launch import HOW_TO_RUN_ALONE
 from lit_mssm.runtime.randomness import seeded
 
@@ -96,13 +95,9 @@ def map_chunks(
     chunks: Sequence[Chunk],
     seed: int,
     device: torch.device,
-    fork: bool = False,
 ) -> list[Tensor]:
-    """Run `work` on each chunk with its own random stream, and join each output on the CPU.
-
-    `fork` says that a chunk takes long enough to repay a process, if there are no ranks.
-    """
-    count = n_workers() if _sharing.get() else n_processes(len(chunks), device) if fork else 1
+    """Run `work` on each chunk with its own random stream, and join each output on the CPU."""
+    count = n_workers()
 
     def run_share(first: int) -> dict[int, Any]:
         results: dict[int, Any] = {}
@@ -122,7 +117,7 @@ def map_chunks(
         shares: list[Any] = [None] * count
         distributed.all_gather_object(shares, run_share(distributed.get_rank()))
     else:
-        shares = in_forks(run_share, count)
+        shares = [run_share(0)]
     results = {position: result for share in shares for position, result in share.items()}
     ordered = [results[position] for position in sorted(results)]
     _raise_together(ordered)

@@ -3,12 +3,12 @@
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 
 from lit_mssm.errors import InputError
+from lit_mssm.runtime.cores import usable_cores
 
 _PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy")
 
@@ -43,15 +43,6 @@ def share_out(trainer: Mapping[str, Any], n_workers: int | None, n_cells: int) -
     places: list[dict[str, Any]] = [{"accelerator": "cuda", "devices": [gpu]} for gpu in gpus]
     places = places or [{"accelerator": "cpu", "devices": 1}]
     return [Slot(n_threads, rest | places[slot % len(places)]) for slot in range(n_workers)]
-
-
-def usable_cores() -> int:
-    """Within the affinity mask, which SLURM sets, and a container's quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with suppress(OSError, ValueError):
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        cores = min(cores or 1, -(-quota // period))
-    return cores or 1
 
 
 def _mig_instances() -> list[str]:

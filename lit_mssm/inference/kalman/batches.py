@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.inference.kalman.lone import compiled_totals, lone_totals
+from lit_mssm.inference.kalman.lone import lone_totals
 from lit_mssm.inference.kalman.recursions import Matrices, Observed, differentiable_totals
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.densities import steps_of
@@ -17,7 +17,7 @@ from lit_mssm.models.linear_gaussian import SYSTEM_AXES, LinearGaussian, System,
 
 RUN_BUDGET = 4_000_000  # numbers in the covariances of one run of the filter
 MIN_LONE = 100  # series with a covariance recursion each, from which `lone.py` is the faster
-MIN_LONG = 2000  # steps, from which a covariance that does not settle is slow outside C
+MIN_LONG = 2000  # steps, from which a covariance that does not settle is slow in torch
 
 
 class Systems(NamedTuple):
@@ -157,10 +157,8 @@ def _from_start(systems: Systems, batch: Batch, series: Tensor, models: Tensor) 
     is_long = batch.n_steps >= MIN_LONG and len(series) < MIN_LONE
     if are_many or is_long or (is_lone and systems.family.variation is not None):
         own = systems.take(models), systems.observed(batch, series[:, None])
-        if (found := compiled_totals(*own)) is not None:
+        if (found := lone_totals(*own, in_torch=is_lone and are_many)) is not None:
             return _log_density(systems, batch, series, models, *found)
-        if is_lone and are_many:
-            return _log_density(systems, batch, series, models, *lone_totals(*own))
     squares = log_det = systems.matrices.R.new_zeros(len(series))
     max_groups = max(1, RUN_BUDGET // (batch.n_steps * systems.size**2))
     for groups in shared_groups(gappy, models):

@@ -1,55 +1,116 @@
 """The likelihood of very many series that each have matrices of their own.
 
-BLAS is slow on a small matrix for each series, so here the series are the last axis, as in
-`linalg`, and the channels are taken one at a time (Koopman and Durbin 2000). Autograd gives the
-gradient. Once the covariances have settled, only the means move on.
+BLAS is slow on a small matrix for each series, so here a step is compiled, and the channels are
+taken one at a time (Koopman and Durbin 2000). Once the covariances have settled, only the means
+move on.
 """
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from lit_mssm import linalg
-from lit_mssm.inference.kalman.recursions import SETTLED, Matrices, Observed, has_settled
-from lit_mssm.native.kalman import kalman_totals
-
-
-def compiled_totals(matrices: Matrices, observed: Observed) -> Tensor | None:
-    """As `lone_totals`, stacked, by a loop in C; None where that cannot run."""
-    y, z, valid = observed.y[..., 0].mT, observed.z[..., 0].mT, observed.valid.mT
-    seen = valid.new_ones(y.shape) if observed.seen is None else observed.seen.mT
-    return kalman_totals(matrices, (y, z, valid & seen, seen), SETTLED)
+from lit_mssm.inference.kalman.recursions import Matrices, Observed, has_settled
+from lit_mssm.kernels.graph import Untraceable
+from lit_mssm.kernels.scans import recurrence
+from lit_mssm.kernels.targets import note_filter
 
 
-def lone_totals(matrices: Matrices, observed: Observed) -> tuple[Tensor, Tensor]:
-    """As `recursions.totals`, for groups of one series, as (group,)."""
-    A, B, Q, C, D, R, mean, P = (part.movedim(0, -1).contiguous() for part in matrices)
-    y, z = (part[..., 0].movedim(1, -1).contiguous()[:, None] for part in observed[:2])
-    seen = observed.valid.mT if observed.seen is None else observed.valid.mT & observed.seen.mT
-    seen, n_steps = seen.expand(-1, len(C), -1), len(y)
-    targets = y[:, 0] - (D * z).sum(2)
-    pushes = (B * z[1:]).sum(2).unbind(0) if B.requires_grad or B.any() else None
-    loadings, noises = C.unbind(0), R.unbind(0)
-    errors, variances, settled = [], [], False
-    for time, values in enumerate(targets.unbind(0)):
-        if not settled:
-            before, gains = P, []
-            for channel, (loading, noise) in enumerate(zip(loadings, noises, strict=True)):
-                cross = (P * loading).sum(1)
-                variances.append((loading * cross).sum(0) + noise)
-                weight = 1.0 if observed.seen is None else seen[time, channel]
-                gains.append(cross * (weight / variances[-1]))
-                P = torch.addcmul(P, gains[-1][:, None], cross, value=-1.0)
-            P = linalg.matmul(A, linalg.transpose(linalg.matmul(A, P))) + Q
-            if time % 4 == 3:
-                P = (P + linalg.transpose(P)) / 2
-                is_even = observed.seen is None and P.is_cpu
-                settled = is_even and has_settled(P.movedim(-1, 0), before.movedim(-1, 0))
-        for value, loading, gain in zip(values.unbind(0), loadings, gains, strict=True):
-            errors.append(value - (loading * mean).sum(0))
-            mean = torch.addcmul(mean, gain, errors[-1])
-        if time + 1 < n_steps:
-            mean = (A * mean).sum(1) if pushes is None else (A * mean).sum(1) + pushes[time]
-    variance = torch.stack(variances).unflatten(0, (-1, len(C)))
-    variance = torch.cat([variance, variance[-1].expand(n_steps - len(variance), -1, -1)])
-    squares = torch.stack(errors).view_as(variance).where(seen, 0.0).square() / variance
-    return squares.where(seen, 0.0).sum((0, 1)), variance.log().where(seen, 0.0).sum((0, 1))
+def lone_totals(
+    matrices: Matrices, observed: Observed, in_torch: bool = False, block: int = 16
+) -> tuple[Tensor, Tensor] | None:
+    """Return `recursions.totals` for groups of one series, as (group,).
+
+    Unless `in_torch` allows torch's loop, the result is None if the step cannot be compiled.
+    The covariances are looked at after every `block` steps, or every quarter of those so far.
+    """
+    A, B, Q, C, D, R, mean, P = (part[:, None] for part in matrices)
+    y, z, valid = (part[..., 0].transpose(0, 1) for part in observed[:3])
+    seen = valid.new_ones(y.shape) if observed.seen is None else observed.seen.transpose(0, 1)
+    # In its padding a series' mean is set to zero, or an explosive one would overflow.
+    data = y, z, z.roll(-1, 1), seen & valid[..., None], pad(valid[:, 1:], (0, 1))
+    # To look at the covariances, a GPU would have to wait for the host.
+    may_settle, n_steps = observed.seen is None and y.is_cpu, y.shape[1]
+    step, refusal = _covariance_step.compiled, None
+    begin, totals = 0, y.new_zeros(len(y), 2)
+    while begin < n_steps:
+        end = begin + max(block, begin // 4)
+        end = end if may_settle and end + block <= n_steps else n_steps
+        given = P, A, Q, C, R, seen[:, begin:end]
+        try:
+            P, *gains = step(*given)
+        except Untraceable as reason:
+            if not in_torch:
+                return None
+            step, refusal = _covariance_step.in_torch, reason.with_traceback(None)
+            continue
+        mean, terms = _mean_step(mean, A, B, C, D, *gains, *(x[:, begin:end] for x in data))
+        begin, totals = end, totals + terms.sum(1)
+        if begin < n_steps and _has_settled(*given[1:5], P):
+            gains = [part[:, -1:] for part in gains]
+            totals = totals + _mean_step(mean, A, B, C, D, *gains, *(x[:, end:] for x in data))[
+                1
+            ].sum(1)
+            break
+    note_filter(y.device, valid.numel(), refusal)
+    return totals[:, 0], totals[:, 1]
+
+
+@torch.no_grad()
+def _has_settled(A: Tensor, Q: Tensor, C: Tensor, R: Tensor, P: Tensor) -> bool:
+    later = _covariance_step.step(P, A, Q, C, R, torch.ones_like(R))[0]
+    return has_settled(later[:, 0], P[:, 0])
+
+
+def _symmetric(matrix: Tensor) -> Tensor:
+    """Return the matrix with its lower triangle mirrored, so that a trace drops the upper one."""
+    return matrix.tril() + matrix.tril(-1).mT
+
+
+@recurrence(1, P=2, A=2, Q=2, C=2, R=1, seen=1)
+def _covariance_step(
+    P: Tensor, A: Tensor, Q: Tensor, C: Tensor, R: Tensor, seen: Tensor
+) -> tuple[Tensor, ...]:
+    """Return the next step's covariance, and each channel's gain, precision and log variance."""
+    gains, variances = [], []
+    for loading, noise, weight in zip(C.unbind(-2), R.unbind(-1), seen.unbind(-1), strict=True):
+        P = _symmetric(P)
+        cross = (P * loading[..., None, :]).sum(-1)
+        variances.append((loading * cross).sum(-1) + noise)
+        gains.append(cross * torch.where(weight > 0, 1 / variances[-1], 0.0)[..., None])
+        P = P - gains[-1][..., None] * cross[..., None, :]
+    variance = torch.stack(variances, -1)
+    return (
+        _symmetric(A @ _symmetric(P) @ A.mT + Q),
+        torch.stack(gains, -2),
+        1 / variance,
+        variance.log(),
+    )
+
+
+@recurrence(
+    1, mean=1, A=2, B=2, C=2, D=2, gains=2, precisions=1, logs=1, y=1, z=1, next_z=1, counted=1
+)
+def _mean_step(
+    mean: Tensor,
+    A: Tensor,
+    B: Tensor,
+    C: Tensor,
+    D: Tensor,
+    gains: Tensor,
+    precisions: Tensor,
+    logs: Tensor,
+    y: Tensor,
+    z: Tensor,
+    next_z: Tensor,
+    counted: Tensor,
+    goes_on: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Return the next step's mean, and this one's squared errors and log determinant."""
+    targets, errors = y - (D * z[..., None, :]).sum(-1), []
+    for channel, (loading, gain) in enumerate(zip(C.unbind(-2), gains.unbind(-2), strict=True)):
+        error = targets[..., channel] - (loading * mean).sum(-1)
+        errors.append(error.where(counted[..., channel], 0.0))
+        mean = mean + gain * errors[-1][..., None]
+    terms = torch.stack([torch.stack(errors, -1).square() * precisions, logs.expand_as(y)], -1)
+    mean = (A * mean[..., None, :]).sum(-1) + (B * next_z[..., None, :]).sum(-1)
+    return mean.where(goes_on[..., None], 0.0), terms.where(counted[..., None], 0.0).sum(-2)

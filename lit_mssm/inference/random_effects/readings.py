@@ -75,7 +75,7 @@ class Pairs:
 
         count, device = backend.n_particles, self.typical.rows.device
         chunks = self._chunks(points.shape[1], count, pilot_particles(count))
-        pairs, values = map_chunks(work, chunks, seed, device, fork=True)
+        pairs, values = map_chunks(work, chunks, seed, device)
         return values[pairs.argsort()]
 
     def read(self, backend: ParticleBackend, points: Tensor, precise: bool, seed: int) -> Reading:
@@ -91,9 +91,7 @@ class Pairs:
             )
             return pairs, values, halves, complete.mean(1), filter_variances.mean(1)
 
-        pairs, *parts = map_chunks(
-            work, self._chunks(n_points, count, count), seed, device, fork=True
-        )
+        pairs, *parts = map_chunks(work, self._chunks(n_points, count, count), seed, device)
         return Reading(*(part[pairs.argsort()] for part in parts))
 
     def _chunks(self, n_points: int, n_particles: int, n_stored: int) -> list[Tensor]:

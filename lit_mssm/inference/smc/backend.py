@@ -102,7 +102,7 @@ class ParticleBackend:
 
         ones, n_stored = torch.ones_like(series), pilot_particles(count)
         chunks = chunks_to_filter(mixture.family, data.lengths[series], ones, count, n_stored)
-        pairs, values = map_chunks(work, chunks, seed, device, fork=True)
+        pairs, values = map_chunks(work, chunks, seed, device)
         return joint.masked_scatter(candidates, values[pairs.argsort()])
 
     def likelihood(
@@ -151,8 +151,6 @@ class ParticleBackend:
             return rows, *score_batch(mixture, batch, own, shares, kind, count, precise)
 
         chunks = chunks_to_filter(mixture.family, data.lengths, candidates.sum(1), count, count)
-        rows, joint, halves, complete, filter_variances = map_chunks(
-            work, chunks, seed, device, fork=True
-        )
+        rows, joint, halves, complete, filter_variances = map_chunks(work, chunks, seed, device)
         order = rows.argsort()
         return joint[order], halves[order], complete.sum(0), filter_variances[order]

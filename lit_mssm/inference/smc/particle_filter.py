@@ -8,11 +8,14 @@ from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import unvalidated
-from lit_mssm.distributions.noise import gumbel_noise
 from lit_mssm.inference.smc import compiled
 from lit_mssm.inference.smc.resampling import cumulative_weights, select, systematic_draw
 from lit_mssm.inference.smc.step import FilterState, Proposal, filter_step, observations
 from lit_mssm.inference.smc.trace_check import checked_program
+from lit_mssm.kernels.arguments import Rows
+from lit_mssm.kernels.graph import Untraceable
+from lit_mssm.kernels.scans import pick, recurrence
+from lit_mssm.kernels.targets import TOO_SMALL, note_filter
 from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.densities import state_distribution, steps_of
 
@@ -46,44 +49,62 @@ class ParticleRun:
         parent and `n_candidates` random particles, in proportion to w transition(x | candidate).
         That keeps the smoothing distribution and parts the paths (Bunch and Godsill 2013).
         """
-        n_steps, size, n_series, n_particles = self.states.shape
-        last, history = self._draw_last(n_draws), (self.states, self.parents, self.log_weights)
-        if self.is_compiled and (
-            program := compiled.smoother_program(self.model, self.batch, n_draws, n_candidates)
-        ):
-            return compiled.smooth(program, self.batch, history, last, n_candidates)
-        # Particles are numbered through all the series, and the series come last in memory:
-        # torch is slow along an axis as short as that of the draws.
-        first = torch.arange(0, n_series * n_particles, n_particles, device=self.states.device)
-        chosen = last.T.contiguous() + first
-        states, path = self.states.flatten(2), self.states.new_empty(n_steps, size, chosen.numel())
-        steps, shortest = steps_of(self.batch).split(), int(self.batch.lengths.min())
-        for time in reversed(range(n_steps)):
-            path[time] = state = states[time].index_select(1, chosen.view(-1))
-            chosen = self.parents[time].take(chosen) + first
-            if n_candidates and time:
-                others = chosen.new_empty(n_candidates, *chosen.shape).random_(n_particles)
-                candidates = torch.cat([chosen[None], others.add_(first)])
-                other = self._choose_parent(time, steps[time], state, candidates)
-                chosen = (
-                    other if time < shortest else other.where(self.batch.valid[:, time], chosen)
-                )
-        return path.movedim(0, -1).contiguous().view(size, n_draws, n_series, -1).movedim(0, -1)
+        last = self._draw_last(n_draws)
+        end = select(self.states[-1], last).permute(2, 1, 0)[:, :, None]
+        if len(self.states) == 1:
+            return end
+        states, parents, log_weights = (
+            part.movedim(-2, 0) for part in (self.states, self.parents, self.log_weights)
+        )
+        earlier = Rows(states[:, :-1]), Rows(log_weights[:, :-1]), Rows(parents[:, 1:])
+        count = end.new_full((), self.states.shape[-1])
+        step, running = steps_of(self.batch, slice(1, None)), self.batch.valid[:, 1:]
+        given = (
+            last.T[..., None].to(end),
+            end,
+            self.model,
+            step,
+            *earlier,
+            running,
+            count,
+            n_candidates,
+        )
+        # The backward pass is random, and so is trusted only where the filter's trace was checked.
+        is_trusted = self.is_compiled or not n_candidates
+        return torch.cat([(_step_back if is_trusted else _step_back.in_torch)(*given)[2], end], 2)
 
     def _draw_last(self, n_draws: int) -> Tensor:
         """In random order, so that any one of the draws has the right distribution by itself."""
         chosen = systematic_draw(cumulative_weights(self.log_weights[-1])[0], n_draws)
         return chosen.gather(1, torch.rand(chosen.shape, device=chosen.device).argsort(1))
 
-    def _choose_parent(self, time: int, step: Step, state: Tensor, candidates: Tensor) -> Tensor:
-        """One of `candidates`, (candidate, draw, series), by the Gumbel-max trick."""
-        size, flat = state.shape[0], candidates.view(-1)
-        before = self.states[time - 1].reshape(size, -1).index_select(1, flat)
-        dist = state_distribution(self.model, before.T.view(*candidates.shape, 1, size), step)
-        logs = dist.log_prob(state.T.view(*candidates.shape[1:], 1, size))
-        logs = logs[..., 0] + self.log_weights[time - 1].take(candidates)
-        logs = logs.add_(gumbel_noise(logs.shape, logs)).nan_to_num_(-1e30, -1e30, -1e30)
-        return candidates.gather(0, logs.max(0, keepdim=True).indices)[0]
+
+@recurrence(2, reverse=True, state=1, states=1)
+def _step_back(
+    chosen: Tensor,
+    state: Tensor,
+    model: StateSpaceModel,
+    step: Step,
+    states: Rows,
+    log_weights: Rows,
+    parents: Rows,
+    running: Tensor,
+    n_particles: Tensor,
+    n_candidates: int,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Go from the `chosen` particle, whose state is given, to one of the step before."""
+    chosen = pick(parents, chosen).to(state)
+    if n_candidates:
+        levels = torch.rand(1 + n_candidates, *chosen.shape, dtype=state.dtype, device=state.device)
+        others = (levels[1:] * n_particles).floor().minimum(n_particles - 1)
+        options = torch.cat([chosen[None], others])
+        logs = state_distribution(model, pick(states, options, 1), step).log_prob(state)
+        logs = (logs + pick(log_weights, options)).nan_to_num(-1e30, -1e30, -1e30)
+        sums = (logs - logs.amax(0)).exp().cumsum(0)
+        for option, below in zip(others, sums, strict=False):
+            chosen = option.where(running & (below < levels[0] * sums[-1]), chosen)
+    state = pick(states, chosen, 1)
+    return chosen, state, state
 
 
 @torch.no_grad()
@@ -103,23 +124,42 @@ def run_particles(
     exact smoothing distribution for any number of particles; the likelihood of such a run is
     biased.
     """
-    shape, n_kept = (len(batch), n_particles), batch.n_steps if history else 1
-    now = FilterState.before_any(batch, n_particles)
-    if program := checked_program(model, batch, n_particles, proposal):
-        total, (states, parents, log_weights) = compiled.filter_on(
-            program, model, batch, proposal, now, n_kept, retained
+    refusal = None
+    try:
+        if not compiled.repays(batch, n_particles):
+            raise Untraceable(TOO_SMALL)
+        arguments = compiled.filter_arguments(model, batch, proposal, retained)
+        program = checked_program(arguments, model, batch, proposal)
+        total, kept = compiled.filter_on(
+            program, arguments, batch, proposal, n_particles, history, retained is not None
         )
-    else:
-        # Nothing allocated in the loop is kept: that would fragment the heap, and touching fresh
-        # memory costs more than the arithmetic.
-        states = batch.values.new_empty(n_kept, model.state_dim, *shape)
-        parents = batch.values.new_empty(n_kept, *shape, dtype=torch.int16)
-        log_weights = batch.values.new_empty(n_kept, *shape)
-        for seen in observations(batch, retained):
-            now, kept = filter_step(model, proposal, now, seen), seen.time % n_kept
-            if history or seen.time == batch.n_steps - 1:
-                states[kept], parents[kept], log_weights[kept] = now[:3]  # type: ignore[assignment]
-        total = now.log_likelihood
-    total = total + cumulative_weights(log_weights[-1])[1]
+    except Untraceable as reason:
+        refusal = reason.with_traceback(None)
+    if refusal is not None:
+        total, kept = _filter_in_torch(model, batch, n_particles, proposal, history, retained)
+    note_filter(total.device, len(batch) * batch.n_steps, refusal)
+    total = total + cumulative_weights(kept[2][-1])[1]
     total = total.masked_fill(total < -1e29, -math.inf)
-    return ParticleRun(model, batch, total, states, parents, log_weights, program is not None)
+    return ParticleRun(model, batch, total, *kept, refusal is None)
+
+
+def _filter_in_torch(
+    model: StateSpaceModel,
+    batch: Batch,
+    n_particles: int,
+    proposal: Proposal,
+    history: bool,
+    retained: Tensor | None,
+) -> tuple[Tensor, compiled.History]:
+    shape, n_kept = (len(batch), n_particles), batch.n_steps if history else 1
+    # Nothing allocated in the loop is kept: that would fragment the heap, and touching fresh
+    # memory costs more than the arithmetic.
+    states = batch.values.new_empty(n_kept, model.state_dim, *shape)
+    parents = batch.values.new_empty(n_kept, *shape, dtype=torch.int16)
+    log_weights = batch.values.new_empty(n_kept, *shape)
+    now = FilterState.before_any(batch, n_particles)
+    for seen in observations(batch, retained):
+        now, kept = filter_step(model, proposal, now, seen), seen.time % n_kept
+        if history or seen.time == batch.n_steps - 1:
+            states[kept], parents[kept], log_weights[kept] = now[:3]  # type: ignore[assignment]
+    return now.log_likelihood, (states, parents, log_weights)

@@ -58,7 +58,7 @@ class Proposal(Protocol):
 
     @property
     def tables(self) -> Sequence[Tensor]:
-        """All that `kernel` needs of a series and a step: each (time, ..., series, 1)."""
+        """All that `kernel` needs of a series and a step: each (series, time, ...)."""
 
     def kernel(
         self,
@@ -68,7 +68,7 @@ class Proposal(Protocol):
         previous: Tensor | None,
         average: Average,
     ) -> Kernel:
-        """From the `tables` at one step. `previous` is None at the first.
+        """From the `entries_at` one step of the `tables`. `previous` is None at the first.
 
         Particles may meet only through `average` and their parents' indices. So the code for one
         particle is the code for all, and can be compiled.
@@ -106,7 +106,7 @@ def filter_step(
 ) -> FilterState:
     """Resample, move and weigh. It changes none of its arguments."""
     logs, follower = before.log_weights, before.follower
-    entries = [table[seen.time] for table in proposal.tables]
+    entries = entries_at(proposal.tables, seen.time)
     kernel = proposal.kernel(model, entries, seen.step, before.states, partial(log_average, logs))
     sums, log_mean = cumulative_weights(logs if kernel.log_mass is None else logs + kernel.log_mass)
     if seen.retained is None:
@@ -122,6 +122,11 @@ def filter_step(
 
     logs = new_log_weights(model, kernel, seen, states, parents)
     return FilterState(states, parents, logs, before.log_likelihood + log_mean, follower)
+
+
+def entries_at(tables: Sequence[Tensor], time: int) -> list[Tensor]:
+    """Return one step of a proposal's tables, each as (..., series, 1)."""
+    return [table[:, time, None].movedim((0, 1), (-2, -1)) for table in tables]
 
 
 def new_log_weights(

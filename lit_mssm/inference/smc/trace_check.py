@@ -6,11 +6,9 @@ torch then repeats its step from the same parents: the weights must be equal, an
 must have the same distribution.
 """
 
-import logging
 import math
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,46 +16,38 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.inference.smc import compiled
 from lit_mssm.inference.smc.resampling import log_average
 from lit_mssm.inference.smc.step import (
-    FilterState,
     Observation,
     Proposal,
+    entries_at,
     new_log_weights,
     observations,
 )
+from lit_mssm.kernels.arguments import Arguments
+from lit_mssm.kernels.graph import Untraceable
+from lit_mssm.kernels.program import Filter
+from lit_mssm.kernels.targets import program_for
 from lit_mssm.models.contract import StateSpaceModel
-from lit_mssm.native.program import Program
-from lit_mssm.runtime.randomness import seeded
-
-_verdicts: dict[tuple[type, str, int], bool] = {}
 
 
 def checked_program(
-    model: StateSpaceModel, batch: Batch, n_particles: int, proposal: Proposal
-) -> Program | None:
-    """Return the compiled filter, or None if there is none that agrees with torch's.
+    arguments: Arguments, model: StateSpaceModel, batch: Batch, proposal: Proposal
+) -> Filter:
+    """Return the compiled filter, or raise `Untraceable` if none agrees with torch's.
 
     A process checks each program once, and again on series that are twice as long.
     """
-    program = compiled.filter_program(model, batch, n_particles, proposal)
-    if program is None:
-        return None
-    key = type(getattr(model, "model", model)), program.code, batch.n_steps.bit_length()
-    if key not in _verdicts:
-        with seeded(0, "trace check"):
-            _verdicts[key] = _agrees(model, batch, proposal)
-    if not _verdicts[key]:
-        logging.getLogger(__name__).debug("The filter is left to torch, since its trace differs.")
-    return program if _verdicts[key] else None
+    key = type(proposal), arguments.key(), batch.n_steps.bit_length()
+    return program_for(key, arguments.device, partial(_checked, model, batch, proposal))
 
 
-def _agrees(
+def _checked(
     model: StateSpaceModel,
     batch: Batch,
     proposal: Proposal,
     n_series: int = 4,
     n_particles: int = 512,
     n_times: int = 12,
-) -> bool:
+) -> Filter:
     rows = torch.randperm(len(batch))
     rows = rows[batch.lengths[rows].argsort(descending=True, stable=True)][:n_series]
     model = model.bind(
@@ -67,18 +57,18 @@ def _agrees(
         }
     )
     batch, proposal = batch[rows], proposal.take(rows)
-    program, again = (compiled.traced_filter(model, batch, proposal) for _ in range(2))
+    arguments = compiled.filter_arguments(model, batch, proposal)
+    program, again = (compiled.traced_filter(arguments, proposal) for _ in range(2))
     # Random numbers from outside torch show as constants that differ between two traces.
-    if program is None or again is None or not np.array_equal(program.scalars, again.scalars, True):
-        return False
-    start = FilterState.before_any(batch, n_particles)
-    _, history = compiled.filter_on(program, model, batch, proposal, start, batch.n_steps, None)
+    if [c.detail for c in program.constants] != [c.detail for c in again.constants]:
+        raise Untraceable("the model draws random numbers outside torch")
+    _, history = compiled.filter_on(program, arguments, batch, proposal, n_particles, True)
     seen, last = observations(batch, None), int(batch.lengths.max()) - 1
     # Random times, since evenly spaced ones could fall in step with a season.
-    times = {last, *(1 + torch.randperm(last)[: n_times - 1]).tolist()} - {0}
-    return all(
-        _step_agrees(model, proposal, history, seen[time], batch.valid[:, time]) for time in times
-    )
+    for time in {last, *(1 + torch.randperm(last)[: n_times - 1]).tolist()} - {0}:
+        if not _step_agrees(model, proposal, history, seen[time], batch.valid[:, time]):
+            raise Untraceable("the trace of the model differs from what torch computes")
+    return program
 
 
 def _step_agrees(
@@ -90,7 +80,7 @@ def _step_agrees(
 ) -> bool:
     states, parents, weights = (part[seen.time] for part in history)
     before, parents = history[0][seen.time - 1], parents.long()
-    entries = [table[seen.time] for table in proposal.tables]
+    entries = entries_at(proposal.tables, seen.time)
     average = partial(log_average, history[2][seen.time - 1])
     kernel = proposal.kernel(model, entries, seen.step, before, average)
     expected = new_log_weights(model, kernel, seen, states, parents)

@@ -30,7 +30,7 @@ from lit_mssm.inference.smc.proposals.look_ahead import (
 )
 from lit_mssm.inference.smc.proposals.mode import settled_path
 from lit_mssm.inference.smc.proposals.surrogate import Surrogate
-from lit_mssm.inference.smc.proposals.twisting import Twist, build_twist
+from lit_mssm.inference.smc.proposals.twisting import Psi, Twist, build_twist
 from lit_mssm.inference.smc.resampling import select
 from lit_mssm.inference.smc.step import Average, Kernel
 from lit_mssm.models.contract import StateSpaceModel, Step
@@ -75,10 +75,8 @@ class Defensive:
     @cached_property
     @unvalidated()
     def tables(self) -> Sequence[Tensor]:
-        running, inputs = (
-            part.movedim(0, -1)[..., None] for part in (self.batch.valid, self.batch.inputs)
-        )
-        return running, inputs, *tilt_tables(self.surrogate, self.batch, self.twist)
+        tilts = tilt_tables(self.surrogate, self.batch, self.twist)
+        return self.batch.valid, self.batch.inputs, *tilts
 
     def kernel(
         self,
@@ -113,7 +111,7 @@ class Defensive:
         def log_ratio(states: Tensor, parents: Tensor) -> Tensor:
             dist, natural = distribution_after(parents), states.movedim(0, -1)
             free = surrogate.bijection.inv(natural)
-            logs = Twist(*tilts[:3]).log_value(free.movedim(-1, 0)) + shift
+            logs = Psi(*tilts[:3]).log_value(free.movedim(-1, 0)) + shift
             if as_gaussian(dist) is None:
                 stretch = surrogate.bijection.log_abs_det_jacobian(free, natural)
                 stand_in = surrogate.approximation(dist, widened).log_prob(free) - stretch

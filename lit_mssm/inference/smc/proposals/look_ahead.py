@@ -16,13 +16,14 @@ from torch import Tensor
 from lit_mssm import linalg
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import Gaussian, as_gaussian
-from lit_mssm.distributions.noise import normal_noise
+from lit_mssm.distributions.sampling import normal_noise
 from lit_mssm.inference.smc.particle_filter import ParticleRun, run_particles
 from lit_mssm.inference.smc.proposals.bootstrap import Bootstrap
 from lit_mssm.inference.smc.proposals.information_filter import blur
-from lit_mssm.inference.smc.proposals.twisting import Twist, build_twist, has_gaussian_states
+from lit_mssm.inference.smc.proposals.twisting import Psi, Twist, build_twist, has_gaussian_states
 from lit_mssm.inference.smc.resampling import select
 from lit_mssm.inference.smc.step import Average, Kernel
+from lit_mssm.kernels.scans import stepwise
 from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.densities import of_series, state_distribution, steps_of
 
@@ -74,7 +75,7 @@ class LookAhead:
         assert dist is not None
         mean, root, log_mass = tilted(dist, entries, is_first=previous is None)
         draw = partial(draw_gaussian, mean, root)
-        return Kernel(draw, log_mass, lambda state, _: -Twist(*entries[:3]).log_value(state))
+        return Kernel(draw, log_mass, lambda state, _: -Psi(*entries[:3]).log_value(state))
 
 
 def draw_gaussian(mean: Tensor, root: Tensor, parents: Tensor) -> Tensor:
@@ -100,7 +101,7 @@ def pilot_filter(model: StateSpaceModel, batch: Batch, n_particles: int) -> Part
 
 
 class _Prepared(NamedTuple):
-    """`Twist.tilt` for a known noise. One affine map of the mean does nearly all of it."""
+    """`Psi.tilt` for a known noise. One affine map of the mean does nearly all of it."""
 
     center: Tensor
     offset: Tensor  # the new mean's rows, then those of a factor of the log mass
@@ -115,29 +116,35 @@ class _Prepared(NamedTuple):
 
 
 def tilted(dist: Gaussian, entries: Sequence[Tensor], is_first: bool) -> tuple[Tensor, ...]:
-    """`Twist.tilt`, from one step of the `tilt_tables`."""
+    """`Psi.tilt`, from one step of the `tilt_tables`."""
     if is_first or not entries[3:]:
-        return Twist(*entries[:3]).tilt(dist)
+        return Psi(*entries[:3]).tilt(dist)
     return _Prepared(entries[0], *entries[3:]).tilt(dist)
 
 
 def tilt_tables(model: StateSpaceModel, batch: Batch, twist: Twist) -> Sequence[Tensor]:
     """The twist; and if the noise does not depend on the state, the rest of `_Prepared`."""
-    twice = torch.stack([twist.path] * 2)
-    dist = as_gaussian(state_distribution(model, twice, steps_of(batch)))
+    twice = torch.stack([twist.path[:, :1]] * 2)
+    dist = as_gaussian(state_distribution(model, twice, steps_of(batch, slice(1))))
     assert dist is not None
-    scale = linalg.leading(dist.scale_tril, 2, 3)
-    if scale.shape[2] > 1:
+    if linalg.leading(dist.scale_tril, 2, 3).shape[2] > 1:
         return twist
+    return *twist, *_prepare(model, steps_of(batch), *twist)
 
-    center, slope, curvature = (part.movedim(0, -3) for part in twist)
-    mass = blur(slope, curvature, scale.transpose(2, 4))
+
+@stepwise(path=1, slope=1, curvature=2)
+def _prepare(
+    model: StateSpaceModel, step: Step, path: Tensor, slope: Tensor, curvature: Tensor
+) -> tuple[Tensor, ...]:
+    dist = as_gaussian(state_distribution(model, path, step))
+    assert dist is not None
+    center, slope = linalg.leading(path, 1, 2), linalg.leading(slope, 1, 2)
+    curvature, scale = linalg.leading(curvature, 2, 2), linalg.leading(dist.scale_tril, 2, 2)
+    mass = blur(slope, curvature, scale)
     kept = linalg.identity_like(curvature) - linalg.matmul(mass.root, linalg.transpose(mass.gain))
-    prepared = _Prepared(
-        center,
-        torch.cat([linalg.add_matvec(center, mass.root, mass.shift), mass.slope]),
-        torch.cat([kept, mass.curvature * -0.5]),
-        mass.root,
+    return (
+        torch.cat([linalg.add_matvec(center, mass.root, mass.shift), mass.slope]).movedim(0, -1),
+        linalg.trailing(torch.cat([kept, mass.curvature * -0.5])),
+        linalg.trailing(mass.root),
         (mass.shift.square() / 2 - linalg.diagonal(mass.factor).log()).sum(0),
     )
-    return *twist, *(part.movedim(-3, 0) for part in prepared[1:])

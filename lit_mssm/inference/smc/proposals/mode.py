@@ -1,6 +1,6 @@
 """The most likely path, by the iterated extended Kalman smoother (Bell 1994).
 
-Each iteration is a Gauss-Newton step on log p(X, Y), parallel in time. Paths are
+Each iteration is a Gauss-Newton step on log p(X, Y). Paths are
 (series, time, state), in a `Surrogate`'s coordinates.
 """
 
@@ -13,6 +13,7 @@ from lit_mssm.distributions.gaussian import as_gaussian, unvalidated
 from lit_mssm.inference.smc.proposals.information_filter import information_ahead
 from lit_mssm.inference.smc.proposals.surrogate import Surrogate
 from lit_mssm.inference.smc.proposals.twisting import linearise
+from lit_mssm.kernels.scans import stepwise
 from lit_mssm.models.densities import log_joint, state_distribution, steps_of
 
 
@@ -45,23 +46,29 @@ def _step(surrogate: Surrogate, batch: Batch, path: Tensor) -> tuple[Tensor, Ten
     slope, curvature = information_ahead(links)
     first = as_gaussian(state_distribution(surrogate, None, steps_of(batch, slice(1))))
     assert first is not None
-    heads = (
-        linalg.leading(first.loc - path[:, :1], 1, 2),
-        torch.zeros_like(curvature[..., :1, :]).mT,
-        linalg.leading(first.scale_tril, 2, 2),
-    )
-    miss, jacobian, scale = (
-        torch.cat([head.mT.expand_as(rest[..., :1, :]), rest], -2)
-        for head, rest in zip(heads, links[2:], strict=True)
-    )
+    miss, scale = links.miss.clone(), links.scale.clone()
+    miss[:, :1], scale[:, :1] = first.loc - path[:, :1], first.scale_tril
+    gain, shock = _conditioned(slope, curvature, miss, links.jacobian, scale)
+    gain[:, 0] = 0.0
+    direction = linalg.linear_recurrence(gain.movedim((-2, -1), (0, 1)), shock.movedim(-1, 0))
+    direction = direction.movedim(0, -1)
+    lengths = path.new_tensor([0.0, 1.0, 0.4, 0.1]).view(-1, 1, 1, 1)
+    trials = path + lengths * direction.nan_to_num(0.0, 0.0, 0.0)
+    return likeliest(trials, log_joint(surrogate, trials, batch))
+
+
+@stepwise(slope=1, curvature=2, miss=1, jacobian=2, scale=2)
+def _conditioned(
+    slope: Tensor, curvature: Tensor, miss: Tensor, jacobian: Tensor, scale: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the gain and the shock of each step's move, given all that is seen from there on."""
+    slope, miss = linalg.leading(slope, 1, 2), linalg.leading(miss, 1, 2)
+    curvature, jacobian, scale = (linalg.leading(m, 2, 2) for m in (curvature, jacobian, scale))
     root = linalg.posterior_root(scale, curvature)[0]
     covariance = linalg.matmul(root, linalg.transpose(root))
     kept = linalg.identity_like(curvature) - linalg.matmul(covariance, curvature)
     shock = linalg.matvec(kept, miss) + linalg.matvec(covariance, slope)
-    direction = linalg.scan(linalg.matmul(kept, jacobian).mT, shock.mT).movedim(0, -1)
-    lengths = path.new_tensor([0.0, 1.0, 0.4, 0.1]).view(-1, 1, 1, 1)
-    trials = path + lengths * direction.nan_to_num(0.0, 0.0, 0.0)
-    return likeliest(trials, log_joint(surrogate, trials, batch))
+    return linalg.trailing(linalg.matmul(kept, jacobian)), shock.movedim(0, -1)
 
 
 def likeliest(paths: Tensor, log_joints: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,6 +11,7 @@ from lit_mssm import linalg
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import Gaussian, as_gaussian, unbroadcast, unvalidated
 from lit_mssm.distributions.supports import on_device, state_bijection
+from lit_mssm.kernels.arguments import Parts, taken_apart
 from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.densities import (
     at_defaults,
@@ -112,6 +113,11 @@ class Surrogate(StateSpaceModel):
             ratio = (-residual / (slope * spread)).nan_to_num(1.0).abs()
             widths.append(ratio.minimum(residual.square().nan_to_num(1.0)).clamp(min=1.0).sqrt())
         return self.widened(batch, torch.cat([widths[0], widths[1][:, 1:]], 1))
+
+
+@taken_apart.register
+def _(argument: Surrogate, rank: int) -> Parts:
+    return taken_apart(argument.model, rank).wrapped(Surrogate, argument.device)
 
 
 def _moments(dist: Distribution) -> tuple[Tensor, Tensor]:

@@ -3,11 +3,8 @@
 psi_t(x) = exp(h'(x - m) - (x - m)'J(x - m) / 2) approximates p(y[t:] | x[t] = x) around a reference
 path m. It comes from a backward information filter on the model linearised along that path, by
 autograd. Any psi leaves the particle filter exact; a good one makes a few particles enough.
-
-Vector and matrix axes come first here, as in `lit_mssm.linalg`.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -17,30 +14,35 @@ from lit_mssm import linalg
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import Gaussian, as_gaussian, unvalidated
 from lit_mssm.inference.smc.proposals.information_filter import Links, information_ahead
+from lit_mssm.kernels.scans import jacobian, stepwise
 from lit_mssm.linalg import posterior_root
-from lit_mssm.models.contract import StateSpaceModel
+from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.densities import (
     at_defaults,
     emission_log_density,
+    preceding,
     state_distribution,
     steps_of,
 )
 
 
 class Twist(NamedTuple):
-    """psi at every step, or at one step without the first axis."""
+    """psi at every step."""
 
-    center: Tensor  # m: (time, state, series, 1)
-    slope: Tensor  # h: (time, state, series, 1)
-    curvature: Tensor  # J: (time, state, state, series, 1)
-
-    @property
-    def path(self) -> Tensor:
-        """m, as (series, time, state)."""
-        return self.center[..., 0].permute(2, 0, 1)
+    path: Tensor  # m: (series, time, state)
+    slope: Tensor  # h: (series, time, state)
+    curvature: Tensor  # J: (series, time, state, state)
 
     def of_series(self, rows: Tensor) -> "Twist":
-        return Twist(*(part.index_select(-2, rows) for part in self))
+        return Twist(*(part[rows] for part in self))
+
+
+class Psi(NamedTuple):
+    """psi at one step. Vector and matrix axes come first, as in `lit_mssm.linalg`."""
+
+    center: Tensor  # (state, series, 1)
+    slope: Tensor
+    curvature: Tensor
 
     def log_value(self, state: Tensor) -> Tensor:
         gap = state - self.center
@@ -85,74 +87,59 @@ def build_twist(
     if look_ahead and batch.n_steps > 1:
         slope, curvature = information_ahead(linearise(model, batch, path, inflation))
     else:
-        parts = _expand_emission(model, batch, path, torch.is_grad_enabled())
-        slope, curvature = map(_series_last, parts)
-    center, slope, curvature = (
-        part.movedim(-2, 0)[..., None] for part in (path.permute(2, 1, 0), slope, curvature)
-    )
+        slope, curvature = _expand_emission(model, steps_of(batch), path, batch.values, batch.mask)
     # A series whose linearisation broke down falls back on the transition as its proposal.
-    usable = (center.sum((0, 1)) + slope.sum((0, 1)) + curvature.sum((0, 1, 2))).isfinite()
-    return Twist(
-        *(torch.where(usable, part, 0.0).contiguous() for part in (center, slope, curvature))
-    )
+    parts = path, slope, curvature
+    usable = torch.stack([part.detach().flatten(1).sum(1) for part in parts]).sum(0).isfinite()
+    if usable.is_cpu and usable.all():
+        return Twist(*parts)
+    return Twist(*(part.where(usable.view(-1, *[1] * (part.ndim - 1)), 0.0) for part in parts))
 
 
 def linearise(model: StateSpaceModel, batch: Batch, path: Tensor, inflation: float = 1.0) -> Links:
-    """The model about `path`. The transition's parts are one step shorter."""
-    arguments = model, batch, path, torch.is_grad_enabled()
-    parts = *_expand_emission(*arguments), *_linearise_transition(*arguments)
-    links = Links(*map(_series_last, parts))
-    return links._replace(scale=links.scale * inflation)
+    """Return the model about `path`, with `inflation` times its noise."""
+    step = steps_of(batch)
+    seen = _expand_emission(model, step, path, batch.values, batch.mask)
+    moves = _linearise_transition(model, step, preceding(path), path, batch.valid, inflation)
+    return Links(*seen, *moves)
 
 
-def _series_last(tensor: Tensor) -> Tensor:
-    return tensor.mT.contiguous()
+def differentiable(states: Tensor) -> Tensor:
+    """Return a copy of (..., state) with the state's axis first, to take a `jacobian` by."""
+    return states.movedim(-1, 0).clone(memory_format=torch.contiguous_format).requires_grad_()
 
 
-def stepwise_gradients(outputs: Tensor, state: Tensor, keep_graph: bool = False) -> Tensor:
-    """d outputs[i] / d state, for outputs that depend on the state at their own step alone."""
-    if not outputs.requires_grad:
-        return state.new_zeros(len(outputs), *state.shape)
-    gradient = partial(torch.autograd.grad, retain_graph=True, materialize_grads=True)
-    return torch.stack(
-        [gradient(output.sum(), state, create_graph=keep_graph)[0] for output in outputs]
-    )
-
-
-@torch.enable_grad()
+@stepwise(path=1, values=1, mask=1)
 def _expand_emission(
-    model: StateSpaceModel, batch: Batch, path: Tensor, keep_graph: bool
+    model: StateSpaceModel, step: Step, path: Tensor, values: Tensor, mask: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The gradient and the positive part of minus the Hessian of log p(y | x)."""
-    state = path.movedim(-1, 0).clone(memory_format=torch.contiguous_format).requires_grad_()
-    density = emission_log_density(
-        model, state.movedim(0, -1), steps_of(batch), batch.values, batch.mask
-    )
-    slope = stepwise_gradients(density[None], state, keep_graph=True)[0]
-    factor = linalg.cholesky(-stepwise_gradients(slope, state, keep_graph))
+    """Return the gradient and the positive part of minus the Hessian of log p(y | x)."""
+    keep_graph, state = torch.is_grad_enabled(), differentiable(path)
+    with torch.enable_grad():
+        density = emission_log_density(model, state.movedim(0, -1), step, values, mask)
+        slope = jacobian(density[None], state, keep_graph=True)[0]
+        hessian = jacobian(slope, state, keep_graph)
+    factor = linalg.cholesky(-hessian)
     # A slope without curvature would push particles without bound.
     reach = 10 * factor.detach().square().sum(1).sqrt()
-    slope = (slope if keep_graph else slope.detach()).clamp(-reach, reach)
-    return slope, linalg.matmul(factor, linalg.transpose(factor))
+    curvature = linalg.matmul(factor, linalg.transpose(factor))
+    return slope.clamp(-reach, reach).movedim(0, -1), linalg.trailing(curvature)
 
 
-@torch.enable_grad()
+@stepwise(previous=1, path=1)
 def _linearise_transition(
-    model: StateSpaceModel, batch: Batch, path: Tensor, keep_graph: bool
+    model: StateSpaceModel,
+    step: Step,
+    previous: Tensor,
+    path: Tensor,
+    valid: Tensor,
+    inflation: float,
 ) -> tuple[Tensor, ...]:
-    """By how much each step misses the path's next state, its Jacobian, and its noise."""
-    state = (
-        path[:, :-1].movedim(-1, 0).clone(memory_format=torch.contiguous_format).requires_grad_()
-    )
-    dist = as_gaussian(
-        state_distribution(model, state.movedim(0, -1), steps_of(batch, slice(1, None)))
-    )
-    assert dist is not None
-    mean = dist.mean.movedim(-1, 0)
-    jacobian = stepwise_gradients(mean, state, keep_graph) * batch.valid[:, 1:]
-    parts = (
-        mean - path[:, 1:].movedim(-1, 0),
-        jacobian,
-        linalg.leading(dist.scale_tril, 2, 2).expand_as(jacobian),
-    )
-    return parts if keep_graph else tuple(part.detach() for part in parts)
+    """Return by how much each step misses the path's state, its Jacobian, and its noise."""
+    keep_graph, state = torch.is_grad_enabled(), differentiable(previous)
+    with torch.enable_grad():
+        dist = as_gaussian(state_distribution(model, state.movedim(0, -1), step))
+        assert dist is not None
+        slopes = jacobian(dist.mean.movedim(-1, 0), state, keep_graph)
+    slopes = linalg.trailing(slopes * valid)
+    return dist.mean - path, slopes, (dist.scale_tril * inflation).expand_as(slopes)

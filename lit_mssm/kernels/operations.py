@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from lit_mssm.native.graph import Node, Untraceable
+from lit_mssm.kernels.graph import Node, Untraceable, call
 
 Rule = Callable[..., Any]
 
@@ -22,22 +22,19 @@ def _entrywise(rule: Rule) -> Rule:
 
 
 def _primitive(name: str) -> Rule:
-    """One of the operations that `program` can write."""
-
-    def rule(*parts: Any) -> Node:
-        return next(p for p in parts if isinstance(p, Node)).graph.apply(name, *parts)
-
-    return _entrywise(rule)
+    """Return one of the operations that a `Writer` knows."""
+    return _entrywise(partial(call, name))
 
 
 _AS_THEY_ARE = (
-    "abs sqrt exp log log1p expm1 sin cos tanh atan atan2 erf erfc lgamma floor round fmod"
+    "abs sqrt exp log log1p expm1 sin cos tanh sigmoid atan atan2 erf erfc lgamma floor round fmod"
 )
 _OWN = {name: _primitive(name) for name in _AS_THEY_ARE.split()}
 exp, log, log1p, sqrt, floor, size = map(
     _primitive, ("exp", "log", "log1p", "sqrt", "floor", "abs")
 )
 lt, le, eq, where, most, least = map(_primitive, ("lt", "le", "eq", "where", "max", "min"))
+detach = _primitive("detach")
 
 
 def cast(x: Any, source: torch.dtype, target: torch.dtype) -> Any:
@@ -54,8 +51,9 @@ def _trunc(x: Any) -> Any:
 
 @_entrywise
 def _power(base: Any, exponent: Any) -> Any:
-    graph = (base if isinstance(base, Node) else exponent).graph
-    base, exponent = graph.node(base), graph.node(exponent)
+    nodes = [part for part in (base, exponent) if isinstance(part, Node)]
+    graph, is_double = nodes[0].graph, any(node.is_double for node in nodes)
+    base, exponent = graph.cast(base, is_double), graph.cast(exponent, is_double)
     if exponent.operation == "constant" and abs(exponent.detail) in (0.5, 1, 2, 3, 4):
         count = abs(exponent.detail)
         raised = sqrt(base) if count == 0.5 else math.prod([base] * int(count))
@@ -75,7 +73,7 @@ def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> Any:
 
 
 def _remainder(a: Any, b: Any) -> Any:
-    """With the sign of `b`. C's fmod is exact, where a - b floor(a / b) can be out by b."""
+    """With the sign of `b`. fmod is exact, where a - b floor(a / b) can be out by b."""
     rest = _OWN["fmod"](a, b)
     return where(lt(rest * b, 0), rest + b, rest)
 
@@ -90,7 +88,9 @@ def _softplus(x: Any, beta: float = 1, threshold: float = 20) -> Any:
 
 
 def _log_sigmoid(x: Any) -> Any:
-    return least(x, 0) - log1p(exp(-size(x)))
+    """With one `where` for both terms, so that its derivatives are right at zero too."""
+    is_low = lt(x, 0)
+    return where(is_low, x, 0) - log1p(exp(where(is_low, x, -x)))
 
 
 def _logit(x: Any, eps: float | None = None) -> Any:
@@ -104,8 +104,12 @@ def _cross_entropy(x: Any, y: Any, weight: None, pos_weight: None, reduction: in
     return (1 - y) * x - _log_sigmoid(x)
 
 
+def _limits(x: Any) -> np.finfo:
+    return np.finfo(np.float64 if np.ravel(x)[0].is_double else np.float32)
+
+
 def _finite(x: Any, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Any:
-    largest = np.finfo(float).max
+    largest = _limits(x).max.item()
     x = where(eq(x, math.inf), largest if posinf is None else posinf, x)
     x = where(eq(x, -math.inf), -largest if neginf is None else neginf, x)
     return where(eq(x, x), x, nan or 0.0)
@@ -129,12 +133,20 @@ def _mean(x: np.ndarray, dim: Any = None, keepdim: bool = False) -> Any:
 
 
 def _logsumexp(x: np.ndarray, dim: Any, keepdim: bool = False) -> Any:
-    top = _finite(_amax(x, dim, True), 0.0, 0.0, 0.0)
+    top = detach(_amax(x, dim, True))
+    top = where(lt(size(top), math.inf), top, 0)
     return _sum(log(_sum(exp(x - top), dim, True)) + top, dim, keepdim)
 
 
 def _logaddexp(a: Any, b: Any) -> Any:
-    return most(a, b) + log1p(exp(where(eq(a, b), 0, -size(a - b))))
+    is_less = lt(a, b)
+    gap = where(eq(a, b) * eq(size(a), math.inf), 0, where(is_less, a - b, b - a))
+    return where(is_less, b, a) + log1p(exp(gap))
+
+
+def _asinh(x: Any) -> Any:
+    sign = where(lt(x, 0), -1, 1)
+    return sign * log1p(sign * x + x * x / (1 + sqrt(1 + x * x)))
 
 
 def _norm(x: np.ndarray, ord: float = 2, dim: Any = None, keepdim: bool = False) -> Any:
@@ -190,16 +202,15 @@ ARITHMETIC: dict[str, Rule] = _OWN | {
     "acos": lambda x: _OWN["atan2"](sqrt(1 - x * x), x),
     "sinh": lambda x: (_OWN["expm1"](x) - _OWN["expm1"](-x)) / 2,
     "cosh": lambda x: (exp(x) + exp(-x)) / 2,
-    "asinh": lambda x: where(lt(x, 0), -1, 1) * log1p(size(x) + x * x / (1 + sqrt(1 + x * x))),
+    "asinh": _asinh,
     "hypot": lambda a, b: sqrt(a * a + b * b),
-    "sigmoid": lambda x: 1 / (1 + exp(-x)),
     "logit": _logit,
     "softplus": _softplus,
     "log_sigmoid_forward": lambda x: (_log_sigmoid(x), None),
     "binary_cross_entropy_with_logits": _cross_entropy,
     "xlogy": lambda a, b: where(eq(a, 0) * eq(b, b), 0, a * log(b)),
     "logaddexp": _logaddexp,
-    "relu": lambda x: most(x, 0),
+    "relu": lambda x: where(le(x, 0), 0, x),
     "sign": lambda x: lt(0, x) - lt(x, 0),
     "ceil": lambda x: -floor(-x),
     "trunc": _trunc,
@@ -273,8 +284,8 @@ def _uniform(draw: Rule, _: Any, low: float = 0, high: float = 1) -> Any:
 
 
 def _dirichlet(draw: Rule, shapes: np.ndarray) -> Any:
-    parts = most(draw("gamma", shapes), np.finfo(float).tiny)
-    return least(parts / _sum(parts, -1, True), 1 - 2**-53)
+    parts = most(draw("gamma", shapes), _limits(shapes).tiny.item())
+    return least(parts / _sum(parts, -1, True), 1 - _limits(shapes).epsneg.item())
 
 
 def _category(draw: Rule, weights: np.ndarray, count: int, replacement: bool = False) -> Any:

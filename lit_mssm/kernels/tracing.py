@@ -6,16 +6,18 @@ nodes, so views and changes in place need no rules of their own.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-from lit_mssm.native import operations
-from lit_mssm.native.graph import Graph, Node, Pace, Untraceable
+from lit_mssm.kernels import operations
+from lit_mssm.kernels.graph import Graph, Node, Pace, Untraceable
 
 _SHAPE_ALONE = frozenset(
     [
@@ -38,64 +40,51 @@ _READ_OUT = (
 _CONSTRUCTORS = (torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor, Tensor.new)
 
 
-class Source(NamedTuple):
-    """Where the machine finds a number. Strides are in bytes."""
-
-    address: int
-    series_stride: int
-    time_stride: int
-    is_double: int
+_active: ContextVar["Trace | None"] = ContextVar("trace", default=None)
+active_trace = _active.get
 
 
 class Trace:
-    """Make the inputs with `load` and `port`, run the code in `recording`, and ask for `nodes`.
+    """Make the inputs with `stand_in`, run the code in `recording`, and `read` the results.
 
     >>> trace = Trace()
-    >>> x = trace.port(0, torch.ones(2))
+    >>> x = trace.stand_in(torch.ones(2), Pace.STEP)
     >>> with trace.recording():
     ...     y = x.flip(0)[:1].exp()
-    >>> (node,) = trace.nodes(y)
-    >>> node.operation, node.arguments[0].detail
-    ('exp', 1)
+    >>> (node,) = trace.read(y)
+    >>> node.operation, node.arguments[0] is trace.read(x)[1]
+    ('exp', True)
     """
 
-    def __init__(self) -> None:
-        self.graph = Graph()
+    def __init__(self, max_nodes: int = 40_000) -> None:
+        self.graph = Graph(max_nodes)
         self.refusal: Exception | None = None
         self._shadows: dict[int, np.ndarray] = {}
-        self.held: list[Tensor] = []  # so that no address is used twice, and the sources stay
+        self._held: list[Tensor] = []  # so that no address is used twice
 
-    def load(self, tensor: Tensor, series_axis: int, time_axis: int | None = None) -> Tensor:
-        """One series and step of `tensor`, which stands for all. Its axes are kept."""
-        source = tensor.detach() if tensor.dtype == torch.float32 else tensor.detach().double()
-        if time_axis is not None and source.stride(time_axis) > source.stride(series_axis) > 0:
-            # The machine goes along time, and would touch a new page of memory at every step.
-            source = source.movedim(time_axis, -1).contiguous().movedim(-1, time_axis)
-        self.held.append(source)
-        example, size, strides = tensor.detach(), source.element_size(), [0, 0]
-        for place, axis in enumerate((series_axis, time_axis)):
-            if axis is not None:
-                example = example.narrow(axis, 0, 1)
-                strides[place] = source.stride(axis) * size * (source.shape[axis] > 1)
-        pace = Pace.STEP if strides[1] else Pace.SERIES
-        addresses = source.data_ptr() + size * _offsets(example.shape, source.stride(), 0)
-        sources = [
-            Source(at, strides[0], strides[1], size == 8) for at in addresses.ravel().tolist()
-        ]
-        return self._standing_for([self.graph.leaf("load", at, pace) for at in sources], example)
+    def stand_in(self, example: Tensor, pace: Pace) -> Tensor:
+        """Return a copy of `example` whose every number is a new leaf of the graph."""
+        leaves = [self.graph.leaf(is_double(example), pace) for _ in range(example.numel())]
+        return self.standing_for(_array(leaves, example.shape), example)
 
-    def port(self, first: int, example: Tensor) -> Tensor:
-        """Numbers of each particle's own, which the machine's caller puts into ports."""
-        ports = range(first, first + example.numel())
-        return self._standing_for([self.graph.leaf("port", port) for port in ports], example)
+    def standing_for(self, nodes: Any, example: Tensor) -> Tensor:
+        """Return a tensor with the values of `example`, and with these nodes beside them."""
+        with torch._C.DisableTorchFunction(), _disable_current_modes():
+            tensor = example.detach().clone(memory_format=torch.contiguous_format)
+            self.write(tensor, nodes)
+        return tensor
 
     def nodes(self, tensor: Tensor) -> list[Node]:
         return self.read(tensor).ravel().tolist()
 
     @contextmanager
     def recording(self) -> Iterator[None]:
-        with _NoLooking(self), _Recorder(self):
-            yield
+        token = _active.set(self)
+        try:
+            with _NoLooking(self), _Recorder(self):
+                yield
+        finally:
+            _active.reset(token)
         if self.refusal is not None:  # the traced code has caught it, and gone another way
             raise self.refusal
 
@@ -106,8 +95,8 @@ class Trace:
 
     def read(self, tensor: Tensor) -> np.ndarray:
         if not self.varies(tensor):
-            constants = map(self.graph.node, tensor.detach().flatten().tolist())
-            return _array(list(constants), tensor.shape)
+            numbers, precision = tensor.flatten().tolist(), is_double(tensor)
+            return _array([self.graph.cast(x, precision) for x in numbers], tensor.shape)
         return _array(self._shadows[_key(tensor)][_places(tensor)], tensor.shape)
 
     def write(self, tensor: Tensor, nodes: Any) -> None:
@@ -118,13 +107,17 @@ class Trace:
             is_part = count > tensor.numel()
             whole = self.read(tensor.as_strided((count,), (1,), 0)) if is_part else None
             self._shadows[_key(tensor)] = np.empty(count, object) if whole is None else whole
-            self.held.append(tensor)
-        self._shadows[_key(tensor)][_places(tensor)] = np.broadcast_to(nodes, tensor.shape).ravel()
+            self._held.append(tensor)
+        flat = np.broadcast_to(nodes, tensor.shape).ravel().tolist()
+        if tensor.dtype != torch.bool:
+            precision = is_double(tensor)
+            flat = [self.graph.cast(node, precision) for node in flat]
+        self._shadows[_key(tensor)][_places(tensor)] = flat
 
-    def _standing_for(self, nodes: list[Node], example: Tensor) -> Tensor:
-        tensor = example.clone(memory_format=torch.contiguous_format)
-        self.write(tensor, _array(nodes, tensor.shape))
-        return tensor
+
+def is_double(tensor: Tensor) -> bool:
+    """Return whether its numbers need double precision, as long integers do."""
+    return tensor.element_size() > (4 if tensor.is_floating_point() else 2)
 
 
 def _key(tensor: Tensor) -> int:
@@ -158,6 +151,8 @@ class _NoLooking(TorchFunctionMode):
     ) -> Any:
         if getattr(function, "__self__", None) is Tensor.is_cpu:
             return False
+        if function is Tensor.detach and self.trace.varies(args[0]):
+            return self.trace.standing_for(operations.detach(self.trace.read(args[0])), args[0])
         is_read = function in _READ_OUT and self.trace.varies(args[0])
         # A constructor copies the numbers of a list of tensors, unseen by the dispatcher.
         lists = [
@@ -174,6 +169,10 @@ class _Recorder(TorchDispatchMode):
         super().__init__()
         self.trace = trace
 
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or torch would import its compiler, which takes a second
+
     def __torch_dispatch__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
@@ -186,7 +185,7 @@ class _Recorder(TorchDispatchMode):
     def _record(self, function: Any, args: Any, kwargs: Any) -> Any:
         name = function.overloadpacket.__name__
         if function is torch.ops.aten.view.dtype or "out" in kwargs:
-            raise Untraceable(str(function))
+            raise Untraceable(f"{function} has no compiled form")
         is_random = torch.Tag.nondeterministic_seeded in function.tags
         if not is_random and (
             name in _SHAPE_ALONE
@@ -219,9 +218,9 @@ class _Recorder(TorchDispatchMode):
 
     def _rule(self, name: str, args: Any, result: Any) -> operations.Rule:
         def draw(dist: str, *arguments: np.ndarray) -> np.ndarray:
-            places = np.ndindex(*result.shape)
-            graph, shape = self.trace.graph, result.shape
-            return _array([graph.draw(dist, *(a[at] for a in arguments)) for at in places], shape)
+            one = partial(self.trace.graph.draw, dist, is_double(result))
+            nodes = [one(*(part[at] for part in arguments)) for at in np.ndindex(*result.shape)]
+            return _array(nodes, result.shape)
 
         if name in operations.DRAWS:
             return lambda *parts, **named: operations.DRAWS[name](draw, *parts, **named)
@@ -235,7 +234,7 @@ class _Recorder(TorchDispatchMode):
         if name in operations.ON_TRUTHS and dtype == args[0].dtype == torch.bool:
             return operations.ON_TRUTHS[name]
         if name not in operations.ARITHMETIC or dtype.is_complex:
-            raise Untraceable(name)
+            raise Untraceable(f"torch's {name} has no compiled form")
         rule = operations.ARITHMETIC[name]
         if dtype == torch.bool:
             return lambda *a, **named: operations.cast(rule(*a, **named), torch.float64, dtype)
@@ -243,7 +242,7 @@ class _Recorder(TorchDispatchMode):
 
     def _rearranged(self, function: Any, args: Any, kwargs: Any) -> np.ndarray:
         """The same operation on the nodes' numbers shows where each one goes."""
-        nodes = [self.trace.graph.node(0)]
+        nodes = [self.trace.graph.cast(0, is_double=False)]
 
         def numbered(tensor: Tensor) -> Tensor:
             nodes.extend(self.trace.nodes(tensor))
