@@ -19,7 +19,7 @@ def sample_log_gamma(shape: Tensor) -> Tensor:
     Marsaglia and Tsang (2000), A simple method for generating gamma variables.
     """
     if not shape.is_cpu:
-        a = shape.double().clamp(min=1e-30)
+        a = shape.float().clamp(min=1e-30)
         boosted = Gamma(a + 1, torch.ones_like(a), validate_args=False).sample()
         return (boosted.log() + (1 - torch.rand_like(a)).log() / a).to(shape.dtype)
     flat = shape.flatten().float().clamp(min=1e-30)
@@ -143,10 +143,13 @@ class CensoredBeta(Distribution):
         whole = self.concentration * self.limit
         bound = (self.a / 2).clamp(min=3.0) if self.sharp else torch.full_like(whole, 3.0)
         reach = whole.minimum(bound)
-        series = torch.ones_like(reach)
+        # As one fraction, to spare the divisions. Beyond this bound on a, the series is 1.
+        numerator = denominator = torch.ones_like(reach)
+        bounded = self.a.clamp(max=torch.finfo(reach.dtype).max ** 0.1)
         for order in range(self._n_terms(censored), 0, -1):
-            series = 1 + series * reach / (self.a + order)
-        below = kernel + series.log()
+            denominator = denominator * (bounded + order)
+            numerator = denominator + numerator * reach
+        below = kernel + (numerator / denominator).log()
         if self.sharp:
             a = self.a.clamp(min=0.05)
             z = ((whole / (a * (1 - self.limit / 2))) ** (1 / 3) - 1 + 1 / (9 * a)) * 3 * a.sqrt()

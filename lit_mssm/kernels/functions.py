@@ -18,6 +18,9 @@ _ASYMPTOTIC = 8  # from where those series serve
 
 
 def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
+    """Return it by Horner's rule, on the even and the odd terms apart if there are many."""
+    if len(coefficients) > 6:
+        return polynomial(x * x, coefficients[::2]) + x * polynomial(x * x, coefficients[1::2])
     total: Any = coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
         total = x * total + coefficient

@@ -178,7 +178,8 @@ def jacobian(outputs: Tensor, state: Tensor, keep_graph: bool = False) -> Tensor
 
 
 def _wanted(tensors: Sequence[Tensor]) -> tuple[bool, ...]:
-    return tuple(tensor.requires_grad and torch.is_grad_enabled() for tensor in tensors)
+    is_on = torch.is_grad_enabled()
+    return tuple(is_on and tensor.requires_grad and tensor.numel() > 0 for tensor in tensors)
 
 
 def _as_tuple(results: Any) -> tuple[Tensor, ...]:
@@ -235,8 +236,9 @@ class _Differentiable(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *by_results: Tensor | None) -> Any:
-        scan, saved, wanted = context.scan, context.saved_tensors, context.needs_input_grad[2:]
-        count = scan.n_carried
+        scan, saved, count = context.scan, context.saved_tensors, context.scan.n_carried
+        pairs = zip(context.needs_input_grad[2:], scan.inputs, strict=True)
+        wanted = [flag and bool(source.nodes) for flag, source in pairs]
         by_last = [
             saved[at].new_zeros(scan.inputs[at].shape) if part is None else part
             for at, part in enumerate(by_results[:count])

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from itertools import chain
 from typing import Any
 
 from lit_mssm.kernels.functions import FUNCTIONS, sine_and_cosine
@@ -165,31 +166,30 @@ def write_scan(
     writer: Writer,
     scan: Scan,
     each_step: AbstractContextManager[None],
-    store: Callable[[int, int, Node], None],
+    store: Callable[[int, Sequence[Node]], None],
 ) -> None:
-    """Write a scan over the writer's lanes. `store` takes a result's position, entry and value."""
-    initial = [leaf for source in scan.inputs[: scan.n_carried] for leaf in source.nodes]
-    writer.evaluate([*initial, *(node for node in scan.nodes if node.pace is Pace.SERIES)])
-    carried = [writer.variable(writer.values[leaf]) for leaf in initial]
-    entries = [
-        (position, entry, node, result.kind)
+    """Write a scan over the writer's lanes. `store` takes a result's position and its values."""
+    initial = [source.nodes for source in scan.inputs[: scan.n_carried]]
+    writer.evaluate([*chain(*initial), *(node for node in scan.nodes if node.pace is Pace.SERIES)])
+    variables = {
+        position: [
+            writer.variable(writer.values[leaf] if result.kind == "last" else writer.cast(0, True))
+            for leaf in (initial[position] if result.kind == "last" else result.nodes)
+        ]
         for position, result in enumerate(scan.results)
-        for entry, node in enumerate(result.nodes)
-    ]
-    variables = dict(zip([at[:2] for at in entries], carried, strict=False))
-    for position, entry, _, kind in entries:
-        if kind == "sum":
-            variables[position, entry] = writer.variable(writer.cast(0, is_double=True))
+        if result.kind != "steps"
+    }
     with each_step, writer.scope():
-        writer.values.update(zip(initial, map(writer.read, carried), strict=True))
+        for position, leaves in enumerate(initial):
+            writer.values.update(zip(leaves, map(writer.read, variables[position]), strict=True))
         writer.evaluate(scan.nodes)
-        for position, entry, node, kind in entries:
-            value, variable = writer.values[node], variables.get((position, entry))
-            if kind == "steps":
-                store(position, entry, value)
-            else:
-                writer.assign(variable, value + writer.read(variable) if kind == "sum" else value)
-    for position, entry, node, kind in entries:
-        if kind != "steps":
-            value = writer.read(variables[position, entry])
-            store(position, entry, writer.cast(value, node.is_double))
+        for position, result in enumerate(scan.results):
+            values = [writer.values[node] for node in result.nodes]
+            if result.kind == "steps":
+                store(position, values)
+            for variable, value in zip(variables.get(position, ()), values, strict=False):
+                total = value + writer.read(variable) if result.kind == "sum" else value
+                writer.assign(variable, total)
+    for position, own in variables.items():
+        is_double = scan.results[position].nodes[0].is_double
+        store(position, [writer.cast(writer.read(variable), is_double) for variable in own])

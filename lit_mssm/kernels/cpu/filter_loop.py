@@ -84,7 +84,7 @@ def _weigh(logs: np.ndarray, extra: np.ndarray, weights: np.ndarray, n: int) -> 
 
 @_quick
 def _resample(
-    weights: np.ndarray, total: float, shift: float, kept: int, parents: np.ndarray, n: int
+    weights: np.ndarray, total: float, shift: float, kept: int, marks: np.ndarray, parents: np.ndarray, n: int
 ) -> int:
     """Resample systematically. A particle that is `kept` gets a child, whose index is returned."""
     scale, child = n / np.float64(total), -1
@@ -95,17 +95,19 @@ def _resample(
         position = (lower + weights[kept] * shift) * scale
         child = min(int(position), n - 1)
         shift = max(child + 1 - position, 0.0)
-    for i in range(len(parents)):
-        parents[i] = 0
+    for i in range(n):
+        marks[i] = 0
     level, factor = np.int64(shift * ONE), np.float32(scale * ONE)
     for i in range(n - 1):  # mark where the children of each next particle begin
         level += np.int64(weights[i] * factor)
         if level >= n * ONE:
             break
-        parents[np.uint64(level) >> np.uint64(32)] = i + 1
-    parent = np.int16(0)
-    for i in range(n):
-        parents[i] = parent = max(parent, parents[i])
+        marks[np.uint64(level) >> np.uint64(32)] = i + 1
+    parent = marks[0]
+    for i in range(n):  # on floats, since the maximum of integers would be compiled to a branch
+        parents[i] = parent = max(parent, marks[i])
+    for i in range(n, len(parents)):
+        parents[i] = 0
     if kept >= 0:
         parents[child] = kept
     return child
@@ -163,7 +165,7 @@ def filter_series(
             total, log_mean = _weigh(logs, extra, weights, n)
             log_likelihoods[series] += log_mean
             shift = np.float64(shifts[series * n_steps + time])
-            follower = _resample(weights, total, shift, follower, parents, n)
+            follower = _resample(weights, total, shift, follower, extra, parents, n)
             call_stage(stages[MOVE], (*place, new_logs, parents, follower, average))
 
 

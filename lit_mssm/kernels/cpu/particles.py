@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 
 from lit_mssm.kernels.cpu import machine_code
-from lit_mssm.kernels.cpu.stages import STAGES, Plan, StageWriter
-from lit_mssm.kernels.cpu.writer import N_LANES
+from lit_mssm.kernels.cpu.stages import N_LANES, STAGES, Plan, StageWriter
 from lit_mssm.kernels.program import Filter, FilterArrays
 from lit_mssm.runtime.cores import in_threads
 
@@ -34,7 +33,7 @@ def run(
     n_series, n_kept, size, width = arrays.states.shape
     n_steps, dtype = arrays.shifts.shape[1], arrays.states.dtype
     loop = _loop(dtype == torch.float64)
-    stages = machine_code.addresses(program.digest, STAGES, lambda: StageWriter(program).text())
+    stages = machine_code.addresses(program.digest, STAGES, lambda: StageWriter(program, N_LANES).text())
     stages[1] *= program.averaged is not None
     frame = [seed, program.constants_on(arrays.states.device).data_ptr(), width]
     frame += [n for tensor, strides in inputs for n in (tensor.data_ptr(), *strides)]

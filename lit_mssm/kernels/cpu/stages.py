@@ -8,10 +8,11 @@ from collections.abc import Sequence
 
 from llvmlite import ir
 
-from lit_mssm.kernels.cpu.writer import LONG, N_LANES, POINTER, SHORT, TYPES, VectorWriter, real
+from lit_mssm.kernels.cpu.writer import LONG, POINTER, SHORT, TYPES, VectorWriter, real
 from lit_mssm.kernels.graph import Node, Pace
 from lit_mssm.kernels.program import Filter
 
+N_LANES = 16  # two or four of AVX2's vectors, so that one need not wait for the other's results
 STAGES = ["begin", "averaged", "mass", "move"]
 # The frame goes on with the length of a row, and then each input's address and four strides.
 _WIDTH, _INPUTS = 2, 3

@@ -17,7 +17,6 @@ from lit_mssm.kernels.graph import Node
 from lit_mssm.kernels.program import Program
 from lit_mssm.kernels.writing import PHILOX_ROUNDS, Writer
 
-N_LANES = 8
 BIT, SHORT, WORD, LONG, POINTER = *map(ir.IntType, (1, 16, 32, 64)), ir.PointerType()
 TYPES = {
     torch.float32: ir.FloatType(),
@@ -49,18 +48,19 @@ class VectorWriter(Writer):
         (*_ARITHMETIC, *_COMPARISONS, *_INTRINSICS, *_ON_BITS, "where", "cast", "word")
     )
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, n_lanes: int) -> None:
         super().__init__(program)
-        self.module, self.n_lanes = ir.Module(), N_LANES
+        self.module, self.n_lanes = ir.Module(), n_lanes
         self.counters: Sequence[ir.Value] = ()
 
     @contextmanager
     def function(self, name: str, *types: ir.Type) -> Iterator[Sequence[ir.Value]]:
         """Write a function of the frame and of further arguments, which the block is given."""
         function = ir.Function(self.module, ir.FunctionType(ir.VoidType(), [POINTER, *types]), name)
+        function.attributes.add("noinline")
         self._entry = ir.IRBuilder(function.append_basic_block())
         self.builder = ir.IRBuilder(body := function.append_basic_block())
-        self._frame, self._fields = function.args[0], dict[int, ir.Value]()
+        self.frame, self._fields = function.args[0], dict[int, ir.Value]()
         with self.scope():
             yield function.args[1:]
         self._entry.branch(body)
@@ -69,9 +69,15 @@ class VectorWriter(Writer):
     def field(self, position: int) -> ir.Value:
         """Return a number of the frame. It is read once, as the function begins."""
         if position not in self._fields:
-            address = self._entry.gep(self._frame, [LONG(position)], source_etype=LONG)
+            address = self._entry.gep(self.frame, [LONG(position)], source_etype=LONG)
             self._fields[position] = self._entry.load(address, typ=LONG)
         return self._fields[position]
+
+    def allocated(self, kind: ir.Type, count: int = 1) -> ir.Value:
+        """Return the address of room on the stack."""
+        room = self._entry.alloca(kind, count)
+        room.type = POINTER
+        return room
 
     def at(self, base: ir.Value, offset: ir.Value, kind: ir.Type) -> ir.Value:
         """Return the address of element `offset`; `base` may be a plain number."""
