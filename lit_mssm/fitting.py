@@ -31,7 +31,7 @@ from lit_mssm.training.checkpoints import latest_checkpoint
 from lit_mssm.training.datamodule import SeriesDataModule
 from lit_mssm.training.module import MixtureModule
 from lit_mssm.training.monitoring import OnProgress
-from lit_mssm.training.trainer import build_trainer, join_ranks, quiet_libraries, train
+from lit_mssm.training.trainer import build_trainer, join_ranks, placed, quiet_libraries, train
 
 _HARDWARE = ("accelerator", "devices", "num_nodes", "strategy", "max_epochs")
 
@@ -83,7 +83,9 @@ def fit_mixture(
         settings = source.settings
         module = MixtureModule(source)
         module.monitor.on_progress = on_progress
-        trainer = build_trainer(settings.trainer, source.schedule.n_epochs, [], folder)
+        trainer = build_trainer(
+            placed(settings, source.series), source.schedule.n_epochs, [], folder
+        )
 
         def open_folder() -> tuple[Manifest | None, Path | None]:
             if folder is None:

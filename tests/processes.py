@@ -3,8 +3,10 @@
 import json
 import multiprocessing
 import os
+import shutil
 import signal
 import socket
+import subprocess
 import sys
 import tempfile
 import time
@@ -15,6 +17,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pytest
+import torch
 
 TINY = Path(__file__).parent / "fixtures" / "tiny.yaml"
 FIRST_EPOCHS = {"cyclical": 0, "decay": 4, "fine-tune": 6, "refine": 8}  # in TINY
@@ -210,3 +214,18 @@ def untouched(folder: Path) -> Iterator[None]:
     before = stamps()
     yield
     assert before and stamps() == before
+
+
+needs_gpu = pytest.mark.skipif(
+    not (torch.backends.cuda.is_built() and shutil.which("nvidia-smi")), reason="there is no GPU"
+)
+
+
+def pytest_apart(path: Path, device: str, **variables: str) -> str:
+    """Run a file of tests in a new process, which sees the GPUs. Returns pytest's last line."""
+    variables |= {"LIT_MSSM_TEST_DEVICE": device}
+    variables |= {"CUDA_VISIBLE_DEVICES": os.environ["LIT_MSSM_TEST_GPUS"] * (device == "cuda")}
+    command = sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", str(path)
+    ended = subprocess.run(command, env=os.environ | variables, capture_output=True, text=True)
+    assert ended.returncode == 0, ended.stdout[-6000:] + ended.stderr[-2000:]
+    return ended.stdout.splitlines()[-1]

@@ -3,6 +3,7 @@
 Every parameter that belongs to one cluster lies in a module's `per_cluster`, indexed by cluster.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -146,10 +147,37 @@ class BiLSTM(nn.Module):
         self.back = nn.LSTM(n_in, width // 2, batch_first=True)
 
     def forward(self, sequence: Tensor, valid: Tensor) -> Tensor:
-        mirror = reversal(valid)
-        backwards = _Reversed.apply(self.back(_Reversed.apply(sequence, mirror))[0], mirror)
-        both = self.ahead(sequence)[0].transpose(0, 1), backwards.transpose(0, 1)
-        return torch.cat(both, -1).transpose(0, 1)
+        return side_by_side([self], sequence, valid)[0]
+
+
+def side_by_side(layers: Sequence[BiLSTM], sequence: Tensor, valid: Tensor) -> Tensor:
+    """Run several layers on one sequence at once: (layer, series, time, width)."""
+    mirror = reversal(valid)
+    ahead = _as_one([layer.ahead for layer in layers], sequence)
+    back = _as_one([layer.back for layer in layers], _Reversed.apply(sequence, mirror))
+    both = (part.transpose(0, 1) for part in (ahead, _Reversed.apply(back, mirror)))
+    return torch.cat([part.unflatten(-1, (len(layers), -1)) for part in both], -1).transpose(0, 2)
+
+
+def _as_one(lstms: Sequence[nn.LSTM], sequence: Tensor) -> Tensor:
+    """Return the outputs of one wide LSTM, whose recurrent weights keep the narrow ones apart."""
+    if len(lstms) == 1:
+        return lstms[0](sequence)[0]
+    # Each is (gate, LSTM, unit, ...).
+    parts = [
+        torch.stack([weight.unflatten(0, (4, -1)) for weight in twins], 1)
+        for twins in zip(*(lstm.parameters() for lstm in lstms), strict=True)
+    ]
+    apart = torch.eye(len(lstms), dtype=sequence.dtype, device=sequence.device)
+    parts[1] = (parts[1][..., None, :] * apart[:, None, :, None]).flatten(-2)
+    parts = [part.flatten(0, 2) for part in parts]
+    # cuDNN wants them in one block of memory.
+    pieces = torch.cat([part.flatten() for part in parts]).split([part.numel() for part in parts])
+    weights = list(map(Tensor.view_as, pieces, parts))
+    zeros = sequence.new_zeros(1, len(sequence), parts[1].shape[1])
+    return torch.lstm(
+        sequence, (zeros, zeros), weights, True, 1, 0.0, torch.is_grad_enabled(), False, True
+    )[0]
 
 
 class _Reversed(torch.autograd.Function):
@@ -203,13 +231,16 @@ class _BiLSTMHead(nn.Module):
         self.read_out = ClusterLinear(n_clusters, width, n_out)
 
     def forward(self, hidden: Tensor, valid: Tensor, wanted: Tensor | None = None) -> Tensor:
+        """All clusters at once, or else each on just the series for which it is `wanted`."""
+        if wanted is None:
+            return self.read_out(side_by_side(list(self.per_cluster), hidden, valid))  # type: ignore[arg-type]
         weight, bias = self.read_out.per_cluster["weight"], self.read_out.per_cluster["bias"]
         by_time = hidden.transpose(0, 1)  # as the LSTMs keep it in memory
         outputs = []
         for k, layer in enumerate(self.per_cluster):
             rows = torch.arange(len(hidden), device=hidden.device)
-            if wanted is not None:  # DDP wants every head in the graph, so each gets a series
-                rows = rows[wanted[k]] if wanted[k].any() else rows[:1]
+            # DDP wants every head in the graph, so each gets a series.
+            rows = rows[wanted[k]] if wanted[k].any() else rows[:1]
             found = layer(by_time.index_select(1, rows).transpose(0, 1), valid[rows])
             found = nn.functional.linear(found.transpose(0, 1), weight[k], bias[k, :, 0])
             found = found.permute(2, 1, 0)

@@ -135,7 +135,9 @@ class Guide(nn.Module):
         features, guess = self._features(batch)
         hidden = self.encoder.read(features.to(noise.dtype), valid)
         logits = None if self.classifier is None else self.classifier(hidden, valid)
-        wanted = None if roulette is None or logits is None else roulette.drawn(logits).T
+        wanted = None
+        if roulette is not None and logits is not None and logits.is_cpu:  # a GPU draws them all
+            wanted = roulette.drawn(logits).T
         outputs = self.encoder.describe(hidden, valid, wanted)
         shift, log_scale, coefficients = outputs[:, None].tensor_split([self.size, 2 * self.size])
         log_scale = (2 * log_scale).clamp(-12.0, 6.0) + math.log(self.initial_scale)

@@ -57,11 +57,8 @@ class ResidualBlock(nn.Module):
         shrink = (self.lipschitz / norms).clamp(max=1.0)[..., None, None, None]
         return [weight * factor for weight, factor in zip(weights, shrink, strict=True)]
 
-    def residual(self, x: Tensor, wanted: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """g(x), and each step's derivative by its own input: (cluster, in, sequence, time, out).
-
-        Both may be left at zero where `wanted`, (cluster, sequence), is false.
-        """
+    def residual(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """g(x), and each step's derivative by its own input: (cluster, in, sequence, time, out)."""
         n_clusters, n_sequences, n_steps, size = x.shape
         # The activation is 4 sigmoid - 2, with slope at most 1; the 4 goes into the next kernel.
         kernels = [4 * kernel if layer else kernel for layer, kernel in enumerate(self.kernels())]
@@ -74,9 +71,9 @@ class ResidualBlock(nn.Module):
         rows = rows.unflatten(2, (n_steps, n_sequences)).transpose(2, 3)
         return rows[:, 0], rows[:, 1:]
 
-    def forward(self, x: Tensor, wanted: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The image, and each step's log-determinant: (cluster, sequence, time)."""
-        change, tangent = self.residual(x, wanted)
+        change, tangent = self.residual(x)
         eye = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)[..., None, None, None]
         return x + change, _log_det(tangent.permute(4, 1, 0, 2, 3).contiguous() + eye)
 
@@ -160,14 +157,24 @@ class ResidualFlow(nn.Module):
     def forward(
         self, x: Tensor, valid: Tensor, wanted: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Map (state, sample, cluster, series, time); also each step's log-determinant."""
+        """Map (state, sample, cluster, series, time); also each step's log-determinant.
+
+        Where `wanted`, (cluster, series), is false, a path may be left as it is.
+        """
+        if wanted is None:
+            return self._mapped(x, reversal(valid).expand(x.shape[2:]))
+        rows = wanted.argsort(dim=1, descending=True, stable=True)[:, : int(wanted.sum(1).max())]
+        places = rows[..., None].expand(*x.shape[:2], -1, -1, x.shape[-1])
+        some, log_det = self._mapped(x.gather(3, places), reversal(valid)[rows])
+        return x.scatter(3, places, some), torch.zeros_like(x[0]).scatter(2, places[0], log_det)
+
+    def _mapped(self, x: Tensor, mirror: Tensor) -> tuple[Tensor, Tensor]:
         n_samples = x.shape[1]
         x = x.permute(2, 1, 3, 4, 0).flatten(1, 2).contiguous()
-        mirror = reversal(valid).repeat(n_samples, 1)[..., None].expand_as(x)
+        mirror = mirror.repeat(1, n_samples, 1)[..., None].expand_as(x)
         log_det = torch.zeros_like(x[..., 0])
-        wanted = None if wanted is None else wanted.repeat(1, n_samples)
         for block in self.blocks:
-            x, term = block(x, wanted)
+            x, term = block(x)
             x, log_det = x.gather(2, mirror), log_det + term
         if len(self.blocks) % 2:
             x = x.gather(2, mirror)

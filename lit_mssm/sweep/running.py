@@ -46,6 +46,7 @@ from lit_mssm.sweep.workers import Event, run_jobs
 from lit_mssm.training.additions import callbacks_from, loggers_from
 from lit_mssm.training.datamodule import SeriesDataModule
 from lit_mssm.training.monitoring import OnProgress
+from lit_mssm.training.trainer import placed
 
 # A fit imports these on the way; forked workers should find them loaded.
 _LATE_IMPORTS = ("torch._decomp.decompositions_for_jvp", "torch.utils.tensorboard")
@@ -80,12 +81,13 @@ def run_sweep(
         OutOfTime: Every cell has had its turn, and `trainer.max_time` left some to be resumed.
     """
     fork = fork and sys.platform == "linux"
-    # From the whole grid: a resumed cell must have the threads it had, to round as it did.
-    slots = share_out(settings.trainer, n_workers, len(cells))
+    share_out(settings.trainer, n_workers, len(cells))  # a mistake here shows before any reading
     check_sweep_room(folder, settings)
     settings = settings if overwrite else as_begun(settings, folder)
     job = _load_apart(settings, cells, on_event) if fork else load_job(settings, cells)
     settings, series, _ = job
+    # From the whole grid: a resumed cell must have the threads it had, to round as it did.
+    slots = share_out(placed(settings, series), n_workers, len(cells))
     failures: dict[str, str] = {}
     out_of_time = False
     with locked(folder):

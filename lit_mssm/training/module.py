@@ -1,19 +1,23 @@
 """The LightningModule: the mixture, its guide, the ELBO step and the refinement step."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import Callback
 from torch import Tensor
+from torch.nn import ModuleList
 from torch.optim import SGD, Optimizer
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.guides.roulette import Roulette
 from lit_mssm.inference.variational.elbo import Bounds, build_guide, cluster_bounds
+from lit_mssm.kernels.targets import compile_ahead
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.optimize.objective import Objective
 from lit_mssm.optimize.refinement import begin_refinement, refinement_epoch
@@ -21,7 +25,9 @@ from lit_mssm.optimize.state import State
 from lit_mssm.results.migrations import begin_auto_again, current_progress, make_room_for
 from lit_mssm.runtime.parallel import across_ranks
 from lit_mssm.runtime.randomness import seeded
+from lit_mssm.training import graphs
 from lit_mssm.training.datamodule import SeriesDataModule
+from lit_mssm.training.graphs import Graphs
 from lit_mssm.training.metrics import Contingency, SeriesMeans
 from lit_mssm.training.monitoring import Monitor
 from lit_mssm.training.optimizers import build_optimizers
@@ -50,6 +56,8 @@ class MixtureModule(MixtureState):
 
     log_anchor: Tensor
     classes: Tensor
+    lengths: Tensor
+    graphs: Graphs | None = None  # while it trains on a GPU
 
     def __init__(self, source: SeriesDataModule) -> None:
         super().__init__()
@@ -71,6 +79,7 @@ class MixtureModule(MixtureState):
                 calibrate_without_guess(self.guide, self.mixture, self.data, log_anchor.argmax(1))
         self.start_vector = self.mixture.vector().detach()
         self.register_buffer("log_anchor", log_anchor, persistent=False)
+        self.register_buffer("lengths", self.data.lengths.clone(), persistent=False)
         self.register_buffer("nudge", torch.zeros_like(log_anchor))
 
         names, classes = np.unique(
@@ -129,40 +138,51 @@ class MixtureModule(MixtureState):
         rank, n_ranks = self.global_rank, self.trainer.world_size
         share = slice(rank, None, n_ranks) if rank < len(batch) else slice(1)
         own, n_counted = batch[share], len(range(rank, len(batch), n_ranks))
-        noise = roulette = None
+        noise = uniform = None
         if self.guide is not None:
             with seeded(self.seed, "noise", self.current_epoch, batch_idx, device=self.device):
                 noise = self.guide.draw_noise(self.settings.training.n_samples, batch)[:, :, share]
-                if floor := self.settings.training.skip_below:
-                    uniform = torch.rand(len(batch), self.mixture.n_clusters, device=self.device)
-                    roulette = Roulette(uniform[share], floor)
+                if self.settings.training.skip_below:
+                    uniform = torch.rand(len(batch), self.mixture.n_clusters, device=self.device)[
+                        share
+                    ]
         # Random effects would follow an untrained guide's paths wherever they went.
         untrained = self.current_epoch < self.schedule.lengths[0] // WARM_UP_PARTS
-        bounds = cluster_bounds(self.mixture, self.guide, own, noise, untrained, roulette)
-        log_anchor = self.log_anchor[own.index]
-        nudged = bounds._replace(joint=bounds.joint + self.nudge[own.index])
-        log_q = nudged.log_memberships(self.alpha, log_anchor)
-        objective = bounds.objective(log_q, self.alpha, log_anchor)[:n_counted]
+        variant = n_counted, n_ranks / len(batch), untrained and bool(self.mixture.family.variation)
+        alpha = torch.full((), self.alpha, dtype=torch.float64, device=self.device)
+        inputs = noise, uniform, alpha, self.log_anchor[own.index], self.nudge[own.index]
+        inputs += tuple(vars(own).values())
+        objective = partial(self._objective, *variant)
+        if self.graphs is None:
+            loss, elbo, memberships, is_sound = objective((self.mixture, self.guide), inputs)
+        else:
+            loss, elbo, memberships, is_sound = self.graphs(objective, inputs, variant)
 
         self.zero_grad()
-        self.manual_backward(-objective.sum() * n_ranks / len(batch))
+        self.manual_backward(loss)
         moving = [parameter for parameter in self.parameters() if parameter.grad is not None]
         norm = torch.nn.utils.clip_grad_norm_(
             moving, self.settings.training.gradient_clip, foreach=True
         )
         # The ranks hold the same gradient by now, so they all take the step or all skip it.
-        finite = bool(norm.isfinite())
-        if finite:
-            self._step_optimizers()
-            with torch.no_grad():
-                # A window's bound is scaled up to its whole series.
-                elbo = (
-                    bounds.objective(log_q)
-                    * self.data.lengths[own.index.cpu()].to(own.lengths)
-                    / own.lengths
-                )
-                self._count(own.index[:n_counted], elbo[:n_counted], log_q.exp()[:n_counted])
-        return {"finite": finite, "failed_rows": own.index[~bounds.joint.isfinite().all(1)]}
+        if not norm.isfinite():
+            return {"finite": False, "failed_rows": own.index[~is_sound]}
+        self._step_optimizers()
+        elbo = elbo * self.lengths[own.index] / own.lengths  # a window stands for its whole series
+        self._count(own.index[:n_counted], elbo[:n_counted], memberships[:n_counted])
+        return {"finite": True}
+
+    def _objective(
+        self, n_counted: int, weight: float, typical: bool, networks: Any, inputs: Sequence[Any]
+    ) -> tuple[Tensor, ...]:
+        """Return the loss; and each series' ELBO, its memberships, and whether they are finite."""
+        (mixture, guide), (noise, uniform, alpha, log_anchor, nudge, *parts) = networks, inputs
+        roulette = None if uniform is None else Roulette(uniform, self.settings.training.skip_below)
+        bounds = cluster_bounds(mixture, guide, Batch(*parts), noise, typical, roulette)
+        log_q = bounds._replace(joint=bounds.joint + nudge).log_memberships(alpha, log_anchor)
+        loss = -weight * bounds.objective(log_q, alpha, log_anchor)[:n_counted].sum()
+        with torch.no_grad():
+            return loss, bounds.objective(log_q), log_q.exp(), bounds.joint.isfinite().all(1)
 
     def _step_optimizers(self) -> None:
         active = self.trainer.optimizers
@@ -205,6 +225,13 @@ class MixtureModule(MixtureState):
 
     def on_train_start(self) -> None:
         self.trainer.should_stop |= self.finished
+        if self.guide is not None:
+            compile_ahead(self.device, self.mixture.family.dtype)
+            if graphs.can_capture(self.device):
+                self.graphs = Graphs(ModuleList([self.mixture, self.guide]), [self.mixture.family])
+
+    def on_train_end(self) -> None:
+        self.graphs = None
 
     def on_train_epoch_end(self) -> None:
         self.n_epochs_done = self.current_epoch + 1

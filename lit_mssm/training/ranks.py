@@ -79,10 +79,32 @@ def meet(strategy: Any) -> None:
     def join() -> None:
         met = torch.distributed.is_initialized()
         store = None if met else _roll_call(environment, int(patience))
+        if store is not None and strategy.root_device.type == "cuda":
+            _check_own_gpu(store, environment, strategy.root_device)
         strategy.setup_environment()
         del store  # only now: torch's own store shares its server
 
     strategy.launcher.launch(join)
+
+
+def _check_own_gpu(store: TCPStore, environment: Any, device: torch.device) -> None:
+    """Stop if two ranks have the same GPU. NCCL would only say that it has lost contact."""
+    n_ranks, facts = environment.world_size(), torch.cuda.get_device_properties(device)
+    store.set(f"lit_mssm/gpu/{environment.global_rank()}", str(facts.uuid))
+    gpus = [store.get(f"lit_mssm/gpu/{rank}") for rank in range(n_ranks)]
+    if len(set(gpus)) == n_ranks:
+        return
+    # The first rank serves the store, so it waits until all have read it.
+    store.set(f"lit_mssm/told/{environment.global_rank()}", "yes")
+    if environment.global_rank() == 0:
+        store.wait([f"lit_mssm/told/{rank}" for rank in range(n_ranks)])
+    second = next(rank for rank, gpu in enumerate(gpus) if gpu in gpus[:rank])
+    error = InputError(
+        f"ranks {gpus.index(gpus[second])} and {second} are on the same GPU ({facts.name}), which "
+        "NCCL does not allow. Start one rank for each GPU, or add --trainer.accelerator cpu."
+    )
+    error.on_every_rank = True
+    raise error
 
 
 def _roll_call(environment: Any, patience: float, quiet_seconds: float = 15.0) -> TCPStore:

@@ -21,9 +21,12 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import FitWarning, InputError, Interrupted
+from lit_mssm.runtime.devices import placed_by_size
 from lit_mssm.runtime.launch import HOW_TO_RUN_ALONE, external_ranks
 from lit_mssm.runtime.signals import deferred_stop
+from lit_mssm.settings import Settings
 from lit_mssm.training.additions import callbacks_from, loggers_from
 from lit_mssm.training.checkpoints import SaveAndStop, WholeFileIO
 from lit_mssm.training.ranks import SrunStep, has_own_gpu, meet
@@ -39,6 +42,12 @@ _MANAGED = {
 }
 # The others shard the model, or train in a child process and leave the result there.
 _STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_false", "ddp_find_unused_parameters_true")
+
+
+def placed(settings: Settings, series: SeriesSet) -> dict[str, Any]:
+    """Return the Trainer's arguments for a fit of these series. A small one takes the CPU."""
+    has_lstm = settings.guide.encoder != "conv"
+    return placed_by_size(settings.trainer, int(series.lengths.sum()), has_lstm)
 
 
 def build_trainer(

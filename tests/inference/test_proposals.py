@@ -111,5 +111,5 @@ def test_small_and_large_matrices_agree_with_lapack(size):
     states = [seen[0, 0]]
     for gain, shock in zip(scale[1:], seen[1:, 0], strict=True):
         states.append(gain @ states[-1] + shock)
-    found = linalg.scan(scale.movedim(0, -1), seen[:, 0].T)
+    found = linalg.linear_recurrence(scale.movedim(0, -1), seen[:, 0].T)
     torch.testing.assert_close(found, torch.stack(states, 1))

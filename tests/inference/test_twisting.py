@@ -5,6 +5,8 @@ from torch.distributions import MultivariateNormal
 from lit_mssm.families.synthetic import simulate, true_mixture
 from lit_mssm.inference.smc.proposals.information_filter import Links, information_ahead
 from lit_mssm.inference.smc.proposals.look_ahead import LookAhead, tilted
+from lit_mssm.inference.smc.proposals.twisting import Psi
+from lit_mssm.inference.smc.step import entries_at
 from lit_mssm.models import Gaussian
 from lit_mssm.models.validation import checked_batch
 from lit_mssm.settings import Settings, find_config
@@ -35,11 +37,11 @@ def test_look_ahead_equals_dense_gaussian_algebra(n_steps, size):
     seen, jacobian, noise = torch.randn(3, n_steps, size, size, dtype=torch.float64)
     curvature = seen[..., :1] @ seen[..., :1].mT * (torch.rand(n_steps, 1, 1) > 0.3)
     scale = noise.tril(-1) * 0.3 + torch.eye(size)
-    parts = slope, curvature, miss[:-1], jacobian[:-1] / size**0.5, scale[:-1]
-    found = information_ahead(Links(*(part.movedim(0, -1)[..., None] for part in parts)))
+    links = Links(*(x[None] for x in (slope, curvature, miss, jacobian / size**0.5, scale)))
+    found = information_ahead(links)
     for time in range(n_steps):
-        expected = dense_information(*(part[time:] for part in parts))
-        torch.testing.assert_close([part[..., time, 0] for part in found], expected)
+        seen, moves = (x[0, time:] for x in links[:2]), (x[0, time + 1 :] for x in links[2:])
+        torch.testing.assert_close([x[0, time] for x in found], dense_information(*seen, *moves))
 
 
 def test_proposal_is_the_law_times_psi_over_its_mass():
@@ -49,8 +51,7 @@ def test_proposal_is_the_law_times_psi_over_its_mass():
     batch = checked_batch(truth.family, simulate(settings)[0])
     model = truth.models(torch.arange(3)[:, None])
     ahead = LookAhead.prepare(model, batch, 32)
-    psi = ahead.twist._make(part[2] for part in ahead.twist)
-    entries = [table[2] for table in ahead.tables]
+    psi, entries = Psi(*entries_at(ahead.twist, 2)), entries_at(ahead.tables, 2)
     before, state = (psi.center + 0.05 * torch.randn(2, 2, 3, 7)).unbind(0)
     dist = Gaussian(before.movedim(0, -1), model.state_noise)
     for mean, root, log_mass in (tilted(dist, entries, is_first=False), psi.tilt(dist)):

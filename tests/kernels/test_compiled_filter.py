@@ -1,7 +1,5 @@
 """Traced code against torch's own results and SciPy's distributions, by the filter's history."""
 
-import math
-
 import numpy as np
 import pytest
 import torch
@@ -20,12 +18,10 @@ from lit_mssm.inference.smc.backend import PROPOSALS
 from lit_mssm.inference.smc.particle_filter import run_particles
 from lit_mssm.inference.smc.proposals.bootstrap import Bootstrap
 from lit_mssm.io.containers import as_series
+from lit_mssm.kernels.targets import SWITCH, reporting_filter
 from lit_mssm.models import DataProfile, StateSpaceModel, parameter, vector
 from lit_mssm.models.validation import checked_batch
-from lit_mssm.native import library
 from lit_mssm.settings import Settings, find_config
-
-needs_compiler = pytest.mark.skipif(not library.is_available(), reason="there is no C compiler")
 
 
 class Given(D.Distribution):
@@ -64,12 +60,11 @@ def probe(formula=lambda x, t: 0 * x[..., 0], dist=None, n_particles=21):
     batch = Batch.from_series(as_series(np.zeros((3, 40))), torch.float64)
     model = Probe(formula, dist).bind({"gain": torch.tensor([[0.5], [1.0], [2.0]]).double()})
     torch.manual_seed(0)
-    program = compiled.filter_program(model, batch, n_particles, Bootstrap())
     run = run_particles(model, batch, n_particles, Bootstrap())
     states = run.states.permute(2, 0, 3, 1) * model.gain[..., None, None]
     expected = formula(states, batch.time[..., None]).double()
     torch.testing.assert_close(run.log_weights.transpose(0, 1), expected, equal_nan=True)
-    return program, run
+    return run
 
 
 def changed_in_place(x, t):
@@ -145,10 +140,9 @@ FORMULAS = {
 }
 
 
-@needs_compiler
 @pytest.mark.parametrize("name", FORMULAS)
 def test_a_formula_is_compiled_and_gives_torchs_values(name):
-    assert probe(FORMULAS[name])[0] is not None
+    assert probe(FORMULAS[name]).is_compiled
 
 
 def two_modes(zero):
@@ -176,12 +170,11 @@ LAWS = {
 }
 
 
-@needs_compiler
 @pytest.mark.parametrize("name", LAWS)
 def test_compiled_draws_have_their_law(name):
     dist, cdf = LAWS[name]
-    program, run = probe(dist=dist, n_particles=700)
-    assert program is not None
+    run = probe(dist=dist, n_particles=700)
+    assert run.is_compiled
     assert stats.kstest(run.states[1:, 1].flatten(), cdf).pvalue > 1e-3
 
 
@@ -198,10 +191,9 @@ def test_compiled_draws_have_their_law(name):
     ids=["numpy", "list", "branch", "look-up", "complex", "no rule"],
 )
 def test_what_cannot_be_traced_is_left_to_torch(formula):
-    assert probe(formula)[0] is None
+    assert not probe(formula).is_compiled
 
 
-@needs_compiler
 @unvalidated()
 @pytest.mark.parametrize("name", ["sl", "sir", "counts", "volatility", *CASES])
 def test_every_shipped_model_is_traced_with_every_proposal(name, monkeypatch):
@@ -211,50 +203,33 @@ def test_every_shipped_model_is_traced_with_every_proposal(name, monkeypatch):
     truth = true_mixture(settings).requires_grad_(False)
     batch = checked_batch(truth.family, simulate(settings)[0])
     model = truth.models(torch.arange(len(batch))[:, None])
-    monkeypatch.setenv(library.SWITCH, "0")
-    kinds = [kind for kind in PROPOSALS.values() if kind.suits(model)]
-    proposals = [kind.prepare(model, batch, 8) for kind in kinds]
-    monkeypatch.delenv(library.SWITCH)
-    monkeypatch.setattr(library, "compiled", lambda code: True)
-    assert all(compiled.filter_program(model, batch, 8, proposal) for proposal in proposals)
-    assert compiled.smoother_program(model, batch, 3, 2)
+    monkeypatch.setenv(SWITCH, "0")
+    for kind in PROPOSALS.values():
+        if kind.suits(model):
+            proposal = kind.prepare(model, batch, 8)
+            arguments = compiled.filter_arguments(model, batch, proposal)
+            assert len(compiled.traced_filter(arguments, proposal).states) == model.state_dim
 
 
-@needs_compiler
 def test_threads_change_no_result():
     before, runs = torch.get_num_threads(), []
     for count in 2, 1:
         torch.set_num_threads(count)
-        runs.append(probe(FORMULAS["student"])[1].states)
+        runs.append(probe(FORMULAS["student"], n_particles=2000).states)
     torch.set_num_threads(before)
     assert torch.equal(*runs)
 
 
-@pytest.fixture
-def nothing_loaded():
-    library.compiled.cache_clear()
-    yield
-    library.compiled.cache_clear()
-
-
-def test_without_a_compiler_torch_does_the_work(nothing_loaded, monkeypatch):
-    monkeypatch.setenv("CC", "no-such-compiler")
-    program, run = probe(FORMULAS["laplace"])
-    assert program is None and math.isfinite(run.log_likelihood.sum())
-
-
-@needs_compiler
-def test_the_cache_may_be_damaged_or_unwritable(nothing_loaded, monkeypatch, tmp_path):
-    code = "int answer(void) { return 42; }"
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "first"))
-    assert library.compiled(code).answer() == 42
-    (kept,) = (tmp_path / "first" / "lit_mssm").iterdir()
-    damaged = tmp_path / "lit_mssm" / kept.name
-    damaged.parent.mkdir()
-    damaged.write_text("cut short")
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert library.compiled.__wrapped__(code).answer() == 42
-    assert damaged.stat().st_size == kept.stat().st_size
-    monkeypatch.setenv("XDG_CACHE_HOME", str(kept))  # which is no folder
-    with pytest.warns(UserWarning, match="XDG_CACHE_HOME"):
-        assert library.compiled.__wrapped__(code) is None
+@pytest.mark.parametrize(
+    ("switch", "formula", "loop", "reason"),
+    [
+        ("1", FORMULAS["laplace"], "numba", None),
+        ("0", FORMULAS["laplace"], "torch", "LIT_MSSM_COMPILE is 0"),
+        ("1", lambda x, t: x.sort(-1).values[..., 0], "torch", "torch's sort has no compiled form"),
+    ],
+)
+def test_the_record_says_which_loop_ran_and_why(switch, formula, loop, reason, monkeypatch):
+    monkeypatch.setenv(SWITCH, switch)
+    with reporting_filter() as record:
+        assert probe(formula).log_likelihood.isfinite().all()
+    assert record == {"compiled": reason is None, "loop": loop, "reason": reason}

@@ -12,10 +12,8 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.inference.smc.particle_filter import run_particles
 from lit_mssm.inference.smc.proposals.bootstrap import Bootstrap
 from lit_mssm.io.containers import as_series
+from lit_mssm.kernels import operations
 from lit_mssm.models import DataProfile, StateSpaceModel, parameter
-from lit_mssm.native import library, operations
-
-pytestmark = pytest.mark.skipif(not library.is_available(), reason="there is no C compiler")
 
 
 class ScipyLaplace(Laplace):

@@ -11,6 +11,7 @@ from lit_mssm.inference.smc.pair_models import PairModels
 from lit_mssm.inference.smc.proposals.surrogate import Surrogate
 from lit_mssm.inference.smc.proposals.twisting import build_twist, has_gaussian_states
 from lit_mssm.models.densities import log_joint
+from lit_mssm.runtime.devices import room_on
 
 
 @torch.enable_grad()
@@ -22,7 +23,7 @@ def path_gradients(
     # The control variate takes many small operations, and so larger parts.
     size = paths.shape[-1]
     cost = len(paths) * batch.n_steps * (1 if reference is None else max(size, size**2 / 2) / 6)
-    for part in _parts(len(batch), cost):
+    for part in _parts(len(batch), cost / room_on(paths.device)):
         rows, model = models[part].differentiable()
         own = batch[part]
         if reference is None:
@@ -51,7 +52,7 @@ def complete_information(models: PairModels, batch: Batch, path: Tensor) -> Tens
     """
     size = models.rows.shape[1]
     results = path.new_zeros(len(batch), size, size, dtype=torch.float64)
-    for part in _parts(len(batch), batch.n_steps):
+    for part in _parts(len(batch), batch.n_steps / room_on(path.device)):
         rows, model = models[part].differentiable(batch.n_steps)
         (steps,) = torch.autograd.grad(log_joint(model, path[part], batch[part]).sum(), rows)
         steps = steps.nan_to_num(0.0, 0.0, 0.0).double()

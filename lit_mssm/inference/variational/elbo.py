@@ -19,6 +19,7 @@ from lit_mssm.inference.variational.random_effects import marginal_log_joint
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.densities import log_joint
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.runtime.devices import room_on
 from lit_mssm.runtime.parallel import map_chunks, split_by_cost
 from lit_mssm.settings import GuideSettings
 
@@ -29,14 +30,16 @@ class Bounds(NamedTuple):
     joint: Tensor  # (series, cluster)
     logits: Tensor | None
 
-    def log_memberships(self, alpha: float = 0.0, log_anchor: Tensor | float = 0.0) -> Tensor:
+    def log_memberships(
+        self, alpha: Tensor | float = 0.0, log_anchor: Tensor | float = 0.0
+    ) -> Tensor:
         """log q(z): the network's, or else the one that maximises `objective`."""
         if self.logits is not None:
             return self.logits.to(self.joint).log_softmax(1)
         return ((self.joint.detach() + alpha * log_anchor) / (1 + alpha)).log_softmax(1)
 
     def objective(
-        self, log_q: Tensor, alpha: float = 0.0, log_anchor: Tensor | float = 0.0
+        self, log_q: Tensor, alpha: Tensor | float = 0.0, log_anchor: Tensor | float = 0.0
     ) -> Tensor:
         """Each series' ELBO - alpha KL(q(z) | anchor).
 
@@ -96,7 +99,7 @@ def bounds_of_all(
         return rows, joint.double(), joint[:, :0] if logits is None else logits
 
     widths = torch.full((len(data),), mixture.n_clusters * n_samples)
-    chunks = split_by_cost(torch.arange(len(data)), widths, data.lengths, budget=60_000)
+    chunks = split_by_cost(torch.arange(len(data)), widths, data.lengths, 60_000 * room_on(device))
     rows, joint, logits = map_chunks(work, chunks, seed, device)
     order = rows.argsort()
     joint = joint[order].nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE).clamp(min=IMPOSSIBLE)

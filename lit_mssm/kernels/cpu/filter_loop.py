@@ -84,7 +84,13 @@ def _weigh(logs: np.ndarray, extra: np.ndarray, weights: np.ndarray, n: int) -> 
 
 @_quick
 def _resample(
-    weights: np.ndarray, total: float, shift: float, kept: int, marks: np.ndarray, parents: np.ndarray, n: int
+    weights: np.ndarray,
+    total: float,
+    shift: float,
+    kept: int,
+    marks: np.ndarray,
+    parents: np.ndarray,
+    n: int,
 ) -> int:
     """Resample systematically. A particle that is `kept` gets a child, whose index is returned."""
     scale, child = n / np.float64(total), -1

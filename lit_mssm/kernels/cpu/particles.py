@@ -33,7 +33,9 @@ def run(
     n_series, n_kept, size, width = arrays.states.shape
     n_steps, dtype = arrays.shifts.shape[1], arrays.states.dtype
     loop = _loop(dtype == torch.float64)
-    stages = machine_code.addresses(program.digest, STAGES, lambda: StageWriter(program, N_LANES).text())
+    stages = machine_code.addresses(
+        program.digest, STAGES, lambda: StageWriter(program, N_LANES).text()
+    )
     stages[1] *= program.averaged is not None
     frame = [seed, program.constants_on(arrays.states.device).data_ptr(), width]
     frame += [n for tensor, strides in inputs for n in (tensor.data_ptr(), *strides)]

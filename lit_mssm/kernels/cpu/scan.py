@@ -60,7 +60,10 @@ class _ScanWriter(VectorWriter):
         for dtype in sorted({result.dtype for result in scan.results}, key=str):
             self._write_scatter(dtype)
         with self.function("scan", LONG, LONG) as share, self.counting(*share, N_LANES) as first:
-            builder, last = self.builder, self.splat(self.builder.sub(self.field(_N_LANES), LONG(1)))
+            builder, last = (
+                self.builder,
+                self.splat(self.builder.sub(self.field(_N_LANES), LONG(1))),
+            )
             lanes = builder.add(self.splat(first), self.vector(LONG)([*range(N_LANES)]))
             self.lanes = builder.select(builder.icmp_signed("<", lanes, last), lanes, last)
             n_inner, self.time = self.splat(self.field(_N_INNER)), LONG(0)
@@ -118,7 +121,9 @@ class _ScanWriter(VectorWriter):
         self.builder.call(self.module.globals[name], [self.frame, *arguments])
 
     def _longs(self, address: ir.Value, count: int) -> list[ir.Value]:
-        return [self.builder.load(self.at(address, LONG(at), LONG), typ=LONG) for at in range(count)]
+        return [
+            self.builder.load(self.at(address, LONG(at), LONG), typ=LONG) for at in range(count)
+        ]
 
     def _write_locate(self) -> None:
         """Write the function that finds where each lane's series begins in an input."""
@@ -131,7 +136,10 @@ class _ScanWriter(VectorWriter):
     def _write_gather(self, dtype: torch.dtype) -> None:
         kind, types = TYPES[dtype], (POINTER, POINTER, POINTER, LONG, LONG)
         with self.function(f"gather {dtype}", *types) as (buffer, starts, source, time, n_entries):
-            (address, *_, by_time, by_entry), offsets = self._longs(source, 5), self._longs(starts, N_LANES)
+            (address, *_, by_time, by_entry), offsets = (
+                self._longs(source, 5),
+                self._longs(starts, N_LANES),
+            )
             with self.counting(LONG(0), n_entries) as entry:
                 base = self.at(address, self.linear((time, by_time), (entry, by_entry)), kind)
                 vector = self.gathered([self.at(base, offset, kind) for offset in offsets], kind)
@@ -147,4 +155,6 @@ class _ScanWriter(VectorWriter):
             with self.counting(LONG(0), n_entries) as entry:
                 values = builder.load(self.at(buffer, entry, vector), typ=vector)
                 for lane, row in enumerate(rows):
-                    builder.store(builder.extract_element(values, WORD(lane)), self.at(row, entry, kind))
+                    builder.store(
+                        builder.extract_element(values, WORD(lane)), self.at(row, entry, kind)
+                    )

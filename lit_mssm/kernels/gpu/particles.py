@@ -75,7 +75,9 @@ class _FilterWriter(KernelWriter):
                 f"_, with_it = weigh(logs + {self._code_of(program.averaged)}, lane, n)",
                 "_, without_it = weigh(logs, lane, n)",
             )
-        self._set(program.average, "0 * total" if program.averaged is None else "with_it - without_it")
+        self._set(
+            program.average, "0 * total" if program.averaged is None else "with_it - without_it"
+        )
         self.line(
             f"weights, log_mean = weigh(logs + {self._code_of(program.log_mass)}, lane, n)",
             "total += log_mean",
@@ -89,7 +91,9 @@ class _FilterWriter(KernelWriter):
 
     def _set(self, leaf: Node, formula: str) -> None:
         value = self.written(self.named(formula), leaf.is_double)
-        self.values[leaf] = self.written(self.write("cast", [value], leaf.is_double), leaf.is_double)
+        self.values[leaf] = self.written(
+            self.write("cast", [value], leaf.is_double), leaf.is_double
+        )
 
     def _code_of(self, node: Node) -> str:
         """Write what the node needs, and return it in the particles' precision."""

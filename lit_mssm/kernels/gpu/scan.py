@@ -53,7 +53,9 @@ class _ScanWriter(KernelWriter):
             self.line("n_done += 1")
 
     def _store(self, position: int, values: Sequence[Node]) -> None:
-        row = "(lane * n_steps + time)" if self.program.results[position].kind == "steps" else "lane"
+        row = (
+            "(lane * n_steps + time)" if self.program.results[position].kind == "steps" else "lane"
+        )
         for entry, value in enumerate(values):
             place = f"result{position} + ({row} * {len(values)} + {entry})"
             self.line(f"tl.store({place}, {self.in_every_lane(value)})")

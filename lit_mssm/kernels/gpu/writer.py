@@ -75,7 +75,11 @@ class KernelWriter(Writer):
 
     def write(self, operation: str, arguments: Sequence[Node], is_double: bool) -> str:
         # Triton's own division is approximate in single precision, and `floor` would show that.
-        formula = "tl.div_rn({}, {})" if (operation, is_double) == ("div", False) else _FORMULAS[operation]
+        formula = (
+            "tl.div_rn({}, {})"
+            if (operation, is_double) == ("div", False)
+            else _FORMULAS[operation]
+        )
         return self.named(formula.format(*map(self.code, arguments), kind=real(is_double)))
 
     def load(self, position: int, entry: int, offset: Node | None = None) -> str:
@@ -90,7 +94,9 @@ class KernelWriter(Writer):
 
     def random_words(self, block: int, attempt: Node) -> list[str]:
         last = f"{self.code(attempt)}.to(tl.int64) * 65536 + {block}"
-        counters = (f"(0 * lane + {part}).to(tl.uint32)" for part in ("lane", "time", "series", last))
+        counters = (
+            f"(0 * lane + {part}).to(tl.uint32)" for part in ("lane", "time", "series", last)
+        )
         words = [f"x{next(self._numbers)}" for _ in range(4)]
         self.line(f"{', '.join(words)} = tl.philox(seed, {', '.join(counters)}, {PHILOX_ROUNDS})")
         return words
@@ -112,7 +118,9 @@ class KernelWriter(Writer):
 
     def kernel(self, arguments: Mapping[str, Any]) -> Any:
         """Return the lines as a kernel. It is compiled once, whatever the sizes and the strides."""
-        names = [n if torch.is_tensor(value) else f"{n}: tl.int64" for n, value in arguments.items()]
+        names = [
+            n if torch.is_tensor(value) else f"{n}: tl.int64" for n, value in arguments.items()
+        ]
         lines = [f"def kernel({', '.join(names)}, N_LANES: tl.constexpr):", *self.lines]
         # Triton reads a function's source, and finds it here without a file.
         source, path = [f"{line}\n" for line in lines], f"<kernel {self.program.digest}>"
@@ -126,7 +134,10 @@ def common_arguments(
     program: Program, inputs: Sequence[tuple[Tensor, Sequence[int]]], seed: int
 ) -> dict[str, Any]:
     """Return the arguments that every kernel takes, by name."""
-    arguments: dict[str, Any] = {"seed": seed, "constants": program.constants_on(inputs[0][0].device)}
+    arguments: dict[str, Any] = {
+        "seed": seed,
+        "constants": program.constants_on(inputs[0][0].device),
+    }
     for position, (tensor, strides) in enumerate(inputs):
         if tensor.numel():
             arguments[f"input{position}"] = tensor
@@ -141,4 +152,6 @@ def launch(kernel: Any, n_blocks: int, arguments: Mapping[str, Any], n_lanes: in
         with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
             kernel[(n_blocks,)](*arguments.values(), N_LANES=n_lanes, num_warps=n_warps)
     except triton.TritonError as error:
-        raise Untraceable(f"Triton cannot compile the loop: {str(error).splitlines()[-1]}") from error
+        raise Untraceable(
+            f"Triton cannot compile the loop: {str(error).splitlines()[-1]}"
+        ) from error
