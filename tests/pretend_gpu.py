@@ -16,6 +16,7 @@ from torch.utils import backend_registration
 aten = torch.ops.aten
 faults: set[str] = set()  # what CUDA would have refused, and where
 copies: Counter[str] = Counter()  # back to the host, by place
+uploads: Counter[str] = Counter()  # from the host, by place
 
 # The host reads a value in these: their result, its shape, or a check of their arguments.
 READ_BY_HOST = {
@@ -163,6 +164,8 @@ def _run(operation, *args, **kwargs):
     leaves = options.get("device") == HOST
     if (leaves and name == "_to_copy") or _copies_back(name, args):
         copies[_place()] += 1
+    if any(t.ndim or name in ("_to_copy", "copy_") for t in on_host):
+        uploads[_place()] += 1
     if "device" in options:
         options["device"] = HOST
     result = _draw(operation, plain, options) if random else operation(*plain, **options)
@@ -189,6 +192,7 @@ def _reshaped(owner, host):
 
 
 def _copy_from(source, target, non_blocking=False):
+    uploads[_place()] += not isinstance(source, OnDevice)
     getattr(target, "host", target).copy_(getattr(source, "host", source))
     return target
 

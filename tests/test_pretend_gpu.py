@@ -3,7 +3,7 @@
 import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial, partialmethod
 
 import numpy as np
@@ -24,6 +24,7 @@ from lit_mssm.optimize import search
 from lit_mssm.results.storage import load_fit
 from lit_mssm.runtime.randomness import seeded
 from lit_mssm.settings import Settings, find_config
+from lit_mssm.training import graphs
 
 
 class Robust(StateSpaceModel):
@@ -268,3 +269,30 @@ def test_the_given_gpu_is_seeded_and_not_the_current_one(monkeypatch):
     monkeypatch.setattr(torch.cuda, "manual_seed", lambda seed: seeded_on.append(current[-1]))
     with seeded(1, device=torch.device("cuda", 3)):
         assert seeded_on == [3] and current == [0]
+
+
+def transfers_in_a_captured_step(case):
+    """Return where a step still copies to or from the host, once it has been run before."""
+    import pretend_gpu as gpu
+
+    found = []
+
+    @contextmanager
+    def counting(device):
+        gpu.copies.clear(), gpu.uploads.clear()
+        yield
+        found.append([*+gpu.copies, *+gpu.uploads])
+        raise KeyboardInterrupt
+
+    graphs.can_capture, graphs.refusing_to_wait = lambda device: True, counting
+    graphs.Graphs.PATIENCE = 1
+    with suppress(KeyboardInterrupt):
+        fit_on_device(case, LONG, **{"training.start": "random"})
+    return found
+
+
+@pytest.mark.parametrize(
+    "case", ["counts", "volatility", "stuart_landau", "sir", "the paper's recipe", "StudentT"]
+)
+def test_a_step_needs_nothing_of_the_host_and_so_can_be_captured(case):
+    assert in_new_process(transfers_in_a_captured_step, case) == [[]]

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from lit_mssm.models.mixture import Mixture
+from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.runtime.devices import room_on
 from lit_mssm.runtime.parallel import split_by_cost
 
 
 def chunks_to_filter(
-    mixture: Mixture,
+    family: StateSpaceModel,
+    device: torch.device,
     lengths: Tensor,
     n_runs: Tensor,
     n_particles: int,
@@ -21,7 +22,8 @@ def chunks_to_filter(
     """Positions in `lengths`, in chunks.
 
     Args:
-        mixture: Gives the size of a particle, and the device. A GPU takes larger chunks.
+        family: Gives the size of a particle.
+        device: A GPU takes larger chunks.
         lengths: Of the series.
         n_runs: How often each is filtered.
         n_particles: In each run.
@@ -31,12 +33,9 @@ def chunks_to_filter(
         long_series: Each chunk pays for a loop over time, so beyond this many steps the memory
             grows with the length, up to threefold.
     """
-    family = mixture.family
     longest, itemsize = float(lengths.max()), family.dtype.itemsize
     step_bytes = (n_stored + 32) * ((family.state_dim + 1) * itemsize + 2)
     step_bytes += 4 * itemsize * (family.state_dim**2 + 8 * family.data.n_channels)
     room = max_bytes * min(max(longest / long_series, 1.0), 3.0)
     budget = min(room / step_bytes, max_particles / n_particles * longest)
-    return split_by_cost(
-        torch.arange(len(lengths)), n_runs, lengths, budget * room_on(mixture.logits.device)
-    )
+    return split_by_cost(torch.arange(len(lengths)), n_runs, lengths, budget * room_on(device))

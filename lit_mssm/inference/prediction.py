@@ -238,7 +238,14 @@ class Prediction:
             padding = (0, 0, 0, n_steps - bands.shape[2])
             return rows, torch.nn.functional.pad(bands, padding, value=torch.nan)
 
-        chunks = chunks_to_filter(self.mixture, data.lengths, candidates.sum(1), cost + 1, cost)
+        chunks = chunks_to_filter(
+            self.mixture.family,
+            self.mixture.logits.device,
+            data.lengths,
+            candidates.sum(1),
+            cost + 1,
+            cost,
+        )
         rows, bands = map_chunks(work, chunks, self.seed, device)
         bands[self.memberships[rows].isnan().any(1)] = torch.nan
         return Bands(*bands[rows.argsort()].unbind(1))

@@ -117,7 +117,14 @@ def _chunks(
     else:
         assert mixture.family.variation is not None
         n_runs, count = usual_count(mixture.family.variation.size), backend.n_particles
-        chunks = chunks_to_filter(mixture, data.lengths, n_runs * candidates.sum(1), count, count)
+        chunks = chunks_to_filter(
+            mixture.family,
+            mixture.logits.device,
+            data.lengths,
+            n_runs * candidates.sum(1),
+            count,
+            count,
+        )
     return [part for chunk in chunks for part in chunk.split(max_series)]
 
 

@@ -6,12 +6,12 @@ import torch
 from torch.autograd.functional import jacobian
 
 from lit_mssm.families.registry import build_family
-from lit_mssm.guides.autoregressive import linear_recurrence
 from lit_mssm.guides.guide import Guide
 from lit_mssm.guides.residual import ResidualBlock
 from lit_mssm.guides.roulette import Roulette
 from lit_mssm.inference.variational.elbo import cluster_bounds
 from lit_mssm.io.containers import as_series
+from lit_mssm.linalg import linear_recurrence
 from lit_mssm.models import DataProfile
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.validation import checked_batch

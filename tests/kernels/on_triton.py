@@ -20,7 +20,7 @@ from lit_mssm.inference.smc.resampling import cumulative_weights
 from lit_mssm.kernels import scans
 from lit_mssm.kernels.targets import SWITCH
 from lit_mssm.models.validation import checked_batch
-from lit_mssm.settings import family_defaults
+from lit_mssm.settings import Settings, find_config
 
 DEVICE = os.environ["LIT_MSSM_TEST_DEVICE"]
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::DeprecationWarning")
@@ -74,12 +74,12 @@ def test_each_proposal_gives_the_exact_likelihood(name, monkeypatch):
 
 
 @pytest.mark.skipif(DEVICE != "cpu", reason="torch takes the first step, with the device's numbers")
-@pytest.mark.parametrize(("family", "name"), [("sir", "bootstrap"), ("stuart_landau", "defensive")])
+@pytest.mark.parametrize(("family", "name"), [("sir", "bootstrap"), ("sl", "defensive")])
 @unvalidated()
 def test_the_conditional_filter_and_the_backward_pass_draw_as_the_cpus_do(
     family, name, monkeypatch
 ):
-    settings = family_defaults(family)
+    settings = Settings.from_file(find_config(family))
     small = {"sizes": [1] * len(settings.data.simulation.sizes), "length": 4, "min_length": 3}
     settings = settings.updated({"data.simulation": small})
     truth = true_mixture(settings)

@@ -14,7 +14,7 @@ from lit_mssm.inference.smc.particle_filter import run_particles
 from lit_mssm.kernels import scans
 from lit_mssm.kernels.targets import SWITCH
 from lit_mssm.models.validation import checked_batch
-from lit_mssm.settings import family_defaults
+from lit_mssm.settings import Settings, find_config
 
 triton = pytest.importorskip("triton")
 CHECKS = Path(__file__).with_name("on_triton.py")
@@ -53,9 +53,9 @@ def binaries(monkeypatch, tmp_path):
     return found
 
 
-@pytest.mark.parametrize(("family", "name"), [("sir", "bootstrap"), ("stuart_landau", "defensive")])
+@pytest.mark.parametrize(("family", "name"), [("sir", "bootstrap"), ("sl", "defensive")])
 def test_the_filter_and_the_backward_pass_compile_for_an_h100(family, name, binaries, monkeypatch):
-    settings = family_defaults(family)
+    settings = Settings.from_file(find_config(family))
     small = {"sizes": [1] * len(settings.data.simulation.sizes), "length": 40}
     truth = true_mixture(settings := settings.updated({"data.simulation": small}))
     batch = checked_batch(truth.family, simulate(settings)[0])

@@ -97,7 +97,9 @@ class Pairs:
     def _chunks(self, n_points: int, n_particles: int, n_stored: int) -> list[Tensor]:
         lengths = self.data.lengths[self.series]
         n_runs = torch.full_like(lengths, n_points)
-        return chunks_to_filter(self.typical, lengths, n_runs, n_particles, n_stored)
+        return chunks_to_filter(
+            self.typical.family, self.typical.rows.device, lengths, n_runs, n_particles, n_stored
+        )
 
     def _at(self, pairs: Tensor, points: Tensor) -> tuple[PairModels, Batch]:
         """Rows that end in the own coordinates, so that the other gradients hold those fixed."""

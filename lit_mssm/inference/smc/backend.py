@@ -101,7 +101,9 @@ class ParticleBackend:
             return pairs, run.log_likelihood.double() + prior
 
         ones, n_stored = torch.ones_like(series), pilot_particles(count)
-        chunks = chunks_to_filter(mixture, data.lengths[series], ones, count, n_stored)
+        chunks = chunks_to_filter(
+            mixture.family, mixture.logits.device, data.lengths[series], ones, count, n_stored
+        )
         pairs, values = map_chunks(work, chunks, seed, device)
         return joint.masked_scatter(candidates, values[pairs.argsort()])
 
@@ -150,7 +152,9 @@ class ParticleBackend:
             shares = weights[rows].to(device)
             return rows, *score_batch(mixture, batch, own, shares, kind, count, precise)
 
-        chunks = chunks_to_filter(mixture, data.lengths, candidates.sum(1), count, count)
+        chunks = chunks_to_filter(
+            mixture.family, mixture.logits.device, data.lengths, candidates.sum(1), count, count
+        )
         rows, joint, halves, complete, filter_variances = map_chunks(work, chunks, seed, device)
         order = rows.argsort()
         return joint[order], halves[order], complete.sum(0), filter_variances[order]
