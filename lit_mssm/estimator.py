@@ -41,6 +41,7 @@ from lit_mssm.results.rescoring import choose_at_one_fidelity
 from lit_mssm.results.selection import Candidate, check_criterion
 from lit_mssm.results.storage import load_fit
 from lit_mssm.results.tables import all_estimates
+from lit_mssm.runtime.cores import within_usable_cores
 from lit_mssm.runtime.files import read_json
 from lit_mssm.runtime.launch import alone, asks_for_ranks
 from lit_mssm.settings import Settings
@@ -495,7 +496,7 @@ def _quiet_fitting() -> Iterator[None]:
     with warnings.catch_warnings():
         import_module("lit_mssm.fitting")
     warnings.formatwarning = formatter
-    with torch.random.fork_rng([]), torch.enable_grad():
+    with torch.random.fork_rng([]), torch.enable_grad(), within_usable_cores():
         yield
 
 

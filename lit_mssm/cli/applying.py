@@ -81,6 +81,7 @@ def open_job(arguments: Namespace) -> Iterator[Job]:
         from lit_mssm.errors import naming
         from lit_mssm.io.describe import describe
         from lit_mssm.results.storage import load_fit, load_model
+        from lit_mssm.runtime.cores import within_usable_cores
         from lit_mssm.runtime.parallel import across_ranks, check_same_job
 
     if series is not None:
@@ -102,7 +103,7 @@ def open_job(arguments: Namespace) -> Iterator[Job]:
         from lit_mssm.training.trainer import launch_ranks
 
         job.model.to(launch_ranks(arguments.trainer))
-    with across_ranks(distributed):
+    with across_ranks(distributed), within_usable_cores():
         check_same_job(lambda: _facts(arguments, job, out))
         yield job
 

@@ -6,7 +6,7 @@ of one entry.
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import singledispatch
+from functools import lru_cache, singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,7 +113,10 @@ class Arguments:
 
 
 class Lanes(NamedTuple):
-    """A loop's extent. Its lanes are two axes, so that a broadcast along either needs no copy."""
+    """A loop's extent. Its lanes are two axes, so that a broadcast along either needs no copy.
+
+    A target takes the outer axis fastest, since the draws of one series read the same memory.
+    """
 
     n_outer: int
     n_inner: int
@@ -131,11 +134,35 @@ class Lanes(NamedTuple):
 
 def laid_out(tensor: Tensor, rank: int, shape: Sequence[int]) -> tuple[Tensor, tuple[int, ...]]:
     """Return the tensor, or a copy if need be, and its strides by outer, inner, time and entry."""
-    n_axes = max(len(shape), 3)
-    sizes = (1,) * (n_axes + rank - tensor.ndim) + tuple(tensor.shape)
-    if n_axes > 3 and math.prod(sizes[: n_axes - 2]) > 1:
-        tensor = tensor.expand(*shape[:-2], *sizes[n_axes - 2 :])
-        sizes = tuple(tensor.shape)
-    outer, entries = math.prod(sizes[: n_axes - 2]), math.prod(sizes[n_axes:])
-    tensor = tensor.reshape(outer, *sizes[n_axes - 2 : n_axes], entries)
-    return tensor, tuple(s * (n > 1) for s, n in zip(tensor.stride(), tensor.shape, strict=True))
+    expanded, flat, strides = _layout(tensor.shape, tensor.stride(), rank, tuple(shape))
+    if strides is None:
+        tensor = tensor.expand(expanded).contiguous()
+        strides = _strides(tensor.view(flat))
+    return tensor, strides
+
+
+@lru_cache(4096)
+def _layout(
+    sizes: torch.Size, strides: tuple[int, ...], rank: int, shape: tuple[int, ...]
+) -> tuple[tuple[int, ...], tuple[int, ...], tuple[int, ...] | None]:
+    """Return the tensor's shape with whole outer axes and with four, and its strides if a view has."""
+    n_outer = max(len(shape), 3) - 2
+    expanded = (1,) * (n_outer + 2 + rank - len(sizes)) + tuple(sizes)
+    if math.prod(expanded[:n_outer]) > 1:
+        expanded = *shape[:-2], *expanded[n_outer:]
+    outer, (inner, time, *entry) = math.prod(expanded[:n_outer]), expanded[n_outer:]
+    flat = outer, inner, time, math.prod(entry)
+    try:
+        return (
+            expanded,
+            flat,
+            _strides(
+                torch.empty_strided(sizes, strides, device="meta").expand(expanded).view(flat)
+            ),
+        )
+    except RuntimeError:
+        return expanded, flat, None
+
+
+def _strides(tensor: Tensor) -> tuple[int, ...]:
+    return tuple(stride * (n > 1) for stride, n in zip(tensor.stride(), tensor.shape, strict=True))

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial, update_wrapper
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -33,16 +34,16 @@ def stepwise(**ranks: int) -> Callable[[Callable[..., Any]], "Loop"]:
     >>> energy(torch.ones(30, 1), torch.ones(30, 200, 2)).shape
     torch.Size([30, 200])
     """
-    return recurrence(0, **ranks)
+    return recurrence(0, False, 0, **ranks)
 
 
 def recurrence(
-    n_carried: int, reverse: bool = False, **ranks: int
+    n_carried: int, reverse: bool = False, n_summed: int = 0, **ranks: int
 ) -> Callable[[Callable[..., Any]], "Loop"]:
     """Compile a step whose first `n_carried` results are its first arguments at the next step.
 
     The step sees a time axis of length 1. The decorated function returns what is carried past the
-    last step, and then the other results at all steps.
+    last step, and then the other results at all steps; but of the last `n_summed`, their sums.
 
     >>> @recurrence(1)
     ... def running_total(total, value):
@@ -51,17 +52,23 @@ def recurrence(
     (tensor([6.]), tensor([0., 1., 3., 6.]))
     """
 
-    return lambda step: Loop(step, n_carried, reverse, ranks)
+    return lambda step: Loop(step, n_carried, reverse, n_summed, ranks)
 
 
 class Loop:
     """A step that has been decorated."""
 
     def __init__(
-        self, step: Callable[..., Any], n_carried: int, reverse: bool, ranks: Mapping[str, int]
+        self,
+        step: Callable[..., Any],
+        n_carried: int,
+        reverse: bool,
+        n_summed: int,
+        ranks: Mapping[str, int],
     ) -> None:
         update_wrapper(self, step)
         self.step, self.n_carried, self.reverse = step, n_carried, reverse
+        self.n_summed = n_summed
         self.ranks = [ranks.get(name, 0) for name in inspect.signature(step).parameters]
 
     def __call__(self, *given: Any) -> Any:
@@ -101,9 +108,9 @@ class Loop:
             results = self.step(*arguments.rebuilt([*carried, *now]))
             carried = results[:count]
             found.append(results[count:])
-        return *carried, *(
-            torch.cat(part[::order], len(lanes)) for part in zip(*found, strict=True)
-        )
+        axis, n_kept = len(lanes), len(found[0]) - self.n_summed
+        joined = [torch.cat(part[::order], axis) for part in zip(*found, strict=True)]
+        return *carried, *joined[:n_kept], *(part.sum(axis, True) for part in joined[n_kept:])
 
     def _traced(self, arguments: Arguments) -> Scan:
         trace, count = Trace(), self.n_carried
@@ -112,9 +119,10 @@ class Loop:
             found = _as_tuple(self.step(*arguments.rebuilt(tensors)))
         if any(part.shape[:2] != (1, 1) or not part.is_floating_point() for part in found):
             raise Untraceable("a result is not of one series and step")
+        kinds: Any = ["last"] * count + ["steps"] * (len(found) - count - self.n_summed)
         results = [
-            Result(trace.nodes(part), part.shape[2:], part.dtype, "last" if at < count else "steps")
-            for at, part in enumerate(found)
+            Result(trace.nodes(part), part.shape[2:], part.dtype, kind)
+            for part, kind in zip_longest(found, kinds, fillvalue="sum")
         ]
         return Scan(trace.graph, inputs, results, count, self.reverse)
 

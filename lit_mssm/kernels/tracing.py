@@ -56,7 +56,7 @@ class Trace:
     ('exp', True)
     """
 
-    def __init__(self, max_nodes: int = 40_000) -> None:
+    def __init__(self, max_nodes: int = 12_000) -> None:
         self.graph = Graph(max_nodes)
         self.refusal: Exception | None = None
         self._shadows: dict[int, np.ndarray] = {}

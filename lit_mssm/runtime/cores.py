@@ -9,6 +9,7 @@ from functools import cache
 import torch
 
 
+@cache
 def usable_cores() -> int:
     """Return the number within the affinity mask, which SLURM sets, and the cgroup's quota."""
     from joblib import cpu_count
@@ -23,11 +24,16 @@ def within_usable_cores() -> Iterator[None]:
     torch does not know a container's quota. Its threads wait for each other by spinning, so each
     one too many spends the time of those that have work.
     """
-    before = torch.get_num_threads()
-    if before == 1 or before <= (cores := usable_cores()):
+    with at_most_threads(usable_cores() if torch.get_num_threads() > 1 else 1):
+        yield
+
+
+@contextmanager
+def at_most_threads(count: int) -> Iterator[None]:
+    if (before := torch.get_num_threads()) <= max(count, 1):
         yield
         return
-    torch.set_num_threads(cores)
+    torch.set_num_threads(max(count, 1))
     try:
         yield
     finally:

@@ -23,6 +23,7 @@ from lit_mssm.optimize.objective import Objective
 from lit_mssm.optimize.refinement import begin_refinement, refinement_epoch
 from lit_mssm.optimize.state import State
 from lit_mssm.results.migrations import begin_auto_again, current_progress, make_room_for
+from lit_mssm.runtime.cores import at_most_threads
 from lit_mssm.runtime.parallel import across_ranks
 from lit_mssm.runtime.randomness import seeded
 from lit_mssm.training import graphs
@@ -38,6 +39,7 @@ from lit_mssm.training.starting import calibrate_without_guess, start_mixture, s
 from lit_mssm.training.state import MixtureState
 
 MAX_CLASSES = 1000  # more labels than this are ids, and their confusion matrix is no use
+STEPS_PER_THREAD = 1000  # of a batch; on fewer, waking a thread costs more than it saves
 WARM_UP_PARTS = 4  # for the first quarter of the cyclical stage, the guide has no random effects
 
 
@@ -134,6 +136,10 @@ class MixtureModule(MixtureState):
             self.zero_grad()
             self._step_optimizers()  # moves nothing, but ModelCheckpoint waits for `global_step`
             return {"log_likelihood": self._refine()}
+        with at_most_threads(len(batch) * batch.n_steps // STEPS_PER_THREAD):
+            return self._variational_step(batch, batch_idx)
+
+    def _variational_step(self, batch: Batch, batch_idx: int) -> dict[str, Any]:
         # A rank without a share still takes part in the gradient exchange, with weight zero.
         rank, n_ranks = self.global_rank, self.trainer.world_size
         share = slice(rank, None, n_ranks) if rank < len(batch) else slice(1)

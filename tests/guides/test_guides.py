@@ -6,8 +6,9 @@ import torch
 from torch.autograd.functional import jacobian
 
 from lit_mssm.families.registry import build_family
+from lit_mssm.guides.encoders import BiLSTM, side_by_side
 from lit_mssm.guides.guide import Guide
-from lit_mssm.guides.residual import ResidualBlock
+from lit_mssm.guides.residual import ResidualBlock, ResidualFlow
 from lit_mssm.guides.roulette import Roulette
 from lit_mssm.inference.variational.elbo import cluster_bounds
 from lit_mssm.io.containers import as_series
@@ -140,3 +141,19 @@ def test_residual_block_is_inverted_by_fixed_point_iteration():
     torch.testing.assert_close(guess, x)
     for kernel in block.kernels():
         assert torch.linalg.matrix_norm(kernel, 2).sum(1).max() <= 0.9 + 1e-9
+
+
+def test_lstms_side_by_side_give_what_each_gives_alone():
+    layers, x = [BiLSTM(3, 5) for _ in range(3)], torch.randn(4, 6, 3)
+    valid = torch.arange(6) < torch.tensor([6, 2, 5, 1])[:, None]
+    found = side_by_side(layers, x, valid), torch.stack([layer(x, valid) for layer in layers])
+    torch.testing.assert_close(*found)
+    weights = list(torch.nn.ModuleList(layers).parameters())
+    torch.testing.assert_close(*(torch.autograd.grad(y.square().sum(), weights) for y in found))
+
+
+def test_the_flow_maps_the_wanted_paths_as_it_would_with_all_the_others():
+    flow, x = ResidualFlow(2, 4, 3, n_blocks=3, lipschitz=0.9), torch.randn(2, 2, 3, 5, 7)
+    valid, wanted = torch.arange(7) < torch.tensor([7, 2, 5, 1, 6])[:, None], torch.rand(3, 5) < 0.5
+    for some, every in zip(flow(x, valid, wanted), flow(x, valid), strict=True):
+        torch.testing.assert_close(some[..., wanted, :], every[..., wanted, :])

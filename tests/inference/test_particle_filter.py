@@ -148,7 +148,14 @@ def test_likelihood_in_many_chunks_has_an_honest_error(monkeypatch):
     series = toy_series([150], 20, min_length=5)
     mixture, batch = toy_problem(series, n_clusters=2)
     mixture.set_values({"decay": [0.6, 0.1]})
-    assert len(small(mixture.family, batch.lengths.device, batch.lengths, torch.full((150,), 4), 64, 64)) > 5
+    assert (
+        len(
+            small(
+                mixture.family, batch.lengths.device, batch.lengths, torch.full((150,), 4), 64, 64
+            )
+        )
+        > 5
+    )
     likelihood = ahead(32).likelihood(mixture, batch, torch.zeros(150, 2).double(), seed=0)
     parts = [exact_log_likelihood(TRUTH | {"decay": decay}, series) for decay in (0.6, 0.1)]
     exact = torch.stack(parts).logsumexp(0) - np.log(2)

@@ -1,16 +1,18 @@
 """How devices are asked for and shared out. test_pretend_gpu.py computes on one."""
 
+import numpy as np
 import pytest
 import torch
 
 from lit_mssm.errors import InputError
 from lit_mssm.inference.variational.elbo import cluster_bounds
+from lit_mssm.io.containers import as_series
 from lit_mssm.settings import Settings, find_config, read_config
 from lit_mssm.sweep import hardware
 from lit_mssm.sweep.hardware import share_out
 from lit_mssm.training.datamodule import SeriesDataModule
 from lit_mssm.training.module import MixtureModule
-from lit_mssm.training.trainer import build_trainer
+from lit_mssm.training.trainer import build_trainer, placed
 
 
 @pytest.mark.parametrize("config", ["sl", "sir", "paper/sl", "paper/sir"])
@@ -75,3 +77,13 @@ def test_devices_must_match_the_ranks_that_were_started(monkeypatch):
     monkeypatch.setenv("SLURM_NTASKS_PER_NODE", "2")
     with pytest.raises(InputError, match="devices is 1, but the job was started with 2"):
         build_trainer({"devices": 1}, 1, [])
+
+
+@pytest.mark.parametrize(
+    ("config", "trainer", "accelerator"),
+    [("sl", {}, "cpu"), ("sl", {"accelerator": "cuda"}, "cuda"), ("paper/sl", {}, None)],
+)
+def test_a_small_job_takes_the_cpu_unless_a_gpu_is_named_or_pays(config, trainer, accelerator):
+    settings = Settings.from_file(find_config(config)).updated({"trainer": trainer})
+    assert placed(settings, as_series(np.zeros((900, 256)))).get("accelerator") == accelerator
+    assert placed(Settings(), as_series(np.zeros((20_000, 100)))).get("accelerator") is None

@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace as Stub
 
 import numpy as np
 import pytest
@@ -13,7 +15,9 @@ from lightning.pytorch.utilities import rank_zero_only
 from processes import PATIENCE, TINY, free_port, results, run, run_tasks, srun_task, summary
 
 from lit_mssm import StateSpaceMixture
+from lit_mssm.errors import InputError
 from lit_mssm.runtime.launch import asks_for_ranks, declines_ranks
+from lit_mssm.training import ranks
 from lit_mssm.training.trainer import build_trainer
 
 FIT = ("fit", "--config", TINY, "--trainer.max_epochs=4")
@@ -135,3 +139,23 @@ def test_one_device_on_each_of_two_nodes_is_still_one_job(second_task, monkeypat
     monkeypatch.setenv("SLURM_STEP_NUM_NODES", "2")
     monkeypatch.setenv("SLURM_LOCALID", "0")
     assert not declines_ranks({"devices": 1}) and declines_ranks({"devices": 1, "num_nodes": 1})
+
+
+@pytest.mark.parametrize("gpus", ["aab", "abc"])
+def test_ranks_that_share_a_gpu_are_all_told_so(gpus, monkeypatch):
+    store = torch.distributed.HashStore()
+    monkeypatch.setattr(
+        torch.cuda, "get_device_properties", lambda n: Stub(uuid=gpus[n], name="H100")
+    )
+
+    def outcome(rank):
+        try:
+            return ranks._check_own_gpu(
+                store, Stub(world_size=lambda: 3, global_rank=lambda: rank), rank
+            )
+        except InputError as error:
+            return str(error)[:33]
+
+    with ThreadPoolExecutor(3) as pool:
+        found = set(pool.map(outcome, range(3)))
+    assert found == {"ranks 0 and 1 are on the same GPU" if gpus == "aab" else None}

@@ -66,8 +66,11 @@ class Systems(NamedTuple):
     def take(self, models: Tensor) -> Matrices:
         return Matrices(*(part[models] for part in self.matrices))
 
-    def observed(self, batch: Batch, rows: Tensor) -> Observed:
-        """`rows` is (group, series). The series of a group must have the same gaps."""
+    def observed(self, batch: Batch, rows: Tensor, by_series: bool = False) -> Observed:
+        """`rows` is (group, series). The series of a group must have the same gaps.
+
+        In memory, time comes first unless `by_series`, which is how a compiled loop reads.
+        """
         part = batch[rows.flatten()].trimmed()
         z = torch.ones_like(part.values[..., :1])
         if self.matrices.B.shape[-1] > 1:
@@ -75,9 +78,11 @@ class Systems(NamedTuple):
         # Padding counts as seen: its terms are dropped, and the covariance stays bounded.
         seen = (part.mask | ~part.valid[..., None])[:: rows.shape[1]].transpose(0, 1)
         y, z, valid = (
-            tensor.unflatten(0, rows.shape).movedim(1, -1).transpose(0, 1).contiguous()
+            tensor.unflatten(0, rows.shape).movedim(1, -1).transpose(0, 1)
             for tensor in (part.values, z, part.valid)
         )
+        if not by_series:
+            y, z, valid = y.contiguous(), z.contiguous(), valid.contiguous()
         return Observed(y, z, valid, None if seen.all() else seen)
 
     def reach(self) -> Tensor:
@@ -156,7 +161,7 @@ def _from_start(systems: Systems, batch: Batch, series: Tensor, models: Tensor) 
     # Random effects bring many small calls, which repay the compiler as one large call does.
     is_long = batch.n_steps >= MIN_LONG and len(series) < MIN_LONE
     if are_many or is_long or (is_lone and systems.family.variation is not None):
-        own = systems.take(models), systems.observed(batch, series[:, None])
+        own = systems.take(models), systems.observed(batch, series[:, None], by_series=True)
         if (found := lone_totals(*own, in_torch=is_lone and are_many)) is not None:
             return _log_density(systems, batch, series, models, *found)
     squares = log_det = systems.matrices.R.new_zeros(len(series))

@@ -7,7 +7,6 @@ move on.
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from lit_mssm.inference.kalman.recursions import Matrices, Observed, has_settled
 from lit_mssm.kernels.graph import Untraceable
@@ -25,9 +24,13 @@ def lone_totals(
     """
     A, B, Q, C, D, R, mean, P = (part[:, None] for part in matrices)
     y, z, valid = (part[..., 0].transpose(0, 1) for part in observed[:3])
-    seen = valid.new_ones(y.shape) if observed.seen is None else observed.seen.transpose(0, 1)
-    # In its padding a series' mean is set to zero, or an explosive one would overflow.
-    data = y, z, z.roll(-1, 1), seen & valid[..., None], pad(valid[:, 1:], (0, 1))
+    seen = (
+        valid.new_ones(()).expand(y.shape)
+        if observed.seen is None
+        else observed.seen.transpose(0, 1)
+    )
+    # Each step begins with the push of its regressors, which the first mean has had already.
+    mean, data = mean - (B * z[:, :1, None]).sum(-1), (y, z, seen, valid)
     # To look at the covariances, a GPU would have to wait for the host.
     may_settle, n_steps = observed.seen is None and y.is_cpu, y.shape[1]
     step, refusal = _covariance_step.compiled, None
@@ -44,13 +47,10 @@ def lone_totals(
             step, refusal = _covariance_step.in_torch, reason.with_traceback(None)
             continue
         mean, terms = _mean_step(mean, A, B, C, D, *gains, *(x[:, begin:end] for x in data))
-        begin, totals = end, totals + terms.sum(1)
-        if begin < n_steps and _has_settled(*given[1:5], P):
-            gains = [part[:, -1:] for part in gains]
-            totals = totals + _mean_step(mean, A, B, C, D, *gains, *(x[:, end:] for x in data))[
-                1
-            ].sum(1)
-            break
+        begin, totals = end, totals + terms[:, 0]
+        if begin < n_steps and _has_settled(A, Q, C, R, P):
+            gains, rest = [part[:, -1:] for part in gains], [part[:, end:] for part in data]
+            begin, totals = n_steps, totals + _mean_step(mean, A, B, C, D, *gains, *rest)[1][:, 0]
     note_filter(y.device, valid.numel(), refusal)
     return totals[:, 0], totals[:, 1]
 
@@ -88,7 +88,7 @@ def _covariance_step(
 
 
 @recurrence(
-    1, mean=1, A=2, B=2, C=2, D=2, gains=2, precisions=1, logs=1, y=1, z=1, next_z=1, counted=1
+    1, mean=1, A=2, B=2, C=2, D=2, gains=2, precisions=1, logs=1, y=1, z=1, seen=1, n_summed=1
 )
 def _mean_step(
     mean: Tensor,
@@ -101,16 +101,16 @@ def _mean_step(
     logs: Tensor,
     y: Tensor,
     z: Tensor,
-    next_z: Tensor,
-    counted: Tensor,
-    goes_on: Tensor,
+    seen: Tensor,
+    valid: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """Return the next step's mean, and this one's squared errors and log determinant."""
-    targets, errors = y - (D * z[..., None, :]).sum(-1), []
+    """Return the next step's mean before its push, and the squared errors and log determinant."""
+    # In its padding a series' mean is set to zero, or an explosive one would overflow.
+    mean = (mean + (B * z[..., None, :]).sum(-1)).where(valid[..., None], 0.0)
+    targets, counted, errors = y - (D * z[..., None, :]).sum(-1), seen & valid[..., None], []
     for channel, (loading, gain) in enumerate(zip(C.unbind(-2), gains.unbind(-2), strict=True)):
         error = targets[..., channel] - (loading * mean).sum(-1)
         errors.append(error.where(counted[..., channel], 0.0))
         mean = mean + gain * errors[-1][..., None]
     terms = torch.stack([torch.stack(errors, -1).square() * precisions, logs.expand_as(y)], -1)
-    mean = (A * mean[..., None, :]).sum(-1) + (B * next_z[..., None, :]).sum(-1)
-    return mean.where(goes_on[..., None], 0.0), terms.where(counted[..., None], 0.0).sum(-2)
+    return (A * mean[..., None, :]).sum(-1), terms.where(counted[..., None], 0.0).sum(-2)

@@ -20,7 +20,7 @@ from lit_mssm.runtime.cores import in_threads
 N_LANES = 8
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 # The frame goes on with these, then each input's address and four strides, and the results.
-_N_LANES, _N_INNER, _N_STEPS, _INPUTS = range(2, 6)
+_N_LANES, _N_OUTER, _N_INNER, _N_STEPS, _INPUTS = range(2, 7)
 
 
 def run(
@@ -32,7 +32,7 @@ def run(
 ) -> None:
     """Fill the `results` from the `inputs`, which come with their strides."""
     (address,) = addresses(scan.digest, ["scan"], lambda: _ScanWriter(scan, N_LANES).text())
-    numbers = [seed, scan.constants_on(results[0].device).data_ptr(), lanes.count, *lanes[1:]]
+    numbers = [seed, scan.constants_on(results[0].device).data_ptr(), lanes.count, *lanes]
     numbers += [n for tensor, strides in inputs for n in (tensor.data_ptr(), *strides)]
     frame = np.array(numbers + [result.data_ptr() for result in results], np.int64)
     function, start = _SIGNATURE(address), frame.ctypes.data
@@ -65,10 +65,11 @@ class _ScanWriter(VectorWriter):
                 self.splat(self.builder.sub(self.field(_N_LANES), LONG(1))),
             )
             lanes = builder.add(self.splat(first), self.vector(LONG)([*range(N_LANES)]))
-            self.lanes = builder.select(builder.icmp_signed("<", lanes, last), lanes, last)
-            n_inner, self.time = self.splat(self.field(_N_INNER)), LONG(0)
-            self.numbers = self._buffer(self.lanes)
-            places = self._buffer(*(f(self.lanes, n_inner) for f in (builder.udiv, builder.urem)))
+            lanes = builder.select(builder.icmp_signed("<", lanes, last), lanes, last)
+            n_outer, n_inner = (self.splat(self.field(at)) for at in (_N_OUTER, _N_INNER))
+            outer, inner = builder.urem(lanes, n_outer), builder.udiv(lanes, n_outer)
+            self.lanes, self.time = builder.add(builder.mul(outer, n_inner), inner), LONG(0)
+            self.numbers, places = self._buffer(self.lanes), self._buffer(outer, inner)
             self.starts, self.buffers = {}, dict[tuple[int, Node | None], ir.Value]()
             read = {scan.places[node][0] for node in scan.nodes if node in scan.places}
             for position in sorted({*range(scan.n_carried), *read}):

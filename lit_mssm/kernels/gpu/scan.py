@@ -23,7 +23,7 @@ def run(
 ) -> None:
     """Fill the `results` from the `inputs`, which come with their strides."""
     arguments = common_arguments(scan, inputs, seed)
-    arguments |= {"n_series": lanes.count, "n_inner": lanes.n_inner, "n_steps": lanes.n_steps}
+    arguments |= {"n_series": lanes.count, **lanes._asdict()}
     arguments |= {f"result{position}": result for position, result in enumerate(results)}
     kernel = scan.kept("kernel", lambda: _ScanWriter(scan).whole().kernel(arguments))
     launch(kernel, -(-lanes.count // N_LANES), arguments, N_LANES)
@@ -38,7 +38,8 @@ class _ScanWriter(KernelWriter):
         self.line(
             "lane = tl.program_id(0).to(tl.int64) * N_LANES + tl.arange(0, N_LANES)",
             "lane = tl.minimum(lane, n_series - 1)",
-            "outer, inner = lane // n_inner, lane % n_inner",
+            "outer, inner = lane % n_outer, lane // n_outer",
+            "lane = outer * n_inner + inner",
             "series = tl.zeros((), tl.int64)",
             "time, n_done = series, series",
         )
