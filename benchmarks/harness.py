@@ -77,7 +77,9 @@ def cached(path: Path, compute: Callable[[], Any]) -> Any:
     return read_json(path)
 
 
-def timed_command(*arguments: object, checkout: Path | None = None) -> dict[str, float]:
+def timed_command(
+    *arguments: object, checkout: Path | None = None, **process_options: Any
+) -> dict[str, float]:
     """Wall and CPU seconds, and peak memory, of one whole `lit-mssm` command.
 
     With a `checkout` it runs in that folder, and so with that code.
@@ -85,7 +87,7 @@ def timed_command(*arguments: object, checkout: Path | None = None) -> dict[str,
     began = time.perf_counter()
     command = [sys.executable, "-m", "lit_mssm", *map(str, arguments)]
     quiet = subprocess.DEVNULL
-    process = subprocess.Popen(command, stdout=quiet, stderr=quiet, cwd=checkout)
+    process = subprocess.Popen(command, stdout=quiet, stderr=quiet, cwd=checkout, **process_options)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"failed: {subprocess.list2cmdline(command)}")

@@ -79,7 +79,7 @@ def sweep_row(out: Path) -> Row:
     return row("sweep", cost, outcome(folder / "best"))
 
 
-def paper_step_seconds(config: str) -> float:
+def paper_step_seconds(config: str, accelerator: str = "cpu") -> float:
     """From the times at which epochs end; the first, which warms up, is left out."""
     with prepare_process():
         from lit_mssm.fitting import fit_mixture
@@ -94,7 +94,8 @@ def paper_step_seconds(config: str) -> float:
         if len(ends) > TIMED_EPOCHS:
             raise Enough
 
-    settings = settings_for(config, 0, {"training.steps_per_epoch": STEPS_AN_EPOCH})
+    changes = {"training.steps_per_epoch": STEPS_AN_EPOCH, "trainer.accelerator": accelerator}
+    settings = settings_for(config, 0, changes)
     with suppress(Enough):
         fit_mixture(settings, on_progress=on_progress)
     return (ends[-1] - ends[0]) / (TIMED_EPOCHS * STEPS_AN_EPOCH)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import torch
-from lit_mssm.native.library import SWITCH
+from lit_mssm.kernels.targets import SWITCH
 
 from benchmarks.harness import print_table, settings_for
 from lit_mssm.families.synthetic import simulate, true_mixture
@@ -45,29 +45,40 @@ def jax_filter(n_particles: int, own: dict, values: jax.Array, key: jax.Array) -
     return jax.lax.scan(step, first, (values, scales, jax.random.split(key, len(values))))[1].sum()
 
 
-def row(name: str, work: Callable[[], object]) -> list[object]:
-    median = np.median(np.asarray(work()))  # JAX compiles here
-    return [name, f"{min(timeit.repeat(work, number=1, repeat=3)):.2f}", f"{median:.1f}"]
+def filter_seconds(n_particles: int, device: str = "cpu") -> dict[str, tuple[float, float]]:
+    """Return each filter's best time of five, and its median log-likelihood."""
+    keep_freed_memory()
+    settings = settings_for("sl", 0)
+    series, truth = simulate(settings)[0], true_mixture(settings)
+    data, clusters = checked_batch(truth.family, series), torch.tensor([*map(int, series.labels)])
+
+    own = {name: value[clusters].detach().numpy() for name, value in truth.values().items()}
+    given = own, data.values[..., 0].numpy(), jax.random.split(jax.random.key(0), len(data))
+    given = jax.device_put(given, jax.devices(device)[0])
+    theirs = jax.jit(jax.vmap(partial(jax_filter, n_particles)))
+    backend = choose_backend(truth.family, n_particles, "bootstrap")
+    mask, log_weights = torch.nn.functional.one_hot(clusters).bool(), truth.log_weights.detach()
+    truth.to(device)
+
+    def timed(work: Callable[[], object]) -> tuple[float, float]:
+        median = float(np.median(np.asarray(work())))  # both compile here
+        return min(timeit.repeat(work, number=1, repeat=5)), median
+
+    found = {"JAX": timed(lambda: theirs(*given).block_until_ready())}
+    for name, switch in ("ours, in torch", "0"), ("ours, compiled", "1"):
+        os.environ[SWITCH] = switch
+        found[name] = timed(lambda: (backend.joint(truth, data, mask, 0) - log_weights)[mask])
+    return found
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--particles", type=int, default=192)
-    n_particles, settings = parser.parse_args().particles, settings_for("sl", 0)
-    keep_freed_memory()
-    series, truth = simulate(settings)[0], true_mixture(settings)
-    data, clusters = checked_batch(truth.family, series), torch.tensor([*map(int, series.labels)])
-
-    own = {name: value[clusters].detach().numpy() for name, value in truth.values().items()}
-    values, keys = data.values[..., 0].numpy(), jax.random.split(jax.random.key(0), len(data))
-    theirs = jax.jit(jax.vmap(partial(jax_filter, n_particles)))
-    backend = choose_backend(truth.family, n_particles, "bootstrap")
-    mask, log_weights = torch.nn.functional.one_hot(clusters).bool(), truth.log_weights.detach()
-    rows = [row("JAX", lambda: theirs(own, values, keys).block_until_ready())]
-    for name, switch in ("ours, compiled", "1"), ("ours, in torch", "0"):
-        os.environ[SWITCH] = switch
-        rows.append(row(name, lambda: (backend.joint(truth, data, mask, 0) - log_weights)[mask]))
-    print_table(["filter", "seconds, best of 3", "median log-likelihood"], rows)
+    parser.add_argument("--device", default="cpu", choices=("cpu", "cuda"))
+    options = parser.parse_args()
+    found = filter_seconds(options.particles, options.device)
+    rows = ([name, f"{seconds:.4g}", f"{median:.1f}"] for name, (seconds, median) in found.items())
+    print_table(["filter", "seconds, best of 5", "median log-likelihood"], rows)
 
 
 if __name__ == "__main__":

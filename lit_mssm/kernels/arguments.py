@@ -145,7 +145,7 @@ def laid_out(tensor: Tensor, rank: int, shape: Sequence[int]) -> tuple[Tensor, t
 def _layout(
     sizes: torch.Size, strides: tuple[int, ...], rank: int, shape: tuple[int, ...]
 ) -> tuple[tuple[int, ...], tuple[int, ...], tuple[int, ...] | None]:
-    """Return the tensor's shape with whole outer axes and with four, and its strides if a view has."""
+    """Return the shape with whole outer axes, that with four axes, and the strides of a view."""
     n_outer = max(len(shape), 3) - 2
     expanded = (1,) * (n_outer + 2 + rank - len(sizes)) + tuple(sizes)
     if math.prod(expanded[:n_outer]) > 1:

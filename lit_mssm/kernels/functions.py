@@ -124,7 +124,7 @@ def _scaled_erfc(degree: int) -> list[float]:
     """Return the coefficients of (4 + x) exp(x^2) erfc(x) in t = (x - 4) / (x + 4)."""
     from scipy.special import erfcx
 
-    def scaled(t: np.ndarray) -> np.ndarray:
+    def scaled(t: Any) -> Any:
         return 8 / (1 - t) * erfcx(4 * (1 + t) / (1 - t))
 
     chebyshev = np.polynomial.chebyshev

@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial, update_wrapper
-from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -120,9 +119,10 @@ class Loop:
         if any(part.shape[:2] != (1, 1) or not part.is_floating_point() for part in found):
             raise Untraceable("a result is not of one series and step")
         kinds: Any = ["last"] * count + ["steps"] * (len(found) - count - self.n_summed)
+        kinds += ["sum"] * self.n_summed
         results = [
             Result(trace.nodes(part), part.shape[2:], part.dtype, kind)
-            for part, kind in zip_longest(found, kinds, fillvalue="sum")
+            for part, kind in zip(found, kinds, strict=True)
         ]
         return Scan(trace.graph, inputs, results, count, self.reverse)
 

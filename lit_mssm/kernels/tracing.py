@@ -217,7 +217,7 @@ class _Recorder(TorchDispatchMode):
         return self.trace.read(part) if isinstance(part, Tensor) else part
 
     def _rule(self, name: str, args: Any, result: Any) -> operations.Rule:
-        def draw(dist: str, *arguments: np.ndarray) -> np.ndarray:
+        def draw(dist: str, *arguments: Any) -> np.ndarray:
             one = partial(self.trace.graph.draw, dist, is_double(result))
             nodes = [one(*(part[at] for part in arguments)) for at in np.ndindex(*result.shape)]
             return _array(nodes, result.shape)

@@ -84,8 +84,10 @@ class Writer(Graph, ABC):
             (row, index) = node.arguments
             return self.written(self.load(*program.places[row], self.values[index]), node.is_double)
         arguments = [self.values[argument] for argument in node.arguments]
+        if operation == "gamma":
+            return self.gamma(*arguments)
         if operation in DRAWS:
-            return getattr(self, operation)(*arguments or [node.is_double])
+            return getattr(self, operation)(node.is_double)
         return arguments[0] if operation == "cast" else self.apply(operation, *arguments)
 
     @contextmanager

@@ -1,7 +1,7 @@
 """On a GPU, replay the objective and its gradient as one CUDA graph.
 
 Called from Python, their thousand small kernels leave the GPU idle for nine tenths of the time. The
-graph works on copies of the networks, so DDP, the callbacks and the optimisers see an ordinary step.
+graph works on copies of the networks, so DDP, callbacks and optimisers see an ordinary step.
 """
 
 import copy
@@ -103,7 +103,8 @@ def _statistics(networks: nn.Module) -> list[Tensor]:
 @torch.no_grad()
 def _copy(targets: Sequence[Tensor | None], sources: Sequence[Tensor | None]) -> None:
     if pairs := [pair for pair in zip(targets, sources, strict=True) if pair[0] is not None]:
-        torch._foreach_copy_(*zip(*pairs, strict=True))
+        targets, sources = zip(*pairs, strict=True)
+        torch._foreach_copy_(targets, sources)  # type: ignore[arg-type]
 
 
 class _WithGradients(torch.autograd.Function):

@@ -156,8 +156,8 @@ class MixtureModule(MixtureState):
         untrained = self.current_epoch < self.schedule.lengths[0] // WARM_UP_PARTS
         variant = n_counted, n_ranks / len(batch), untrained and bool(self.mixture.family.variation)
         alpha = torch.full((), self.alpha, dtype=torch.float64, device=self.device)
-        inputs = noise, uniform, alpha, self.log_anchor[own.index], self.nudge[own.index]
-        inputs += tuple(vars(own).values())
+        inputs = [noise, uniform, alpha, self.log_anchor[own.index], self.nudge[own.index]]
+        inputs += vars(own).values()
         objective = partial(self._objective, *variant)
         if self.graphs is None:
             loss, elbo, memberships, is_sound = objective((self.mixture, self.guide), inputs)

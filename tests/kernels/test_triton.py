@@ -1,4 +1,4 @@
-"""Triton's kernels: run by its interpreter, compiled for an H100, and run on a GPU if there is one."""
+"""Triton's kernels: interpreted, compiled for an H100, and run on a GPU if there is one."""
 
 from pathlib import Path
 

@@ -74,9 +74,16 @@ def traced_filter(arguments: Arguments, proposal: Proposal) -> Filter:
     known = trace.graph.needed_by([*averaged, log_mass, *trace.nodes(before)])
     results = _nodes(trace, states, model.state_dim) + _nodes(trace, logs, 1)
     *moved, log_weight = trace.graph.of_parents(results, known)
-    leaves = trace.nodes(before), *trace.nodes(average), *trace.nodes(is_follower)
     return Filter(
-        trace.graph, inputs, *leaves, next(iter(averaged), None), log_mass, moved, log_weight
+        trace.graph,
+        inputs,
+        before=trace.nodes(before),
+        average=trace.nodes(average)[0],
+        is_follower=trace.nodes(is_follower)[0],
+        averaged=averaged[0] if averaged else None,
+        log_mass=log_mass,
+        states=moved,
+        log_weight=log_weight,
     )
 
 

@@ -21,13 +21,12 @@ BEGIN, AVERAGED, MASS, MOVE = range(4)
 ONE = 2**32  # a particle's expected number of children is counted in whole parts of this
 
 # With nothing allocated and no exceptions, the code calls nothing but the C library.
-_OPTIONS = {"error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 _careful = numba.njit(forceinline=True, **_OPTIONS)
 _quick = numba.njit(forceinline=True, fastmath=True, **_OPTIONS)
 
 
-@intrinsic
-def call_stage(context: Any, address: Any, arguments: Any) -> Any:
+def _call_stage(context: Any, address: Any, arguments: Any) -> Any:
     """Call a function of `stages` with a tuple of numbers and arrays."""
 
     def write(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -42,6 +41,9 @@ def call_stage(context: Any, address: Any, arguments: Any) -> Any:
         builder.call(builder.inttoptr(values[0], kind.as_pointer()), passed)
 
     return types.void(address, arguments), write
+
+
+call_stage: Any = intrinsic(_call_stage)
 
 
 @_quick
@@ -63,7 +65,7 @@ def _add(logs: np.ndarray, extra: np.ndarray, n: int) -> None:
 
 
 @_quick
-def _exponentiate(logs: np.ndarray, weights: np.ndarray, n: int) -> tuple[float, float]:
+def _exponentiate(logs: np.ndarray, weights: np.ndarray, n: int) -> tuple[Any, Any]:
     """Set the weights to exp(logs - top). Returns their sum and the top."""
     top, total = logs[0], np.float32(0)
     for i in range(n):
@@ -136,7 +138,7 @@ def filter_series(
     extra: Any,
     weights: Any,
 ) -> None:
-    """Filter some series on from their first step, which is stored. `particles.run` has the shapes."""
+    """Filter some series on from their first step. `program.FilterArrays` has the shapes."""
     n, width, size, n_steps, n_kept = sizes[0], sizes[1], sizes[2], sizes[3], sizes[4]
     states = carray(states, (end, n_kept, size * width))
     ancestors = carray(ancestors, (end, n_kept, width))

@@ -59,7 +59,7 @@ class _ScanWriter(VectorWriter):
             self._write_gather(dtype)
         for dtype in sorted({result.dtype for result in scan.results}, key=str):
             self._write_scatter(dtype)
-        with self.function("scan", LONG, LONG) as share, self.counting(*share, N_LANES) as first:
+        with self.function("scan", LONG, LONG) as (a, b), self.counting(a, b, N_LANES) as first:
             builder, last = (
                 self.builder,
                 self.splat(self.builder.sub(self.field(_N_LANES), LONG(1))),

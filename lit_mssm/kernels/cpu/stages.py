@@ -1,7 +1,7 @@
 """A filter's traced step as four functions, each on all the particles of one series.
 
 `filter_loop` calls them, and resamples between the last two. What one of them works out for a later
-one is kept in a scratch array: a row for each number of a particle's own, and a place for any other.
+one is kept in a scratch array: a row for each number of a particle's own, and else one place.
 """
 
 from collections.abc import Sequence
@@ -32,7 +32,7 @@ class Plan:
         for stage, results in enumerate(self.results):
             for node in program.graph.needed_by(results):
                 self.stage_of.setdefault(node, stage)
-        kept = set()
+        kept = set[Node]()
         for node, stage in self.stage_of.items():
             kept.update(
                 part

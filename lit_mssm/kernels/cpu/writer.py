@@ -139,7 +139,7 @@ class VectorWriter(Writer):
         return self._on_bits(operation, values[0], is_double)
 
     def _on_bits(self, operation: str, x: ir.Value, is_double: bool) -> ir.Value:
-        """Return 2^x for a whole x, or else k or m of x = 2^k m, with m within a factor sqrt 2 of 1."""
+        """Return 2^x for a whole x, or else k or m of x = 2^k m, with m from 0.71 to 1.41."""
         builder, limits = self.builder, np.finfo(np.float64 if is_double else np.float32)
         whole = self.vector(ir.IntType(limits.bits))
 
