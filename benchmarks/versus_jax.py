@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import torch
-from lit_mssm.kernels.targets import SWITCH
 
 from benchmarks.harness import print_table, settings_for
 from lit_mssm.families.synthetic import simulate, true_mixture
 from lit_mssm.inference.backends import choose_backend
+from lit_mssm.kernels.targets import SWITCH
 from lit_mssm.models.validation import checked_batch
 from lit_mssm.runtime.launch import keep_freed_memory
 

@@ -146,7 +146,8 @@ def by_series(
     for cluster, slots in enumerate(all_slots):
         own, free = share * weights[series] * (clusters == cluster), slots >= 0
         total = torch.tensordot(own, found.complete, 1)
-        complete[slots[free, None], slots[free]] += total[free][:, free]
+        total, places = total.where(free[:, None] & free, 0.0), slots.clamp(min=0)
+        complete.index_put_((places[:, None], places), total, accumulate=True)
     slots = all_slots[clusters][:, None].expand_as(found.halves)
     by_pair = complete.new_zeros(len(series), 2, size)
     by_pair.scatter_add_(2, slots.clamp(min=0), found.halves * (slots >= 0) * share[:, None, None])

@@ -138,7 +138,9 @@ def new_log_weights(
 
 def observations(batch: Batch, retained: Tensor | None) -> list[Observation]:
     values, masks, running = (part.split(1, 1) for part in (batch.values, batch.mask, batch.valid))
-    shortest, complete = int(batch.lengths.min()), batch.mask.all(2).all(0).tolist()
+    shortest, complete = 0, [False] * batch.n_steps
+    if batch.mask.is_cpu:  # to look would cost a GPU more than the masks do
+        shortest, complete = int(batch.lengths.min()), batch.mask.all(2).all(0).tolist()
     return [
         Observation(
             time,
