@@ -36,10 +36,11 @@ from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.own_curves import OwnCurves
 from lit_mssm.optimize.splitting import redundant_clusters
 from lit_mssm.optimize.state import State
-from lit_mssm.results.assignment import Assignment, assignment_of, typical_fit
+from lit_mssm.results.assignment import Assignment, assignment_of
 from lit_mssm.results.derived import derived_summaries
 from lit_mssm.results.estimates import cluster_summaries, standard_errors
 from lit_mssm.results.fit import Fit, bic, n_steps_seen
+from lit_mssm.results.fit_scores import typical_fit
 from lit_mssm.results.fitted import FittedMixture
 from lit_mssm.results.manifest import FORMAT_VERSION
 from lit_mssm.results.membership import (
@@ -116,7 +117,7 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
         family.layout.is_intermittent or "difference" in series.transform
     ):
         model = replace(model, outlook=learn_outlook(family, data, likelihood.joint.softmax(1)))
-    assignment = assignment_of(likelihood, mixture, data, series.ids, model.typical_fit)
+    assignment = assignment_of(likelihood, mixture, data, series, model.typical_fit)
     summary = _summary(model, series, assignment, likelihood, trained)
     summary |= _about_clusters(model, assignment, weights, errors) | {"filter": loop}
 
@@ -196,7 +197,7 @@ def _ordered_model(
         variational,
         trained.guide,
         std_errors,
-        typical_fit(likelihood, mixture, data),
+        typical_fit(likelihood, mixture, data, series),
         backend.n_particles,
         layout_of(series),
         backend.proposal,

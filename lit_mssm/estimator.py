@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import torch
 from numpy.typing import NDArray
-from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.base import BaseEstimator, ClusterMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from lit_mssm import estimator_settings as arguments
@@ -27,10 +27,12 @@ from lit_mssm.inference.prediction import Bands
 from lit_mssm.io.containers import as_inputs, as_series, as_series_like_fit, future_inputs_and_times
 from lit_mssm.io.describe import assumptions, describe
 from lit_mssm.io.limits import MAX_CELLS
-from lit_mssm.report.page import save_fit, write_report
+from lit_mssm.io.read import watching_options
+from lit_mssm.report.page import save_fit, with_names, write_report
+from lit_mssm.results import frames
 from lit_mssm.results.asked import lengthened
 from lit_mssm.results.assignment import Assignment
-from lit_mssm.results.band_tables import forecast_columns, state_columns
+from lit_mssm.results.band_tables import at_levels, forecast_columns, state_columns
 from lit_mssm.results.chosen import load_chosen
 from lit_mssm.results.family_changes import accepting_changed_family
 from lit_mssm.results.fit import Fit, bic, n_steps_seen
@@ -39,6 +41,7 @@ from lit_mssm.results.migrations import current_estimator_state, offer_pickled_f
 from lit_mssm.results.outputs import check_report
 from lit_mssm.results.rescoring import choose_at_one_fidelity
 from lit_mssm.results.selection import Candidate, check_criterion
+from lit_mssm.results.series_params import series_params
 from lit_mssm.results.storage import load_fit
 from lit_mssm.results.tables import all_estimates
 from lit_mssm.runtime.cores import within_usable_cores
@@ -46,6 +49,9 @@ from lit_mssm.runtime.files import read_json
 from lit_mssm.runtime.launch import alone, asks_for_ranks
 from lit_mssm.settings import Settings
 from lit_mssm.settings.reading import ReadOptions
+from lit_mssm.watching.changes import change_columns
+from lit_mssm.watching.monitor import FALSE_ALARMS, Monitor
+from lit_mssm.watching.watch import Watch
 
 Floats = NDArray[np.float64]
 
@@ -67,7 +73,7 @@ class Intervals(NamedTuple):
     upper: Floats
 
 
-class StateSpaceMixture(ClusterMixin, BaseEstimator):
+class StateSpaceMixture(ClusterMixin, TransformerMixin, BaseEstimator):
     """Cluster time series with a mixture of state space models.
 
     `X` is an array shaped (series, time) or (series, time, channel) with NaN for missing values, a
@@ -98,7 +104,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
 
     Attributes:
         labels_: The cluster of each series; cluster 0 is the largest.
-        ids_: The series' ids, as text.
+        ids_: The series' ids, in the type that they came in; else their row numbers.
         n_clusters_: The chosen M.
         weights_: The clusters' weights.
         params_: Each parameter by name, shaped (cluster, *its shape).
@@ -230,8 +236,57 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
 
     def assignments(self, X: Any = None, *, inputs: Any = None) -> pd.DataFrame:
         """Cluster, memberships, log-likelihood and fit score by id. Default: the fitted series."""
-        found = self._assign(self._series(X, inputs, optional=True), precise=True)
-        return pd.DataFrame(found.columns(scores=True)).set_index("series")
+        series = self._series(X, inputs, optional=True)
+        columns = self._assign(series, precise=True).columns(scores=True)
+        del columns["series"]
+        return pd.DataFrame(columns, frames.typed_index(series))
+
+    def transform(self, X: Any, *, inputs: Any = None) -> Floats:
+        """Features of each series: its memberships, and then its individual parameters."""
+        series, fit = self._series(X, inputs), self.result_
+        found = self._assign(series)
+        is_fitted = _same_numbers(series, fit.series)
+        own = fit.series_params if is_fitted else series_params(fit.model, series, found)
+        return with_left_out(np.hstack([found.reported_memberships, own.estimate]), series.left_out)
+
+    def fit_transform(self, X: Any, y: Any = None, *, inputs: Any = None) -> Floats:
+        """Fit, and return the features of the same series. `y` is ignored."""
+        return self.fit(X, inputs=inputs).transform(X, inputs=inputs)
+
+    def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
+        """The names of the columns of `transform`."""
+        check_is_fitted(self)
+        memberships = [f"p_{k}" for k in range(self.n_clusters_)]
+        return np.array([*memberships, *self.result_.series_params.names], dtype=object)
+
+    def monitor(
+        self, X: Any = None, *, inputs: Any = None, false_alarms: float = FALSE_ALARMS
+    ) -> pd.DataFrame:
+        """Judge each row by its prediction from the rows before. Default: the fitted series.
+
+        The table has each channel's value, prediction and standardised residual, `log_density`, the
+        recent memberships, and an `alarm` with its `reason`. Of healthy rows, the share
+        `false_alarms` raise one.
+        """
+        series = self._series(X, inputs, optional=True, is_watched=True)
+        return frames.as_frame(
+            Monitor(self.result_.model, false_alarms).whole(series).columns(), series
+        )
+
+    def watch(
+        self, *, false_alarms: float = FALSE_ALARMS, state: str | Path | None = None
+    ) -> Watch:
+        """Begin to monitor rows as they arrive, or go on from a watch's saved `state`."""
+        check_is_fitted(self)
+        watch = Watch(Monitor(self.result_.model, false_alarms), self._options())
+        if state is not None:
+            watch.load(state)
+        return watch
+
+    def changes(self, X: Any = None, *, inputs: Any = None) -> pd.DataFrame:
+        """A row for each change of cluster: `series`, `time`, `before`, `after`, `probability`."""
+        series = self._series(X, inputs, optional=True, is_watched=True)
+        return frames.as_frame(change_columns(Monitor(self.result_.model).whole(series)), series)
 
     def summary(self) -> pd.DataFrame:
         """A row for each cluster and parameter: `estimate`, `std_error` and `status`."""
@@ -242,7 +297,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
     def series_params_(self) -> pd.DataFrame:
         """As in series_params.csv: each series' individual parameters, with 95% intervals."""
         check_is_fitted(self)
-        return pd.DataFrame(self.result_.series_params.columns())
+        return frames.as_frame(self.result_.series_params.columns(), self.result_.series)
 
     def smooth(
         self,
@@ -263,7 +318,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         model = self.result_.model
         memberships = self._assign(series).reported_memberships
         if as_frame:
-            return pd.DataFrame(state_columns(model, series, level, memberships, times))
+            return frames.as_frame(state_columns(model, series, level, memberships, times), series)
         size = 4 * len(series) * int(series.lengths.max()) * model.mixture.family.state_dim
         if times is None and size > MAX_CELLS and is_ragged(series.lengths):
             raise InputError(
@@ -279,7 +334,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         inputs: Any = None,
         future_inputs: Any = None,
         times: Any = None,
-        level: float = 0.9,
+        level: float | Sequence[float] = 0.9,
         as_frame: bool = False,
     ) -> Intervals | pd.DataFrame:
         """The `horizon` steps after each series' last observation, with central intervals.
@@ -288,7 +343,8 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         come from `future_inputs`, (series, horizon, input) or a long table with ids and times, or
         from rows that have no values.
         `times` takes the place of `horizon`: one list for all series, or a row for each.
-        Default: the fitted series.
+        For a list of levels, `lower` and `upper` have an axis in front, and the table has
+        `lower_80`, `upper_80` and so on. Default: the fitted series.
         """
         n_steps = arguments.whole(horizon, "horizon") if times is None or horizon != 1 else None
         series = self._series(X, inputs, optional=True)
@@ -305,9 +361,10 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
                     )
                 n_steps, times = None, stated
         memberships = self._assign(series).reported_memberships
-        bands = self.result_.model.forecast(series, n_steps, level, future, memberships, times)
+        given = {"future_inputs": future, "memberships": memberships, "times": times}
+        bands = at_levels(self.result_.model, series, n_steps, level, **given)
         if as_frame:
-            return pd.DataFrame(forecast_columns(series, bands, times))
+            return frames.as_frame(forecast_columns(series, bands, times, level), series)
         return _arrays(bands, series)
 
     def sample(
@@ -364,8 +421,10 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
 
             return pd.DataFrame(backtest(self.result_, steps, level))
 
-    def report(self, path: str | Path, *, backtest: int | None = None) -> None:
-        """Write the HTML report, with the table of a `backtest` of that many steps if asked."""
+    def report(
+        self, path: str | Path, *, names: Sequence[str] | None = None, backtest: int | None = None
+    ) -> None:
+        """Write the HTML report, with the clusters' `names` and a `backtest` of that many steps."""
         check_is_fitted(self)
         out = Path(path).expanduser()
         saved = filter(Path.is_file, (out.parent / SUMMARY, out.parent / BEST / SUMMARY))
@@ -375,8 +434,9 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
             if out.name == REPORT
         )
         check_report(out, run=out.parent if is_own else None)
+        fit = with_names(self.result_, names)
         table = None if backtest is None else self.backtest(backtest).to_dict("list")
-        write_report(self.result_, out, self.selection_, table)
+        write_report(fit, out, self.selection_, table)
 
     def save(self, folder: str | Path, *, overwrite: bool = False, report: bool = True) -> None:
         """Write a run folder, as the command line does. It includes the fitted series."""
@@ -429,7 +489,7 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         mixture = fit.model.mixture
         self.result_, self._fitted_family = fit, arguments.anchored(family)
         self.labels_ = with_left_out(fit.assignment.clusters, fit.series.left_out, -1)
-        self.ids_ = np.array(fit.series.all_ids, dtype=object)
+        self.ids_ = frames.typed_ids(fit.series).to_numpy()
         self.n_clusters_ = mixture.n_clusters
         self.weights_ = np.array([cluster["weight"] for cluster in fit.summary["clusters"]])
         self.params_ = {
@@ -439,24 +499,31 @@ class StateSpaceMixture(ClusterMixin, BaseEstimator):
         self.converged_ = fit.summary["converged"]
         self.selection_ = fit.summary.get("selection")
 
-    def _series(self, X: Any, inputs: Any, optional: bool = False) -> SeriesSet:
+    def _series(
+        self, X: Any, inputs: Any, optional: bool = False, is_watched: bool = False
+    ) -> SeriesSet:
         """Read as the fitted series were, and arranged and transformed like them."""
         check_is_fitted(self)
         if optional and X is None and inputs is None:
             return self.result_.series
-        model = self.result_.model
+        model, options = self.result_.model, self._options()
+        options = (
+            watching_options(options, model.layout, is_update=False) if is_watched else options
+        )
+        series = model.prepared(as_series_like_fit(X, inputs, options, model.layout))
+        _warn_of_reading(series.notes, stacklevel=4)
+        return series
+
+    def _options(self) -> ReadOptions:
         given = _reading(Settings().updated({"data": arguments.plain(self.columns or {})}).data)
-        fitted = model.settings.data
-        options = replace(
+        fitted = self.result_.model.settings.data
+        return replace(
             given,
             label=None,
             missing=given.missing or fitted.missing,
             incomplete=given.incomplete or fitted.incomplete,
             accept=given.accept or fitted.accept,
         )
-        series = model.prepared(as_series_like_fit(X, inputs, options, model.layout))
-        _warn_of_reading(series.notes, stacklevel=4)
-        return series
 
     def _assign(self, series: SeriesSet, precise: bool = False) -> Assignment:
         """The fitted series keep their scores: no second filter, and `predict` equals `labels_`."""
@@ -522,4 +589,5 @@ def _same_numbers(first: SeriesSet, second: SeriesSet) -> bool:
 
 
 def _arrays(bands: Bands, series: SeriesSet) -> Intervals:
-    return Intervals(*(with_left_out(part.numpy(), series.left_out) for part in bands))
+    parts = (with_left_out(part.movedim(-3, 0).numpy(), series.left_out) for part in bands)
+    return Intervals(*(np.moveaxis(part, 0, -3) for part in parts))

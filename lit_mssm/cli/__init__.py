@@ -28,6 +28,8 @@ VERBS = {
     "select": "Choose among the runs that a sweep or a SLURM array has finished.",
     "predict": "Cluster new series with a fitted run.",
     "forecast": "Forecast series, with intervals.",
+    "monitor": "Judge each row of series by its prediction, and raise alarms.",
+    "changes": "Find when series moved from one cluster to another.",
     "backtest": "Fit again without the last steps, and score their forecasts.",
     "smooth": "Estimate the latent states of series, with bands.",
     "simulate": "Write simulated series, from a config or a fitted run.",

@@ -37,15 +37,16 @@ class Job(NamedTuple):
     memberships: "np.ndarray | None"  # known for the run's own series
 
 
-def add_job_arguments(parser: ArgumentParser) -> None:
+def add_job_arguments(parser: ArgumentParser, has_ranks: bool = True) -> None:
     add_run(parser)
     parser.add_argument("--out", type=str, required=True, help="A .csv, .tsv or .parquet file.")
-    parser.add_argument(
-        "--trainer",
-        type=dict[str, Any],
-        default={},
-        help="Where to compute: --trainer.accelerator, .devices, .num_nodes and .strategy.",
-    )
+    if has_ranks:
+        parser.add_argument(
+            "--trainer",
+            type=dict[str, Any],
+            default={},
+            help="Where to compute: --trainer.accelerator, .devices, .num_nodes and .strategy.",
+        )
     add_reading(parser)
 
 
@@ -62,18 +63,20 @@ def add_times(parser: ArgumentParser, default: str) -> None:
 
 
 @contextmanager
-def open_job(arguments: Namespace) -> Iterator[Job]:
+def open_job(arguments: Namespace, is_watched: bool = False) -> Iterator[Job]:
     """The series of --data.path, or else the run's own, on every rank that --trainer asks for."""
-    set_alone(declines_ranks(arguments.trainer))
+    trainer = arguments.get("trainer")
+    set_alone(trainer is None or declines_ranks(trainer))
     options, out = reading_from(arguments), Path(arguments.out).expanduser()
     with prepare_process():
-        from lit_mssm.io.read import read_like_fit
+        from lit_mssm.io.read import read_like_fit, watching_options
         from lit_mssm.results.opening import read_model
         from lit_mssm.results.outputs import check_output
 
         # Before torch is loaded, so that a bad file is refused at once.
         check_output(out, [options.path, arguments.family], Path(arguments.run))
         layout = read_model(arguments.run)[0]["layout"]
+        options = watching_options(options, layout, is_update=False) if is_watched else options
         series = read_like_fit(options, layout) if options.path else None
 
         from lit_mssm.cli.display import say
@@ -98,11 +101,11 @@ def open_job(arguments: Namespace) -> Iterator[Job]:
             "leave out --data.transform"
         )
     say(describe(job.series))
-    distributed = bool(arguments.trainer or external_ranks())
+    distributed = bool(trainer or external_ranks())
     if distributed:
         from lit_mssm.training.trainer import launch_ranks
 
-        job.model.to(launch_ranks(arguments.trainer))
+        job.model.to(launch_ranks(trainer))
     with across_ranks(distributed), within_usable_cores():
         check_same_job(lambda: _facts(arguments, job, out))
         yield job
@@ -121,11 +124,15 @@ def _facts(arguments: Namespace, job: Job, out: Path) -> dict[str, Any]:
     }
 
 
-def write_columns(path: str, columns: dict[str, Any]) -> None:
-    """Write a table of results, on the first rank."""
+def write_columns(path: str, columns: dict[str, Any], series: "SeriesSet | None" = None) -> None:
+    """Write a table of results, on the first rank. Parquet keeps the types of the `series`."""
     from lit_mssm.cli.display import say
     from lit_mssm.io.write import write_table
 
+    if series is not None and path.lower().endswith(".parquet"):
+        from lit_mssm.results.frames import typed
+
+        columns = typed(columns, series, as_tuples=False)
     if is_first_rank():
         write_table(Path(path).expanduser(), columns)
         say(f"Wrote {path}")

@@ -2,7 +2,7 @@
 
 from jsonargparse import ArgumentParser, Namespace
 
-from lit_mssm.cli.applying import add_job_arguments, add_level, add_times, open_job, write_columns
+from lit_mssm.cli.applying import add_job_arguments, add_times, open_job, write_columns
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -14,18 +14,20 @@ def add_arguments(parser: ArgumentParser) -> None:
         "Default: a quarter of a typical series.",
     )
     add_times(parser, "see --horizon")
-    add_level(parser)
+    parser.add_argument(
+        "--level",
+        type=float | list[float],
+        default=0.9,
+        help="The intervals' probability, or a list such as [0.8,0.95].",
+    )
 
 
 def run(arguments: Namespace) -> None:
     with open_job(arguments) as (model, series, memberships):
-        bands = model.forecast(
-            series,
-            arguments.horizon,
-            arguments.level,
-            memberships=memberships,
-            times=arguments.times,
-        )
-    from lit_mssm.results.band_tables import forecast_columns
+        from lit_mssm.results.band_tables import at_levels, forecast_columns
 
-    write_columns(arguments.out, forecast_columns(series, bands, arguments.times))
+        given = {"memberships": memberships, "times": arguments.times}
+        bands = at_levels(model, series, arguments.horizon, arguments.level, **given)
+    write_columns(
+        arguments.out, forecast_columns(series, bands, arguments.times, arguments.level), series
+    )

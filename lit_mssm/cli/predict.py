@@ -1,10 +1,8 @@
 """The `predict` verb."""
 
-from pathlib import Path
-
 from jsonargparse import ArgumentParser, Namespace
 
-from lit_mssm.cli.applying import add_job_arguments, open_job
+from lit_mssm.cli.applying import add_job_arguments, open_job, write_columns
 from lit_mssm.runtime.launch import is_first_rank
 
 
@@ -26,9 +24,8 @@ def run(arguments: Namespace) -> None:
     from lit_mssm.agreement import adjusted_rand_index, contingency
     from lit_mssm.cli.display import say
 
-    assignment.write(Path(arguments.out).expanduser(), scores=arguments.scores)
     sizes = [int((assignment.clusters == k).sum()) for k in range(model.mixture.n_clusters)]
     say(f"Cluster sizes: {', '.join(map(str, sizes))}")
     if series.labels is not None:
         say(f"ARI {adjusted_rand_index(contingency(series.labels, assignment.clusters)):.3f}")
-    say(f"Wrote {arguments.out}")
+    write_columns(arguments.out, assignment.columns(scores=arguments.scores), series)

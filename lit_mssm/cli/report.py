@@ -15,6 +15,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--backtest", type=int, help="Add a backtest of this many steps, which takes a further fit."
     )
+    parser.add_argument(
+        "--names", type=str, help="For the clusters, in their order: Workday,Weekend."
+    )
     add_family(parser)
 
 
@@ -27,13 +30,13 @@ def run(arguments: Namespace) -> None:
         raise InputError(f"--out must name an .html file, got {out}")
     with prepare_process():
         from lit_mssm.cli.display import say
-        from lit_mssm.report.page import write_report
+        from lit_mssm.report.page import with_names, write_report
         from lit_mssm.results.chosen import load_chosen
         from lit_mssm.results.outputs import check_report
 
     fit, selection = load_chosen(folder, arguments.family)
     check_report(out, [arguments.family], folder)
-    table = None
+    fit, table = with_names(fit, arguments.names), None
     if arguments.backtest is not None:
         from lit_mssm.backtesting import backtest
 

@@ -16,4 +16,4 @@ def run(arguments: Namespace) -> None:
         from lit_mssm.results.band_tables import state_columns
 
         columns = state_columns(model, series, arguments.level, memberships, arguments.times)
-    write_columns(arguments.out, columns)
+    write_columns(arguments.out, columns, series)

@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lit_mssm.data.calendar import DAY, TIME_UNITS, Times, advanced, elapsed, parse_step, shown
+from lit_mssm.data.calendar import (
+    DAY,
+    TIME_UNITS,
+    Times,
+    advanced,
+    elapsed,
+    parse_step,
+    shown,
+    step_name,
+)
 from lit_mssm.data.series import Clock, SeriesSet, TimeGrid, Values
 from lit_mssm.errors import InputError
 
@@ -78,6 +87,25 @@ def times_at(grid: TimeGrid, rows: Any, steps: Any) -> NDArray[Any]:
         return np.round(float(grid.origin) + amount, 9 - int(np.floor(np.log10(grid.step))))
     origin: Any = np.datetime64(str(grid.origin), "us")
     return advanced(origin, amount, grid.unit, None if grid.anchors is None else grid.anchors[rows])
+
+
+def moments_of(series: SeriesSet, rows: Any, times: Any) -> NDArray[Any]:
+    """Return the numbers or dates of recorded `times`, or of steps, of the series `rows`."""
+    if series.row_times is not None:
+        return clock_times(series.clock or Clock(), rows, times)
+    return np.asarray(times) if series.grid is None else times_at(series.grid, rows, times)
+
+
+def time_scale(series: SeriesSet) -> tuple[float, str]:
+    """Return the length of a step, or of a unit of recorded time, and its unit: "" for numbers."""
+    if series.clock is not None:
+        return 1.0, "" if series.clock.unit == "number" else series.clock.unit
+    if series.grid is None:
+        return 1.0, "step"
+    size, _, unit = step_name(series.grid.step, series.grid.unit).partition(" ")
+    if unit.startswith("minute") and series.grid.step * np.median(series.lengths) > DAY / 4:
+        return float(size) / 60, "hour"
+    return float(size), unit.removesuffix("s")
 
 
 def times_of_steps(series: SeriesSet, rows: Any, steps: NDArray[Any]) -> Values:

@@ -44,12 +44,7 @@ def transformed(series: SeriesSet, names: Sequence[str]) -> SeriesSet:
     series = untransformed(series)
     if not steps:
         return series
-    values = series.row_values
-    for number, step in enumerate(steps):
-        if step in _LOWER_BOUNDS:
-            _check_logarithm(series, values, step, steps[:number])
-        values = _apply(step, values, series)
-    changed = replace(series, row_values=values, row_original=series.row_values, transform=steps)
+    values = (changed := applied(series, steps)).row_values
     if set(steps) <= _LOWER_BOUNDS.keys():  # logarithms lose no value
         return changed
     if lost := [series.channels[c] for c in np.flatnonzero(np.isnan(values).all(0))]:
@@ -58,6 +53,17 @@ def transformed(series: SeriesSet, names: Sequence[str]) -> SeriesSet:
             "difference needs values at neighbouring steps, and standardize values that vary"
         )
     return without_empty(changed)
+
+
+def applied(series: SeriesSet, steps: tuple[str, ...]) -> SeriesSet:
+    """Return untransformed series under these single steps, even if no value is left."""
+    values = series.row_values
+    for number, step in enumerate(steps):
+        if step in _LOWER_BOUNDS:
+            _check_logarithm(series, values, step, steps[:number])
+        values = _apply(step, values, series)
+    original = series.row_values if steps else None
+    return replace(series, row_values=values, row_original=original, transform=steps)
 
 
 def untransformed(series: SeriesSet) -> SeriesSet:
@@ -73,13 +79,16 @@ def log_jacobian(series: SeriesSet) -> Values:
     log p(y) = log p(z) + sum_t log dz[t]/dy[t], over the z[t] that exist. The derivative is 1 / y
     for a logarithm and 1 for a difference. Standardizing has no inverse, and so no Jacobian.
     """
-    total = np.zeros(len(series))
+    return series.each(np.add, row_log_jacobian(series))
+
+
+def row_log_jacobian(series: SeriesSet) -> Values:
+    total = np.zeros(len(series.row_values))
     for step, before in _stages(series):
         if step == "standardize":
             total[:] = 0
         elif step in _LOWER_BOUNDS:
-            logs = _apply(step, before, series).sum(1, where=~np.isnan(series.row_values))
-            total -= series.each(np.add, logs)
+            total -= _apply(step, before, series).sum(1, where=~np.isnan(series.row_values))
     return total
 
 
@@ -103,6 +112,16 @@ def forecast_inverse(series: SeriesSet) -> Callable[[Values, NDArray[np.int64]],
         return paths
 
     return undo
+
+
+def one_step_inverse(series: SeriesSet, predictions: Values) -> Values:
+    """Return each row's prediction, (row, channel), in the original units."""
+    for step, before in reversed(list(_stages(series))):
+        previous = np.roll(before, 1, 0)
+        previous[series.firsts] = np.nan
+        parts = predictions, previous, *(part[series.owners] for part in _moments(before, series))
+        predictions = _invert(step, *(part[:, None] for part in parts))[:, 0]
+    return predictions
 
 
 def undo_samples(values: Values, names: Sequence[str], like: SeriesSet | None) -> Values:

@@ -133,9 +133,16 @@ class CensoredBeta(Distribution):
         a, b = (sample_log_gamma(side.detach().expand(shape)) for side in (self.a, self.b))
         return (a - b).sigmoid()
 
-    def log_prob(self, value: Tensor) -> Tensor:
+    def is_censored(self, value: Tensor) -> Tensor:
         # The margin keeps values clipped at the limit in single precision on the density's side.
-        censored = value < self.limit * (1 - 1e-6)
+        return value < self.limit * (1 - 1e-6)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.a / self.concentration
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        censored = self.is_censored(value)
         y = value.clamp(self.limit, 1 - 1e-5)
         kernel = self.a * y.log() + self.b * (-y).log1p() + self.concentration.lgamma()
         kernel = kernel - (self.a + 1).lgamma() - self.b.lgamma()

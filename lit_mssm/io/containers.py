@@ -36,6 +36,15 @@ def as_series(data: Any, inputs: Any = None, options: ReadOptions | None = None)
         if inputs is not None:
             raise InputError("a SeriesSet carries its own inputs; do not pass others")
         return data
+    series = _read(data, inputs, options)
+    if not (_is_pandas(data) or isinstance(data, Mapping) or _any_pandas(data)):
+        return series
+    from lit_mssm.io.key_types import key_types
+
+    return replace(series, key_types=key_types(data, series))
+
+
+def _read(data: Any, inputs: Any, options: ReadOptions) -> SeriesSet:
     if _is_pandas(data):
         from lit_mssm.io.layout import frames  # pandas takes a while to load
 

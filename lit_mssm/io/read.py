@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from lit_mssm.data.calendar import step_name
 from lit_mssm.data.conforming import conform
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import InputError, NameNotFound, naming
@@ -91,6 +92,19 @@ def reading_defaults(options: ReadOptions, layout: dict[str, Any]) -> ReadOption
         ignore=[*options.ignore, *saved["ignore"], *label],
         **defaults,
     )
+
+
+def watching_options(options: ReadOptions, layout: dict[str, Any], is_update: bool) -> ReadOptions:
+    """Return the options for rows that are to be judged, whose far values must not be refused.
+
+    An update has too few rows to show its step, or to be audited by itself.
+    """
+    saved, grid = layout.get("reading") or {}, layout["grid"]
+    accept = [*(options.accept or saved.get("accept") or ()), "far_values"]
+    if not is_update:
+        return replace(options, accept=accept)
+    step = options.step or saved.get("step") or (grid and step_name(grid["step"], grid["unit"]))
+    return replace(options, accept=[*accept, "far_times", NO_VALUES], step=step)
 
 
 def read_like_fit(options: ReadOptions, layout: dict[str, Any]) -> SeriesSet:

@@ -2,11 +2,12 @@
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.data.clock import place_name
 from lit_mssm.data.packed import batch_of
-from lit_mssm.data.series import SeriesSet
+from lit_mssm.data.series import SeriesSet, Values
 from lit_mssm.distributions.supports import describe_support
 from lit_mssm.errors import InputError, UnevenTimes
 from lit_mssm.models.contract import StateSpaceModel
@@ -17,17 +18,20 @@ from lit_mssm.wording import listing
 
 def checked_batch(family: StateSpaceModel, series: SeriesSet) -> Batch:
     """The series as a batch, if every value is one that the family can produce."""
-    _check_times(family, series)
-    _check_start(family, series)
-    values, support = torch.from_numpy(series.row_values), family.observation_support
-    largest = torch.finfo(family.dtype).max ** 0.4
-    outside = ~values.isnan() & ~support.check(values.nan_to_num(0.0))
+    check_times(family, series)
+    support, largest = family.observation_support, _largest(family)
     for wrong, cause in (
-        (outside, f"the {type(family).__name__} family needs {describe_support(support)}"),
-        (values.abs() > largest, f"sizes above {largest:.0e} overflow; rescale the data"),
+        (
+            _off_support(family, series.row_values),
+            f"the {type(family).__name__} family needs {describe_support(support)}",
+        ),
+        (
+            np.abs(series.row_values) > largest,
+            f"sizes above {largest:.0e} overflow; rescale the data",
+        ),
     ):
         if wrong.any():
-            place, channel = np.argwhere(wrong.numpy())[0]
+            place, channel = np.argwhere(wrong)[0]
             row, step = series.owners[place], series.steps[place]
             when = place_name(series, row, step) if series.clock else f"step {step}"
             raise InputError(
@@ -38,7 +42,29 @@ def checked_batch(family: StateSpaceModel, series: SeriesSet) -> Batch:
     return batch_of(series, family.dtype)
 
 
-def _check_times(family: StateSpaceModel, series: SeriesSet) -> None:
+def outside_support(family: StateSpaceModel, values: Values) -> NDArray[np.bool_]:
+    """Return where `checked_batch` would refuse a value."""
+    return _off_support(family, values) | (np.abs(values) > _largest(family))
+
+
+def _off_support(family: StateSpaceModel, values: Values) -> NDArray[np.bool_]:
+    inside = family.observation_support.check(torch.from_numpy(values).nan_to_num(0.0))
+    return ~np.isnan(values) & ~inside.numpy()
+
+
+def _largest(family: StateSpaceModel) -> float:
+    return torch.finfo(family.dtype).max ** 0.4
+
+
+def check_times(
+    family: StateSpaceModel, series: SeriesSet, is_new: NDArray[np.bool_] | bool = True
+) -> None:
+    """Check the series' times. Those that are not new go on from rows that came earlier."""
+    _check_gaps(family, series)
+    _check_start(family, series, is_new)
+
+
+def _check_gaps(family: StateSpaceModel, series: SeriesSet) -> None:
     if series.row_times is None:
         return
     if not takes_uneven_times(family):
@@ -52,7 +78,9 @@ def _check_times(family: StateSpaceModel, series: SeriesSet) -> None:
         )
 
 
-def _check_start(family: StateSpaceModel, series: SeriesSet) -> None:
+def _check_start(
+    family: StateSpaceModel, series: SeriesSet, is_new: NDArray[np.bool_] | bool
+) -> None:
     """A differential equation says nothing of the time before its `start_time`."""
     start = getattr(family, "start_time", None)
     if not isinstance(family, Diffusion) or start is None or series.row_times is None:
@@ -65,7 +93,10 @@ def _check_start(family: StateSpaceModel, series: SeriesSet) -> None:
             f"{name}, where the model begins ({int(early.sum()):,} such rows in all). Leave those "
             "rows out, or move them to start_time if the state was the same then."
         )
-    if not family.closed_form and (late := series.row_times[series.firsts] != start).any():
+    if (
+        not family.closed_form
+        and (late := (series.row_times[series.firsts] != start) & is_new).any()
+    ):
         raise InputError(
             f"series {series.ids[late.argmax()]!r} begins at "
             f"{place_name(series, late.argmax(), 0)}, but an equation with noise starts at a "

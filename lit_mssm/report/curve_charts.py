@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
+from lit_mssm.data.clock import time_scale
 from lit_mssm.report.colors import GREY, color_of
 from lit_mssm.report.panels import Chart, Panel, draw_lines, frame_times, logarithmic, span
 from lit_mssm.report.samples import (
@@ -14,13 +15,13 @@ from lit_mssm.report.samples import (
     Values,
     channel_name,
     channels_of,
+    cluster_name,
     first_steps,
     members_of,
     simulations,
-    time_label,
-    time_unit,
     times_of,
 )
+from lit_mssm.report.time_axis import TimeAxis
 from lit_mssm.results.fit import Fit
 
 MIN_SPECTRUM_STEPS = 16
@@ -71,10 +72,13 @@ def curves_chart(
     draws = simulations(fit, {k: np.resize(rows, n_draws) for k, rows in members.items()})
     times = {k: times_of(own) for k, own in real.items()}
     all_times = np.concatenate([own.ravel() for own in times.values()])
-    n_lines, label = n_series if usual < 50 else -(-n_series // 6), time_label(series)
+    n_lines, label = n_series if usual < 50 else -(-n_series // 6), TimeAxis.of(fit)
     by_channel = []
     for column in columns:
         name, panels = channel_name(series, column), []
+        subject = series.channels[column] + f" after {', '.join(series.transform)}" * bool(
+            series.transform
+        )
         values = {k: own.values[..., column] for k, own in real.items()}
         seen = {k: Curve.of(times[k], values[k], min(5, len(values[k]))) for k in real}
         model = {
@@ -86,13 +90,17 @@ def curves_chart(
             # Visits are too few at any one time; of long series, the dynamics may hold a shape.
             whose, means = ("model", model) if usual < 50 and model else ("series", seen)
             draw = partial(_draw_means, means, common)
-            panels.append(Panel(f"Means of the {whose}{name}", draw, label))
+            panels.append(
+                Panel(
+                    f"Mean {subject} in each cluster{' (model)' * (whose == 'model')}", draw, label
+                )
+            )
         for k in real:
             lines = times[k][:n_lines], values[k][:n_lines]
             draw = partial(
                 _draw_curve, color_of(k), lines, seen[k], model.get(k), all_times, common
             )
-            panels.append(Panel(f"Cluster {k}{name}", draw, label, k))
+            panels.append(Panel(f"{cluster_name(fit, k)}{name}", draw, label, k))
         by_channel.append(panels)
     if series.lengths.max() > MAX_STEPS:
         notes.append(f"The first {MAX_STEPS} steps are drawn.")
@@ -169,15 +177,19 @@ def spectra_chart(fit: Fit, n_series: int = 24, channels: Sequence[str] | None =
     shown = {k: first_steps(series, rows) for k, rows in members.items()}
     gap = shown[min(shown)].typical_gap
     frequencies, draws = np.arange(1, n_steps // 2 + 1) / n_steps / gap, simulations(fit, members)
-    label, by_channel = f"period in {time_unit(series)}s", []
+    (size, unit), by_channel = time_scale(series), []
+    label = f"period in {unit or 'time unit'}s"
     for column in columns:
         real, fake = (
             {k: spectrum(times_of(shown[k]), own[k][..., column], frequencies) for k in own}
             for own in ({k: some.values for k, some in shown.items()}, draws)
         )
-        name, draw = channel_name(series, column), partial(_draw_spectrum, 1 / frequencies, real)
+        name, draw = channel_name(series, column), partial(_draw_spectrum, size / frequencies, real)
         by_channel.append(
-            [Panel(f"Cluster {k}{name}", partial(draw, fake.get(k), k), label, k) for k in shown]
+            [
+                Panel(f"{cluster_name(fit, k)}{name}", partial(draw, fake.get(k), k), label, k)
+                for k in shown
+            ]
         )
     return _side_by_side(by_channel, notes)
 

@@ -2,8 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,7 @@ from lit_mssm.results.manifest import (
     Manifest,
 )
 from lit_mssm.results.membership import mean_memberships, odds_ratio_rows
+from lit_mssm.results.portraits import portraits
 from lit_mssm.results.selection import describe_model
 from lit_mssm.results.storage import store_fit
 from lit_mssm.results.tables import (
@@ -42,6 +43,7 @@ from lit_mssm.results.tables import (
     telling_rows,
 )
 from lit_mssm.runtime.files import write_bytes, write_text
+from lit_mssm.wording import counted, listing
 
 TEMPLATE = Path(__file__).with_name("report_template.html")
 CHECK_NAMES = {
@@ -98,6 +100,22 @@ def write_results(fit: Fit, folder: Path, manifest: Manifest, report: bool = Tru
     finish(folder, manifest, written, fit.summary | {"format_version": FORMAT_VERSION})
 
 
+def with_names(fit: Fit, names: Sequence[str] | str | None) -> Fit:
+    """Return the fit with these names for its clusters, which its report and its plots show.
+
+    They are in the clusters' order: a list, or one text with commas between them.
+    """
+    if names is None:
+        return fit
+    given = [str(name).strip() for name in (names.split(",") if isinstance(names, str) else names)]
+    if len(given) != (count := fit.summary["n_clusters"]) or len(set(given) - {""}) < count:
+        raise InputError(
+            f"the fit has {counted(count, 'cluster')}, so give as many different names, that of "
+            f"cluster 0 first; got {listing(given)}"
+        )
+    return replace(fit, summary=fit.summary | {"cluster_names": given})
+
+
 def write_report(
     fit: Fit,
     path: str | Path,
@@ -133,6 +151,9 @@ def write_report(
         problems=list(dict.fromkeys(problems)),
         certainties=mean_memberships(fit.assignment.memberships),
         descriptions=descriptions(fit),
+        portraits=portraits(fit),
+        names=fit.summary.get("cluster_names")
+        or [f"Cluster {k}" for k in range(fit.summary["n_clusters"])],
         estimates=_estimates(fit),
         odds=odds_ratio_rows(fit.summary),
         checks=CHECK_NAMES,
@@ -154,6 +175,7 @@ def _drawings(fit: Fit, selection: dict[str, Any] | None) -> dict[str, Drawing]:
     from lit_mssm.report.panels import Chart, arrange
     from lit_mssm.report.selection_plot import plot_selection
     from lit_mssm.report.svg import inline_svg, page_style
+    from lit_mssm.report.timeline_chart import timeline_chart
 
     def drawn(make: Callable[[Fit], Chart]) -> Drawing:
         chart = make(fit)
@@ -168,6 +190,7 @@ def _drawings(fit: Fit, selection: dict[str, Any] | None) -> dict[str, Drawing]:
         "parameters": lambda: drawn(fit_charts.parameters_chart),
         "states": lambda: drawn(series_charts.states_chart),
         "curves": lambda: drawn(curve_charts.curves_chart),
+        "timeline": lambda: drawn(timeline_chart),
         "spectra": lambda: drawn(curve_charts.spectra_chart),
         "individual parameters": lambda: drawn(own_charts.own_values_chart),
         "residuals": lambda: drawn(residual_charts.residuals_chart),

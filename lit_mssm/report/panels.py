@@ -15,6 +15,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from numpy.typing import NDArray
 
 from lit_mssm.report.colors import GREY
+from lit_mssm.report.time_axis import TimeAxis
 
 FONT_SIZE = 9
 LEFT, RIGHT, BOTTOM, TOP, TITLE = 0.55, 0.15, 0.42, 0.16, 0.22  # inches
@@ -32,7 +33,7 @@ class Panel:
 
     title: str
     draw: Callable[[Axes], None]
-    x_label: str = "step"
+    x_label: str | TimeAxis = "step"
     cluster: int | None = None
 
 
@@ -86,11 +87,13 @@ def arrange(
                 (size[1] - BOTTOM - TOP) / height / n_rows,
             )
         )
-        _style(axes, panel.x_label)
+        _style(axes, panel.x_label if isinstance(panel.x_label, str) else panel.x_label.label)
         if titles:
             title = shortened(panel.title, int(13 * width) - 4)
             axes.set_title(title, loc="left", fontsize=FONT_SIZE, pad=12, parse_math=False)
         panel.draw(axes)
+        if isinstance(panel.x_label, TimeAxis) and axes.axison:
+            panel.x_label.mark(axes)
     return figure
 
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from lit_mssm.report import curve_charts, fit_charts, own_charts, residual_charts, series_charts
 from lit_mssm.report.selection_plot import plot_selection
+from lit_mssm.report.timeline_chart import timeline_chart
 from lit_mssm.results.fit import Fit
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "plot_simulations",
     "plot_spectra",
     "plot_states",
+    "plot_timeline",
     "plot_training",
     "plot_worst",
 ]
@@ -77,6 +79,11 @@ def plot_doubtful(fit: Fit, n_series: int = 4, channels: Sequence[str] | None = 
 def plot_worst(fit: Fit, n_series: int = 4, channels: Sequence[str] | None = None) -> Figure:
     """The series with the lowest fit score, over other members of their cluster."""
     return series_charts.worst_chart(fit, n_series, channels).figure()
+
+
+def plot_timeline(fit: Fit, n_series: int = 24) -> Figure:
+    """Some series' clusters over time, with a mark at each alarm; empty for very short series."""
+    return timeline_chart(fit, n_series).figure()
 
 
 def plot_parameters(fit: Fit, names: Sequence[str] | None = None) -> Figure:

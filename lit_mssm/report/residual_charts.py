@@ -9,7 +9,8 @@ from lit_mssm.diagnostics.misfit import CLIP, lagged_products, n_lags
 from lit_mssm.report.colors import GREY, color_of
 from lit_mssm.report.curve_charts import Curve
 from lit_mssm.report.panels import Chart, Panel, frame_times
-from lit_mssm.report.samples import Values, time_label
+from lit_mssm.report.samples import Values
+from lit_mssm.report.time_axis import TimeAxis
 from lit_mssm.results.fit import Fit
 from lit_mssm.results.residuals import Residuals
 
@@ -25,11 +26,11 @@ def residuals_chart(fit: Fit) -> Chart:
             Panel(title, partial(_draw_correlations, [form(z) for z in pair], lags), "lag in steps")
             for title, form in (
                 ("Autocorrelation", np.asarray),
-                ("The same of their sizes", np.abs),
+                ("Autocorrelation of the absolute residuals", np.abs),
             )
         ]
         draw = partial(_draw_by_time, found, pair[0])
-        panels.append(Panel("Their mean in each cluster", draw, time_label(fit.series)))
+        panels.append(Panel("Their mean in each cluster", draw, TimeAxis.of(fit)))
     note = f"From {found.n_values:,} values of {len(found.rows):,} series."
     return Chart(panels, [note])
 

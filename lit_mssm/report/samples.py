@@ -55,21 +55,10 @@ def times_of(series: SeriesSet) -> Values:
     return np.where(steps < series.lengths[:, None], times, np.nan)
 
 
-def time_unit(series: SeriesSet) -> str:
-    if series.clock is None:
-        return "step"
-    return "time unit" if series.clock.unit == "number" else series.clock.unit
-
-
-def time_label(series: SeriesSet) -> str:
-    clock = series.clock
-    if clock is None:
-        return "step"
-    name = "time" if clock.unit == "number" else f"{clock.unit}s"
-    if clock.starts is not None:
-        return f"{name} since the series' first"
-    origin = clock.origin if isinstance(clock.origin, str) else f"{clock.origin:.15g}"
-    return f"{name} since {origin}" if clock.origin else name
+def cluster_name(fit: Fit, cluster: int, prefix: str = "Cluster") -> str:
+    """Return the name that the user gave it, or else its number after the `prefix`."""
+    names = fit.summary.get("cluster_names")
+    return names[cluster] if names and cluster >= 0 else f"{prefix} {cluster}".lstrip()
 
 
 def simulations(fit: Fit, rows: dict[int, Rows]) -> dict[int, Values]:

@@ -31,13 +31,14 @@ from lit_mssm.report.samples import (
     Values,
     channel_name,
     channels_of,
+    cluster_name,
     first_steps,
     members_of,
     positions,
     simulations,
-    time_label,
     times_of,
 )
+from lit_mssm.report.time_axis import TimeAxis
 from lit_mssm.results.fit import Fit
 from lit_mssm.results.fitted import KNOWN_PARAMETERS
 from lit_mssm.wording import counted
@@ -58,7 +59,7 @@ def series_chart(
     all_times = np.concatenate([times_of(own).ravel() for own in shown.values()])
     drawn, label, panels = (
         simulations(fit, members) if simulated else {},
-        time_label(fit.series),
+        TimeAxis.of(fit),
         [],
     )
     for cluster, own in shown.items():
@@ -69,10 +70,10 @@ def series_chart(
             limits = _limits(real, fake, everything[:, column])
             draw = partial(_draw_bundle, color_of(cluster), all_times, limits, times)
             size = fit.summary["clusters"][cluster]["size"]
-            title = f"Cluster {cluster}{name}: {len(own)} of {size:,} series"
+            title = f"{cluster_name(fit, cluster)}{name}: {len(own)} of {size:,} series"
             panels.append(Panel(title, partial(draw, real, 0), label, cluster))
             if simulated:
-                title = f"Cluster {cluster}{name}: simulated"
+                title = f"{cluster_name(fit, cluster)}{name}: simulated"
                 panels.append(Panel(title, partial(draw, fake, _usual(fake)), label, cluster))
     if fit.series.lengths.max() > MAX_STEPS:
         notes.append(f"The first {MAX_STEPS} steps are drawn.")
@@ -117,12 +118,14 @@ def states_chart(fit: Fit, ids: Sequence[str] | None = None, level: float = 0.9)
     stacked, panels = stacked[..., :MAX_STATES], []
     groups = _of_one_scale(stacked[:, 1])
     for place, cluster in enumerate(memberships.argmax(1).tolist()):
-        title = f"Series {shortened(chosen.ids[place], 40)}, cluster {cluster}"
+        title = (
+            f"Series {shortened(chosen.ids[place], 40)}, {cluster_name(fit, cluster, 'cluster')}"
+        )
         own = stacked[place, :, : chosen.lengths[place]]
         times = times_of(chosen)[place, : chosen.lengths[place]]
         for group in groups:
             draw = partial(_draw_states, {state: names[state] for state in group}, times, own)
-            panels.append(Panel(title, draw, time_label(chosen), cluster))
+            panels.append(Panel(title, draw, TimeAxis.of(fit), cluster))
     return Chart(panels, notes)
 
 
@@ -163,7 +166,7 @@ def examples_chart(fit: Fit, channels: Sequence[str] | None = None) -> Chart:
     members, panels = members_of(fit, 1), []
     columns, notes = channels_of(fit.series, channels, 2 if len(members) < 3 else 1)
     for cluster, (typical,) in members.items():
-        rows, remarks = [typical], [f"{cluster}, most typical"]
+        rows, remarks = [typical], [f"{cluster_name(fit, cluster, 'cluster')}, most typical"]
         if memberships.shape[1] > 1:
             # The others' share keeps its digits where the cluster's own has rounded to one.
             elsewhere = np.delete(memberships, cluster, 1).sum(1)
@@ -178,8 +181,9 @@ def examples_chart(fit: Fit, channels: Sequence[str] | None = None) -> Chart:
 def _rivals(fit: Fit, row: int) -> str:
     shares = fit.assignment.memberships[row]
     if shares.max() >= 0.995:
-        return f"{shares.argmax()}, least certain (100%)"
-    return " or ".join(f"{k} ({shares[k]:.0%})" for k in np.argsort(-shares)[:2])
+        return f"{cluster_name(fit, int(shares.argmax()), 'cluster')}, least certain (100%)"
+    rivals = zip(np.argsort(-shares).tolist(), ("cluster", ""), strict=False)
+    return " or ".join(f"{cluster_name(fit, k, word)} ({shares[k]:.0%})" for k, word in rivals)
 
 
 def _how_many_doubtful(fit: Fit) -> str:
@@ -192,7 +196,8 @@ def _how_many_doubtful(fit: Fit) -> str:
 def worst_chart(fit: Fit, n_series: int = 4, channels: Sequence[str] | None = None) -> Chart:
     rows, assignment = worst_rows(fit, n_series), fit.assignment
     remarks = [
-        f"{cluster}, " + (f"fit score {score:.1f}" if np.isfinite(score) else "impossible")
+        f"{cluster_name(fit, cluster, 'cluster')}, "
+        + (f"fit score {score:.1f}" if np.isfinite(score) else "impossible")
         for cluster, score in zip(
             assignment.clusters[rows], assignment.fit_score[rows], strict=True
         )
@@ -216,7 +221,7 @@ def _against_peers(
             name = f"Series {shortened(series.ids[row], 40)}{channel_name(series, column)}"
             values = shown.values[..., column]
             draw = partial(_draw_among, color_of(cluster), times_of(shown), values)
-            panels.append(Panel(f"{name}: cluster {remark}", draw, time_label(series), cluster))
+            panels.append(Panel(f"{name}: {remark}", draw, TimeAxis.of(fit), cluster))
     return Chart(panels, notes if panels else [])
 
 

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from scipy.special import chdtri
 from torch import Tensor
@@ -16,15 +15,15 @@ from lit_mssm.data.transforms import log_jacobian
 from lit_mssm.inference.likelihood import Likelihood
 from lit_mssm.io.write import write_table
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.results.fit_scores import fit_scores
 
 OUTLIER_BELOW = -5.0
-SMALLEST_SPREAD = 0.5  # of one value's log density; a Gaussian's is 0.71
 
 
 @dataclass(frozen=True)
 class Assignment:
-    """`fit_score` says by how many standard deviations a series' log-likelihood lies above that of
-    its cluster's typical member with as many values. Outliers are far below zero.
+    """`fit_score` is in standard deviations: near zero for a series that is like its cluster's
+    others, and far below for one that is too wild or too regular.
 
     Example:
         >>> shares, zeros = np.array([[0.1, 0.9], [0.8, 0.2]]), np.zeros(2)
@@ -63,7 +62,8 @@ class Assignment:
             ),
             (
                 (self.fit_score < limit) & ~impossible,
-                "Their own cluster explains {} far worse than its other members (see fit_score).",
+                "Their own cluster explains {} far worse than its other members, or they are far "
+                "more regular (see fit_score).",
             ),
         )
         return [text.format(name_some(self.ids, rows)) for rows, text in findings if rows.any()]
@@ -114,42 +114,15 @@ def name_some(ids: list[str], chosen: NDArray[np.bool_]) -> str:
     return f"series {named}" + (f" and {len(rows) - 5} more" if len(rows) > 5 else "")
 
 
-def _own_likelihoods(likelihood: Likelihood, mixture: Mixture, data: Batch) -> tuple[Tensor, ...]:
-    """Each series' best cluster, its log-likelihood under that one, and its number of values."""
-    joint, clusters = likelihood.joint.max(1)
-    counts = data.n_seen.sum(1).double()
-    prior = mixture.log_weights_of(data).detach().gather(1, clusters[:, None])[:, 0]
-    return clusters, joint - prior, counts
-
-
-def typical_fit(likelihood: Likelihood, mixture: Mixture, data: Batch) -> Tensor:
-    """(cluster, 2): the members' median log-likelihood a value, and its spread, both robust."""
-    clusters, own, counts = _own_likelihoods(likelihood, mixture, data)
-    rows = []
-    for cluster in range(mixture.n_clusters):
-        members = (clusters == cluster) & own.isfinite()
-        # A handful of series cannot say what is typical; they may be the outliers themselves.
-        members = members if members.sum() >= 5 else own.isfinite()
-        center = (own / counts)[members].median()
-        deviations = ((own - center * counts) / counts.sqrt())[members]
-        rows.append(
-            torch.stack([center, (1.4826 * deviations.abs().median()).clamp(min=SMALLEST_SPREAD)])
-        )
-    return torch.stack(rows)
-
-
 def assignment_of(
-    likelihood: Likelihood, mixture: Mixture, data: Batch, ids: list[str], typical: Tensor
+    likelihood: Likelihood, mixture: Mixture, data: Batch, series: SeriesSet, typical: Tensor
 ) -> Assignment:
-    clusters, own, counts = _own_likelihoods(likelihood, mixture, data)
-    center, spread = typical[clusters].T
-    joint = torch.where(
-        own.isfinite()[:, None], likelihood.joint, mixture.log_weights_of(data).detach()
-    )
+    is_possible = likelihood.joint.amax(1, keepdim=True).isfinite()
+    joint = likelihood.joint.where(is_possible, mixture.log_weights_of(data).detach())
     return Assignment(
-        ids=ids,
+        ids=series.ids,
         memberships=joint.softmax(1).numpy(),
         log_likelihood=likelihood.per_series.numpy(),
-        fit_score=((own - center * counts) / (spread * counts.sqrt())).numpy(),
+        fit_score=fit_scores(likelihood, mixture, data, series, typical).numpy(),
         degenerate=likelihood.degenerate.numpy(),
     )

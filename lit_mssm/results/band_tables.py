@@ -1,12 +1,15 @@
 """Forecasts and states as long tables, with a row for each series, time and coordinate."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from lit_mssm.data.clock import time_labels
 from lit_mssm.data.series import SeriesSet, by_length, steps_within, unpadded, with_left_out
+from lit_mssm.errors import InputError
 from lit_mssm.inference.prediction import Bands
 from lit_mssm.results.asked import asked_times
 from lit_mssm.results.fitted import FittedMixture
@@ -14,13 +17,39 @@ from lit_mssm.results.fitted import FittedMixture
 _PARTS = ("mean", "median", "lower", "upper")
 
 
-def forecast_columns(series: SeriesSet, bands: Bands, times: Any) -> dict[str, Any]:
+def at_levels(
+    model: FittedMixture, series: SeriesSet, horizon: int | None, level: Any, **given: Any
+) -> Bands:
+    """Return `model.forecast`. For a list of levels, `lower` and `upper` have an axis in front."""
+    if not np.ndim(level):
+        return model.forecast(series, horizon, level, **given)
+    if np.ndim(level) > 1 or not len(level) or len(set(level)) < len(level):
+        raise InputError(f"level must be a number, or a list of different ones; got {level}")
+    if given.get("memberships") is None:
+        given["memberships"] = model.assign(series).reported_memberships
+    found = [model.forecast(series, horizon, one, **given) for one in level]
+    ends = {name: torch.stack([getattr(bands, name) for bands in found]) for name in _PARTS[2:]}
+    return found[0]._replace(**ends)
+
+
+def forecast_columns(
+    series: SeriesSet, bands: Bands, times: Any, level: Any = 0.9
+) -> dict[str, Any]:
     """Return the table of forecasts: at `times`, or else at the steps after the last values."""
-    horizon = bands.mean.shape[1]
-    rows = np.stack([np.concatenate(getattr(bands, name).numpy()) for name in _PARTS], 1)
+    horizon, parts = bands.mean.shape[1], {name: getattr(bands, name) for name in _PARTS}
+    if np.ndim(level):
+        ends = {name: parts.pop(name) for name in _PARTS[2:]}
+        parts |= {
+            f"{name}_{100 * one:.10g}": ends[name][at]
+            for at, one in enumerate(level)
+            for name in ends
+        }
+    rows = np.stack([np.concatenate(part.numpy()) for part in parts.values()], 1)
     if times is not None:
-        return _columns(asked_times(series, times), rows, "channel", series.channels)
-    return _columns(series, rows, "channel", series.channels, horizon)
+        return _columns(
+            asked_times(series, times), rows, "channel", series.channels, None, list(parts)
+        )
+    return _columns(series, rows, "channel", series.channels, horizon, list(parts))
 
 
 def state_columns(
@@ -42,7 +71,12 @@ def state_columns(
 
 
 def _columns(
-    series: SeriesSet, rows: NDArray[Any], kind: str, names: list[str], horizon: int | None = None
+    series: SeriesSet,
+    rows: NDArray[Any],
+    kind: str,
+    names: list[str],
+    horizon: int | None = None,
+    parts: Sequence[str] = _PARTS,
 ) -> dict[str, Any]:
     """A series that was left out has rows without times and numbers: one step, or the horizon's."""
     lengths = series.lengths if horizon is None else np.full(len(series), horizon)
@@ -58,4 +92,4 @@ def _columns(
     columns |= {} if horizon is None else {"horizon": steps + 1}
     table: dict[str, Any] = {name: column.repeat(len(names)) for name, column in columns.items()}
     table |= {"time": table["time"].tolist(), kind: np.tile(np.array(names, object), len(places))}
-    return table | {name: numbers[:, part].ravel() for part, name in enumerate(_PARTS)}
+    return table | {name: numbers[:, part].ravel() for part, name in enumerate(parts)}

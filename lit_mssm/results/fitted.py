@@ -60,7 +60,7 @@ class FittedMixture:
     variational: Mixture  # the parameters that the guide was trained with
     guide: Guide | None
     errors: Tensor  # see `estimates.standard_errors`
-    typical_fit: Tensor  # see `assignment.typical_fit`
+    typical_fit: Tensor  # see `fit_scores.typical_fit`
     n_particles: int
     layout: dict[str, Any]  # see `data.conforming`
     proposal: str | None = None  # of the particle filter; None takes the family's usual one
@@ -103,7 +103,7 @@ class FittedMixture:
         else:
             screen, seed = bounds.joint if self.guide_screens else None, self._seed("score")
             likelihood = self._backend().likelihood(self.mixture, data, screen, seed, precise)
-        assignment = assignment_of(likelihood, self.mixture, data, series.ids, self.typical_fit)
+        assignment = assignment_of(likelihood, self.mixture, data, series, self.typical_fit)
         assignment = assignment.for_input(series)
         if guide_only:
             memberships = bounds.log_memberships().exp().numpy()

@@ -89,6 +89,13 @@ def current_series(header: Mapping[str, Any], arrays: dict[str, Any]) -> dict[st
     return arrays
 
 
+def current_typical_fit(typical: Any) -> Any:
+    """Versions 1 and 2 kept neither the series' usual length nor their runs of equal values."""
+    import torch
+
+    return torch.nn.functional.pad(typical, (0, 4 - typical.shape[1]), value=torch.inf)
+
+
 def current_estimator_state(state: Mapping[str, Any]) -> dict[str, Any]:
     """Version 1 lacks some arguments, and version 2 marks the default M by its type."""
     added = ("varying", "covariance", "shared_spreads", "shifted", "membership")

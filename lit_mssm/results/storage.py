@@ -38,7 +38,7 @@ from lit_mssm.results.manifest import (
     SUMMARY,
     Manifest,
 )
-from lit_mssm.results.migrations import current_series, make_room_for
+from lit_mssm.results.migrations import current_series, current_typical_fit, make_room_for
 from lit_mssm.results.opening import read_model
 from lit_mssm.runtime.files import read_json, write_json
 from lit_mssm.settings import Settings
@@ -157,7 +157,7 @@ def _rebuild(
         variational,
         guide,
         tensors["errors"],
-        tensors["typical_fit"],
+        current_typical_fit(tensors["typical_fit"]),
         header["n_particles"],
         header["layout"],
         header.get("proposal"),
@@ -205,7 +205,8 @@ def _save_series(series: SeriesSet, assignment: Assignment, path: Path) -> None:
         name: getattr(series, name)
         for name in ("ids", "channels", "input_names", "labels", "notes", "named")
     }
-    optional = "left_out", "transform", "covariate_names", "covariate_levels", "input_levels"
+    optional: tuple[str, ...] = "left_out", "transform", "covariate_names", "covariate_levels"
+    optional += "input_levels", "key_types"
     header |= {name: own for name in optional if (own := getattr(series, name))}
     header |= {"clock": shared_fields(series.clock)} if series.clock else {}
     header["grid"] = grid and shared_fields(grid)

@@ -1,0 +1,1 @@
+"""One-step predictions of any family under each cluster, from a belief of a fixed size."""

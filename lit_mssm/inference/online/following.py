@@ -1,0 +1,81 @@
+"""One-step predictions of a whole mixture, with each series' recent memberships."""
+
+from typing import NamedTuple
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from lit_mssm.data.batch import Batch
+from lit_mssm.inference.online import switching
+from lit_mssm.inference.online.kalman import KalmanTracker, VaryingKalmanTracker
+from lit_mssm.inference.online.own_curves import CurveTracker
+from lit_mssm.inference.online.particles import ParticleTracker
+from lit_mssm.inference.online.tracker import Belief, Predictions, Rows, Tracker
+from lit_mssm.models.linear_gaussian import LinearGaussian
+from lit_mssm.models.mixture import Mixture
+from lit_mssm.models.own_curves import OwnCurves
+
+
+class Followed(NamedTuple):
+    """`predictions` are without their axis for the cluster."""
+
+    belief: Belief
+    predictions: Predictions
+    memberships: Tensor  # (series, time, cluster): given the rows so far
+
+
+def tracker_for(mixture: Mixture) -> Tracker:
+    family = mixture.family
+    if isinstance(family, OwnCurves):
+        return CurveTracker(mixture)
+    if not isinstance(family, LinearGaussian):
+        return ParticleTracker(mixture)
+    has_own = family.variation is not None and family.variation.size > 0
+    return VaryingKalmanTracker(mixture) if has_own else KalmanTracker(mixture)
+
+
+def blank_belief(mixture: Mixture, tracker: Tracker, n_series: int) -> Belief:
+    recent = torch.zeros(n_series, mixture.n_clusters, dtype=torch.float64)
+    return tracker.blank(n_series) | {"recent": recent}
+
+
+@torch.no_grad()
+def follow(
+    mixture: Mixture, tracker: Tracker, belief: Belief, batch: Batch, levels: Tensor
+) -> Followed:
+    """Go on through the `batch`, whose `start` counts each series' earlier steps."""
+    weights = mixture.log_weights_of(batch).double().exp()
+    recent = weights.where(batch.start[:, None] == 0, belief["recent"])
+    own = {name: part for name, part in belief.items() if name != "recent"}
+    own, by_cluster = tracker.follow(own, recent, Rows.of(batch, levels))
+    mean, score, log_marginal, mass, logs = (x.double().movedim(1, -1) for x in by_cluster)
+    after = switching.filtered(recent, logs, batch.valid)
+    before = torch.cat([recent[:, None], after[:, :-1]], 1)
+    shares = switching.in_force(before)[:, :, None]
+
+    def mixed(parts: Tensor) -> Tensor:
+        return (shares * parts.where(shares > 0, 0.0)).sum(-1)
+
+    predictions = Predictions(
+        mixed(mean),
+        _mixture_score(score, shares),
+        mixed(log_marginal.exp()).log(),
+        mixed(mass),
+        (
+            switching.predicted(before).log() + logs.nan_to_num(-torch.inf, None, -torch.inf)
+        ).logsumexp(-1),
+    )
+    return Followed(own | {"recent": after[:, -1]}, predictions, after)
+
+
+def _mixture_score(scores: Tensor, shares: Tensor) -> Tensor:
+    """Return Φ^-1 of the weighted mean of Φ(scores), by logarithms to keep the tails exact."""
+    top = shares.argmax(-1, keepdim=True)
+    found = scores.take_along_dim(top, -1)[..., 0]
+    if (is_mixed := (shares.amax(-1) < 1).expand_as(found)).any():
+        scores, logs = scores[is_mixed].nan_to_num(0.0), shares.expand_as(scores)[is_mixed].log()
+        lower, upper = ((logs + torch.special.log_ndtr(x)).logsumexp(-1) for x in (scores, -scores))
+        size = torch.from_numpy(special.ndtri_exp(lower.minimum(upper).cpu().numpy())).to(found)
+        found[is_mixed] = size.where(lower < upper, -size)
+    return found

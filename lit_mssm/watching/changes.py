@@ -1,0 +1,44 @@
+"""When a series moved from one cluster to another."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from lit_mssm.data.clock import time_labels
+from lit_mssm.data.series import Values, by_length, unpadded
+from lit_mssm.inference.online.switching import smoothed
+from lit_mssm.watching.monitor import Judged
+
+
+def memberships_given_all(judged: Judged) -> Values:
+    """Return each row's memberships, (row, cluster), given the later rows too."""
+    series, found = judged.series, np.empty_like(judged.memberships)
+    for group in by_length(series.lengths):
+        some, rows = series.take(group), np.isin(series.owners, group)
+        valid = torch.from_numpy(some.padded(np.ones(rows.sum(), bool), False))
+        recent = torch.from_numpy(some.padded(judged.memberships[rows], 1.0))
+        found[rows] = unpadded(smoothed(recent, valid).numpy(), some.lengths)
+    return found
+
+
+def change_columns(judged: Judged, least: float = 0.5) -> dict[str, Any]:
+    """Return a row for each change whose probability is at least `least`.
+
+    Its time is the first at which the new cluster is the likeliest. With p and q the highest
+    memberships in the stays before and after it, both hold with a chance of at least p + q - 1.
+    """
+    series, memberships = judged.series, memberships_given_all(judged)
+    clusters, is_first = memberships.argmax(1), series.steps == 0
+    begins = np.flatnonzero(is_first | (clusters != np.roll(clusters, 1)))
+    surest = np.maximum.reduceat(memberships.max(1), begins)
+    probability = surest + np.roll(surest, 1) - 1
+    is_change = ~is_first[begins] & (probability >= least)
+    rows = begins[is_change]
+    return {
+        "series": np.array(series.ids, dtype=object)[series.owners[rows]],
+        "time": time_labels(series, series.owners[rows], series.steps[rows]),
+        "before": clusters[rows - 1],
+        "after": clusters[rows],
+        "probability": probability[is_change].clip(max=1.0),
+    }
