@@ -34,6 +34,7 @@ from lit_mssm.results.asked import lengthened
 from lit_mssm.results.assignment import Assignment
 from lit_mssm.results.band_tables import at_levels, forecast_columns, state_columns
 from lit_mssm.results.chosen import load_chosen
+from lit_mssm.results.directions import positions_of
 from lit_mssm.results.family_changes import accepting_changed_family
 from lit_mssm.results.fit import Fit, bic, n_steps_seen
 from lit_mssm.results.manifest import BEST, REPORT, SUMMARY
@@ -242,11 +243,17 @@ class StateSpaceMixture(ClusterMixin, TransformerMixin, BaseEstimator):
         return pd.DataFrame(columns, frames.typed_index(series))
 
     def transform(self, X: Any, *, inputs: Any = None) -> Floats:
-        """Features of each series: its memberships, and then its individual parameters."""
+        """Features of each series: its memberships, and then its individual parameters.
+
+        Those of `auto` are its place along the directions in which the clusters differ.
+        """
         series, fit = self._series(X, inputs), self.result_
         found = self._assign(series)
-        is_fitted = _same_numbers(series, fit.series)
-        own = fit.series_params if is_fitted else series_params(fit.model, series, found)
+        own = positions_of(fit.model.mixture, series) or (
+            fit.series_params
+            if _same_numbers(series, fit.series)
+            else series_params(fit.model, series, found)
+        )
         return with_left_out(np.hstack([found.reported_memberships, own.estimate]), series.left_out)
 
     def fit_transform(self, X: Any, y: Any = None, *, inputs: Any = None) -> Floats:
@@ -256,8 +263,9 @@ class StateSpaceMixture(ClusterMixin, TransformerMixin, BaseEstimator):
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
         """The names of the columns of `transform`."""
         check_is_fitted(self)
-        memberships = [f"p_{k}" for k in range(self.n_clusters_)]
-        return np.array([*memberships, *self.result_.series_params.names], dtype=object)
+        fit, memberships = self.result_, [f"p_{k}" for k in range(self.n_clusters_)]
+        own = positions_of(fit.model.mixture, fit.series.take([0])) or fit.series_params
+        return np.array([*memberships, *own.names], dtype=object)
 
     def monitor(
         self, X: Any = None, *, inputs: Any = None, false_alarms: float = FALSE_ALARMS

@@ -16,7 +16,7 @@ from lit_mssm.families.trajectory_design import POWERS, Design
 from lit_mssm.families.trajectory_guesses import guess_spreads, own_places, pooled_curves
 from lit_mssm.families.trajectory_outcomes import outcome_named
 from lit_mssm.families.trajectory_serial import Serial
-from lit_mssm.models.closed_form import Predictive, Quadratic
+from lit_mssm.models.closed_form import LinearForm, Predictive, Quadratic
 from lit_mssm.models.contract import DataProfile, StateSpaceModel, Step
 from lit_mssm.models.densities import emission_log_density, steps_of
 from lit_mssm.models.parameters import parameter
@@ -75,6 +75,7 @@ class Trajectory(StateSpaceModel):
         self.observation_support, self.is_gaussian = self.outcome.support, outcome == "gaussian"
         if serial and not self.is_gaussian:
             raise InputError(f"model.options.serial needs a Gaussian outcome, not {outcome}")
+        self.is_linear = self.is_gaussian
         self.has_serial, unit = serial, self.outcome.unit
         suffixes = [""] if len(unit) == 1 else [f"_{channel}" for channel in range(len(unit))]
         self.state_names = tuple(a + b for a in ("level", "serial")[: 1 + serial] for b in suffixes)
@@ -145,6 +146,17 @@ class Trajectory(StateSpaceModel):
             mean = mean + decay * last
             variance = variance + self.serial_scale.square().lerp(spread, decay.square())
         return Predictive.gaussian(mean, variance)
+
+    def linear_form(self, step: Step) -> LinearForm:
+        """Its state is the serial process, which is zero if there is none."""
+        eye = torch.eye(self.data.n_channels).to(step.time)
+        zero = 0 * eye[0]
+        decay, variance = (
+            (self._decay(step.dt), self.serial_scale.square()) if self.has_serial else (zero, zero)
+        )
+        fresh, noise = (variance * (1 - decay.square())).diag_embed(), self.obs_noise.square()
+        parts = decay.diag_embed(), zero, fresh, eye, self.curve(step), noise
+        return LinearForm(*parts, zero, variance.diag_embed())
 
     def derived(self) -> Mapping[str, Tensor]:
         """The curve at the data's first and last time, where the inputs are at their mean."""

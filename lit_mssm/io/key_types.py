@@ -65,7 +65,7 @@ def _type_of(values: Any) -> str:
     values = values.categories if isinstance(values.dtype, pd.CategoricalDtype) else values
     if values.dtype.kind in "iufM" or isinstance(values.dtype, pd.PeriodDtype):
         return str(values.dtype)
-    kind = pd.api.types.infer_dtype(values[:100])
+    kind = pd.api.types.infer_dtype(list(values[:100]))
     return {
         "integer": "int64",
         "floating": "float64",

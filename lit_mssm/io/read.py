@@ -14,7 +14,7 @@ from lit_mssm.io.formats.matlab import read_mat
 from lit_mssm.io.formats.npz import read_npy, read_npz
 from lit_mssm.io.formats.ts import read_ts
 from lit_mssm.io.limits import check_bytes
-from lit_mssm.settings.reading import NO_VALUES, RECORDED, ReadOptions, format_of
+from lit_mssm.settings.reading import NO_VALUES, ONE_STEP, RECORDED, ReadOptions, format_of
 
 _COLUMNS = ("values", "id", "time", "inputs", "layout", "channel")
 # Encoding, delimiter, header row and sheet belong to one file, and are detected afresh.
@@ -104,7 +104,7 @@ def watching_options(options: ReadOptions, layout: dict[str, Any], is_update: bo
     if not is_update:
         return replace(options, accept=accept)
     step = options.step or saved.get("step") or (grid and step_name(grid["step"], grid["unit"]))
-    return replace(options, accept=[*accept, "far_times", NO_VALUES], step=step)
+    return replace(options, accept=[*accept, "far_times", NO_VALUES, ONE_STEP], step=step)
 
 
 def read_like_fit(options: ReadOptions, layout: dict[str, Any]) -> SeriesSet:

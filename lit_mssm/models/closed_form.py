@@ -33,6 +33,20 @@ class Predictive(NamedTuple):
         return cls(mean, variance.expand_as(mean), 0 * mean)
 
 
+class LinearForm(NamedTuple):
+    """One step: x' = dynamics x + push + noise, and y = loading x' + level + noise."""
+
+    dynamics: Tensor
+    push: Tensor
+    state_covariance: Tensor
+    loading: Tensor
+    level: Tensor
+    obs_variance: Tensor
+    initial_mean: Tensor
+    initial_covariance: Tensor
+    scale_spread: Tensor | None = None  # as in `linear_gaussian.System`
+
+
 class ClosedForm(Protocol):
     """Of a `StateSpaceModel` whose `closed_form` is true. Parameters are (series, 1, ...).
 
@@ -40,6 +54,7 @@ class ClosedForm(Protocol):
     and work are reckoned. The default is that of a Kalman filter. If its states are random, it may
     give the `Predictive` of future steps as `exact_forecast(batch, future)`. And it needs no
     quadrature if `exact_quadratic(batch)` gives the `Quadratic` of all that varies.
+    With `is_linear`, its `linear_form(step)` makes its one-step predictions exact.
     """
 
     def exact_log_likelihood(self, batch: Batch) -> Tensor:

@@ -197,6 +197,9 @@ class StateSpaceModel(ABC):
     closed_form: bool = False
     """Whether it meets `closed_form.ClosedForm`, and so needs no filter."""
 
+    is_linear: bool = False
+    """Whether `linear_form(step)` gives a `closed_form.LinearForm` of it."""
+
     variation: "Variation | None" = None
     """How its parameters differ between the series of a cluster; set from the settings."""
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Gamma, Normal, constraints
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.models.closed_form import LinearForm
 from lit_mssm.models.contract import Autoregression, StateSpaceModel, Step
 from lit_mssm.models.densities import at_defaults, steps_of
 
@@ -84,6 +85,8 @@ class LinearGaussian(StateSpaceModel):
         tensor([6.])
     """
 
+    is_linear = True
+
     @abstractmethod
     def system(self) -> System:
         """The matrices, from the parameters."""
@@ -122,6 +125,27 @@ class LinearGaussian(StateSpaceModel):
         x, scale = _split(state, system)
         mean = self._affine(system.loading, x, system.mean, system.obs_input, step)
         return Normal(mean, system.obs_noise * (1.0 if scale is None else scale[..., None]))
+
+    def linear_form(self, step: Step) -> LinearForm:
+        system = self.system_at(step)
+
+        def term(constant: Tensor | None, effect: Tensor | None, like: Tensor) -> Tensor:
+            total = like.new_zeros(like.shape[-1]) if constant is None else constant
+            if effect is None:
+                return total
+            return total + (effect * self.exogenous(step)[..., None, :]).sum(-1)
+
+        return LinearForm(
+            system.dynamics,
+            term(system.drift, system.state_input, system.initial_mean),
+            system.state_noise @ system.state_noise.mT,
+            system.loading,
+            term(system.mean, system.obs_input, system.loading[..., 0]),
+            system.obs_noise.square(),
+            system.initial_mean,
+            system.initial_scale @ system.initial_scale.mT,
+            system.scale_spread,
+        )
 
     def moments_ahead(
         self, mean: Tensor, covariance: Tensor, future: Step

@@ -6,17 +6,14 @@ from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from lit_mssm.data.batch import Batch
-from lit_mssm.inference.backends import choose_backend
-from lit_mssm.inference.sites.backend import SiteBackend
 from lit_mssm.inference.uncertainty import Z_95
 from lit_mssm.report.colors import GREY, color_of
 from lit_mssm.report.panels import FONT_SIZE, Chart, Panel, shortened, span
 from lit_mssm.report.samples import Rows, Values, positions
+from lit_mssm.results.directions import positions_of
 from lit_mssm.results.fit import Fit
 from lit_mssm.results.tables import short_names
 
@@ -59,18 +56,12 @@ def _own_values(fit: Fit) -> _Cloud:
     return _Cloud(names, found.estimate, reach, fit.assignment.clusters)
 
 
-@torch.no_grad()
 def _positions(fit: Fit) -> _Cloud | None:
-    """Where clusters differ in a few learned directions: each series' place along those."""
-    mixture = fit.model.mixture
-    backend = choose_backend(mixture.family)
-    if not isinstance(backend, SiteBackend):
-        return None
     rows = np.sort(np.random.default_rng(0).permutation(len(fit.series))[:MAX_DOTS])
-    site = backend.sites(mixture, Batch.from_series(fit.series.take(rows), mixture.family.dtype))
-    reach = Z_95 * site.noise.diagonal(dim1=1, dim2=2).median(0).values.sqrt()
-    names = [f"direction {number}" for number in range(len(reach))]
-    return _Cloud(names, site.point.numpy(), reach.numpy(), fit.assignment.clusters[rows])
+    if (found := positions_of(fit.model.mixture, fit.series.take(rows))) is None:
+        return None
+    reach = Z_95 * np.median(found.std_error, 0)
+    return _Cloud(found.names, found.estimate, reach, fit.assignment.clusters[rows])
 
 
 def _share_between(values: Values, clusters: Rows) -> float:

@@ -66,6 +66,7 @@ class TimeAxis:
                 "%d %b",
                 ["%d %b", "%d %b" if self.shows_days else "%H:%M"],
             )
+            formatter.offset_formats[2:] = ["%Y", *["%d %b %Y"] * 3]
             ticks = np.asarray(locator.tick_values(*mdates.num2date(shown[[0, -1]])))
             ticks = ticks[(ticks >= shown[0]) & (ticks <= shown[-1])]
             labels = formatter.format_ticks(ticks) if len(ticks) else []

@@ -57,7 +57,7 @@ def _alarm_note(judged: Judged, rate: float) -> str:
     found = f"{counted(counts.total(), 'alarm')} in {n_rows:,} rows" + f" ({details})" * bool(
         counts
     )
-    return f"{found}, where chance would give about {rate * n_rows:.0f}."
+    return f"{found}; a healthy series raises one in {1 / rate:,.0f}."
 
 
 def _change_notes(fit: Fit, judged: Judged) -> list[str]:

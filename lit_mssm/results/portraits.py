@@ -70,7 +70,7 @@ def portraits(fit: Fit, n_clauses: int = 3) -> list[str]:
             found = [
                 Clause(name, *clause)
                 for name, sample in samples.items()
-                for describe in (_calendar, _course, _rhythm, _size)
+                for describe in (_calendar, _rhythm, _course, _size)
                 for clause in describe(sample, sample.clusters == cluster)
             ]
             ranked = sorted(found, key=lambda clause: -np.nan_to_num(clause.worth))[:n_clauses]
@@ -143,8 +143,10 @@ def _amount(count: float, unit: str) -> str:
 
 def _size(sample: Sample, own: np.ndarray) -> Iterator[tuple[str, float]]:
     level = sample.mean(sample.values)
-    yield f"averages {_against(level, own)}", max(_apart(level, own), 0.5)
     spread = np.sqrt(sample.mean(sample.centred(sample.values) ** 2))
+    # A gap between levels that is small beside the series' own movement catches nobody's eye.
+    gap = abs(np.nanmedian(level[own]) - np.nanmedian(level[~own])) / np.nanmean(spread)
+    yield f"averages {_against(level, own)}", max(_apart(level, own) * (gap > 0.2), 0.5)
     if np.median(sample.series.lengths) >= 8:
         yield f"varies by ±{_against(spread, own)}", 0.9 * _apart(np.log(spread), own)
         standard = sample.standard()
@@ -162,9 +164,7 @@ def _course(sample: Sample, own: np.ndarray, n_bins: int = 24) -> Iterator[tuple
     """A steady rise or fall, or else a single peak."""
     ages, rows = sample.centred(sample.ages), own[sample.owners]
     slope = sample.mean(ages * sample.values) / sample.mean(ages**2)
-    correlation = np.nanmedian(
-        (sample.mean(ages * sample.standard()) / np.sqrt(sample.mean(ages**2)))[own]
-    )
+    correlations = sample.mean(ages * sample.standard()) / np.sqrt(sample.mean(ages**2))
     places = np.rint(
         sample.ages / (sample.ages.max() or 1.0) * min(n_bins, len(np.unique(sample.ages)) - 1)
     )
@@ -187,7 +187,7 @@ def _course(sample: Sample, own: np.ndarray, n_bins: int = 24) -> Iterator[tuple
         )
         when = _amount(np.nanmedian(ages[own]), sample.unit)
         yield f"peaks at {_number(np.nanmedian(heights[own]))} after {when}", 5.0
-    elif abs(correlation) > 0.5:
+    elif abs(np.nanmedian(correlations[own])) > 0.35:
         rate, unit = float(np.nanmedian(slope[own])), sample.unit
         if unit == "day" and sample.ages.max() > 730:
             rate, unit = rate * 365.25, "year"
@@ -195,7 +195,7 @@ def _course(sample: Sample, own: np.ndarray, n_bins: int = 24) -> Iterator[tuple
             f"{'rises' if rate > 0 else 'falls'} by {_number(abs(rate))} per {unit}",
             1 + _apart(slope, own),
         )
-    elif _apart(slope, own) > CLEAR:
+    elif np.nanmedian(np.abs(correlations[~own])) > 0.5 and _apart(slope, own) > CLEAR:
         yield "has no steady trend", _apart(slope, own)
 
 

@@ -10,6 +10,7 @@ Weeks = Literal["iso", "mmwr", "monday", "sunday", "january"]
 Packed = Literal["quarter", "month", "week", "day", "clock", "none"]
 FINDINGS = ("far_times", "far_values", "restarts")  # of the audit, which the user may accept
 NO_VALUES = "no_values"  # accepted where a fit's covariates speak for a new series
+ONE_STEP = "one_step"  # accepted in an update, where each series may have a single row
 RECORDED = "recorded"  # as the step: no grid
 OWN_START = "first"  # as the origin: each series' first time
 COMMON = "common"  # as the origin: 0 for numbers, and the earliest of all dates or time stamps

@@ -27,18 +27,22 @@ def change_columns(judged: Judged, least: float = 0.5) -> dict[str, Any]:
 
     Its time is the first at which the new cluster is the likeliest. With p and q the highest
     memberships in the stays before and after it, both hold with a chance of at least p + q - 1.
+    A stay in which most rows raise an alarm, as a frozen sensor's do, is in no cluster.
     """
     series, memberships = judged.series, memberships_given_all(judged)
-    clusters, is_first = memberships.argmax(1), series.steps == 0
-    begins = np.flatnonzero(is_first | (clusters != np.roll(clusters, 1)))
+    clusters = memberships.argmax(1)
+    begins = np.flatnonzero((series.steps == 0) | (clusters != np.roll(clusters, 1)))
     surest = np.maximum.reduceat(memberships.max(1), begins)
-    probability = surest + np.roll(surest, 1) - 1
-    is_change = ~is_first[begins] & (probability >= least)
+    is_sound = np.add.reduceat(0.5 - judged.reasons.any(1), begins) > 0
+    begins, surest = begins[is_sound], surest[is_sound]
+    owners, after = series.owners[begins], clusters[begins]
+    before, probability = np.roll(after, 1), surest + np.roll(surest, 1) - 1
+    is_change = (np.diff(owners, prepend=-1) == 0) & (before != after) & (probability >= least)
     rows = begins[is_change]
     return {
         "series": np.array(series.ids, dtype=object)[series.owners[rows]],
         "time": time_labels(series, series.owners[rows], series.steps[rows]),
-        "before": clusters[rows - 1],
-        "after": clusters[rows],
+        "before": before[is_change],
+        "after": after[is_change],
         "probability": probability[is_change].clip(max=1.0),
     }

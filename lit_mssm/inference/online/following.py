@@ -12,7 +12,6 @@ from lit_mssm.inference.online.kalman import KalmanTracker, VaryingKalmanTracker
 from lit_mssm.inference.online.own_curves import CurveTracker
 from lit_mssm.inference.online.particles import ParticleTracker
 from lit_mssm.inference.online.tracker import Belief, Predictions, Rows, Tracker
-from lit_mssm.models.linear_gaussian import LinearGaussian
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.own_curves import OwnCurves
 
@@ -29,7 +28,7 @@ def tracker_for(mixture: Mixture) -> Tracker:
     family = mixture.family
     if isinstance(family, OwnCurves):
         return CurveTracker(mixture)
-    if not isinstance(family, LinearGaussian):
+    if not family.is_linear:
         return ParticleTracker(mixture)
     has_own = family.variation is not None and family.variation.size > 0
     return VaryingKalmanTracker(mixture) if has_own else KalmanTracker(mixture)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,7 +21,7 @@ from lit_mssm.inference.online.tracker import (
 from lit_mssm.kernels.scans import recurrence
 from lit_mssm.models.contract import Step
 from lit_mssm.models.densities import at_defaults
-from lit_mssm.models.linear_gaussian import LinearGaussian, scale_shape
+from lit_mssm.models.linear_gaussian import scale_shape
 from lit_mssm.models.mixture import Mixture
 
 
@@ -32,36 +32,30 @@ class KalmanTracker:
     mixture: Mixture
 
     @property
-    def family(self) -> LinearGaussian:
-        return cast(LinearGaussian, self.mixture.family)
-
-    @property
     def width(self) -> int:
-        return self.mixture.n_clusters * self.family.state_dim**2
+        return self.mixture.n_clusters * self.mixture.family.state_dim**2
 
     def blank(self, n_series: int, *points: int) -> Belief:
-        size = at_defaults(self.family)[0].system().dynamics.shape[-1]
+        size = _form(*at_defaults(self.mixture.family)[::2]).dynamics.shape[-1]
         mean = torch.zeros(
-            n_series, self.mixture.n_clusters, *points, 1, size, dtype=self.family.dtype
+            n_series, self.mixture.n_clusters, *points, 1, size, dtype=self.mixture.family.dtype
         )
         sums = mean.new_zeros(n_series, self.mixture.n_clusters, 1, 2)
         return {"mean": mean, "covariance": mean.diag_embed(), "sums": sums}
 
     def follow(self, belief: Belief, recent: Tensor, rows: Rows) -> tuple[Belief, Predictions]:
-        model = self.family.bind(typical_values(self.mixture, rows.covariates))
+        model = self.mixture.family.bind(typical_values(self.mixture, rows.covariates))
+        *matrices, spread = _form(model, rows.step)
         given = rows.values, rows.seen, rows.is_first, rows.valid
         mean, covariance, predicted, variances, errors, pieces = _step(
-            belief["mean"], belief["covariance"], *_matrices(model, rows.step), *given
+            belief["mean"], belief["covariance"], *matrices, *given
         )
         # How many values there have been, and the sum of their squared errors: before and after.
         terms = torch.stack([torch.ones_like(errors), errors.square() / pieces], -1)
         terms = terms.where(rows.seen[..., None], 0.0).sum(-2)
         sums = torch.cat([belief["sums"], terms], 2).cumsum(2)
         log_det = pieces.log().where(rows.seen, 0.0).sum(-1)
-        standard, spread = (
-            (rows.values - predicted) / variances.sqrt(),
-            model.system_at(None).scale_spread,
-        )
+        standard = (rows.values - predicted) / variances.sqrt()
         if spread is None:
             joint = log_density(terms[..., 1], log_det, terms[..., 0], None)
             score, logs = standard, -(standard.square() + math.log(2 * math.pi)) / 2
@@ -105,7 +99,7 @@ class VaryingKalmanTracker:
         return row_by_row(self._advance, belief, recent, rows)
 
     def _advance(self, belief: Belief, recent: Tensor, row: Rows) -> tuple[Belief, Predictions]:
-        family, own = cast(LinearGaussian, self.mixture.family), belief["own"]
+        family, own = self.mixture.family, belief["own"]
         assert family.variation is not None
         eye = torch.eye(self.size).to(own)
         # Axes: series, cluster, point, time. The last point is the estimate itself.
@@ -114,11 +108,11 @@ class VaryingKalmanTracker:
         offsets = (points @ family.variation.root(typical)[:, :, 0].mT)[:, :, :, None]
         values = family.variation.moved({n: v[:, :, None] for n, v in typical.items()}, offsets)
         model, step = family.bind(values), Step(*(x[:, :, None] for x in (*row.step, row.step.dt)))
+        *matrices, spread = _form(model, step)
         given = (part[:, :, None] for part in (row.values, row.seen, row.is_first, row.valid))
         mean, covariance, predicted, variances, errors, pieces = _step(
-            belief["mean"], belief["covariance"], *_matrices(model, step), *given
+            belief["mean"], belief["covariance"], *matrices, *given
         )
-        spread = model.system_at(None).scale_spread
         spread = 0 * own[..., 0] if spread is None else spread.expand(pieces.shape[:-1])[:, :, -1]
 
         def slopes(part: Tensor, by_scale: Tensor) -> Tensor:
@@ -152,25 +146,8 @@ class VaryingKalmanTracker:
         return after | {"own": learned.mean, "own_covariance": learned.covariance}, found
 
 
-def _matrices(model: LinearGaussian, step: Step) -> tuple[Tensor, ...]:
-    system = model.system_at(step)
-
-    def term(constant: Tensor | None, effect: Tensor | None, like: Tensor) -> Tensor:
-        total = like.new_zeros(like.shape[-1]) if constant is None else constant
-        if effect is None:
-            return total
-        return total + (effect * model.exogenous(step)[..., None, :]).sum(-1)
-
-    return (
-        system.dynamics,
-        term(system.drift, system.state_input, system.initial_mean),
-        system.state_noise @ system.state_noise.mT,
-        system.loading,
-        term(system.mean, system.obs_input, system.loading[..., 0]),
-        system.obs_noise.square(),
-        system.initial_mean,
-        system.initial_scale @ system.initial_scale.mT,
-    )
+def _form(model: Any, step: Step) -> Any:
+    return model.linear_form(step)
 
 
 @recurrence(2, mean=1, P=2, A=2, push=1, Q=2, C=2, level=1, R=1, start=1, start_P=2, y=1, seen=1)

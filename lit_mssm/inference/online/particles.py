@@ -166,14 +166,18 @@ def _mixture_score(
 ) -> Tensor:
     """Return Φ^-1 of the mean of the particles' `chances`, unless too few of them make up its tail.
 
-    Their tail ends too soon, so the score is then at most that of a Gaussian: with the moments of
-    their own `scores`, or with the value's `distance` from their means if the emission is sharp.
+    Their tail ends too soon, so the score is then at most that of a Gaussian: one that matches the
+    near side of their own `scores`, or their means' `distance` if the emission is sharp.
     """
     is_high = chances.mean(2, keepdim=True) > 0.5
     tails = torch.where(is_high, 1 - chances, chances).clamp(min=1e-15)
     size = -torch.special.ndtri(tail := tails.mean(2, keepdim=True))
-    variance, mean = torch.var_mean(scores, 2, keepdim=True)
-    bound = torch.fmin(mean.abs() / (1 + variance).sqrt(), distance.abs())
     is_sparse = chances.shape[2] * tail.square() < fewest * tails.square().mean(2, keepdim=True)
-    size = torch.fmin(size, bound).where(is_sparse | (size > 7), size)
+    if (chosen := is_sparse | (size > 7)).any():
+        own = scores.where(is_high, -scores).movedim(2, -1)[chosen[:, :, 0]].double()
+        normal = own.new_tensor([-1.5, -0.25])
+        near, far = own.quantile(torch.special.ndtr(normal), -1)
+        spread = (far - near) / normal.diff()
+        bound = (far - normal[1] * spread).abs() / (1 + spread.square()).sqrt()
+        size[chosen] = size[chosen].fmin(bound).fmin(distance[chosen].abs())
     return size.where(is_high, -size)

@@ -14,7 +14,7 @@ from lit_mssm.data.series import Rows, SeriesSet, Values, steps_within
 from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.io.limits import check_size
 from lit_mssm.io.marks import blank_marks, refuse_codes
-from lit_mssm.settings.reading import FINDINGS, NO_VALUES, ReadOptions
+from lit_mssm.settings.reading import FINDINGS, NO_VALUES, ONE_STEP, ReadOptions
 from lit_mssm.wording import counted, listing
 
 
@@ -83,7 +83,7 @@ def finished(
 
     `where` names the cell of a row and a column in the user's table.
     """
-    if unknown := set(options.accept or ()).difference(FINDINGS, [NO_VALUES]):
+    if unknown := set(options.accept or ()).difference(FINDINGS, [NO_VALUES, ONE_STEP]):
         raise InputError(f"--data.accept takes {', '.join(FINDINGS)}; got {listing([*unknown])}")
     if len(set(series.ids)) < len(series):
         name, count = Counter(series.ids).most_common(1)[0]

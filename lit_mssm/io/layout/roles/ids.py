@@ -12,7 +12,7 @@ from lit_mssm.io.names import (
     VISIT_NAMES,
     is_called,
 )
-from lit_mssm.settings.reading import RECORDED
+from lit_mssm.settings.reading import ONE_STEP, RECORDED
 from lit_mssm.wording import listing
 
 
@@ -68,7 +68,7 @@ def reconsider_ids(sheet: RoleSheet, min_rows: int = 4) -> None:
         _refine_ids(sheet)
     elif time and _is_wide_with_a_date(sheet):
         sheet.release("time", "date")
-    elif ids and not sheet.given["id"]:
+    elif ids and not sheet.given["id"] and not (time and ONE_STEP in (sheet.options.accept or ())):
         _replace_row_ids(sheet)
 
 
