@@ -5,6 +5,7 @@ With `--data FOLDER`, it also watches the bearings of `labelled/CWRU10.npz`.
 """
 
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -109,6 +110,8 @@ def our_changes(model: StateSpaceMixture) -> Changes:
 def arima_alarms(X: np.ndarray, n_fitted: int = ONSET - 50) -> np.ndarray:
     """An ARMA(2, 1) for each series and channel, fitted to its opening, with Shewhart's limits."""
     from statsmodels.tsa.arima.model import ARIMA
+
+    warnings.simplefilter("ignore")  # importing it turns its warnings back on
 
     def one(y: np.ndarray) -> np.ndarray:
         fit = ARIMA(y[:n_fitted], order=(2, 0, 1)).fit().apply(y)

@@ -151,8 +151,8 @@ def test_data_frames_keep_ids_times_and_inputs(frame_model, frame):
     assert frame_model.assignments(new).cluster[["<p0>", "<p14>"]].tolist() == [1, 0]
     future = frame_model.forecast(new.head(10), 2, future_inputs=[[0, 5]], as_frame=True)
     assert future[["series", "time", "channel"]].values.tolist() == [
-        ["<p0>", "2024-01-11", "pulse"],
-        ["<p0>", "2024-01-12", "pulse"],
+        ["<p0>", pd.Timestamp("2024-01-11"), "pulse"],
+        ["<p0>", pd.Timestamp("2024-01-12"), "pulse"],
     ]
     assert future["mean"].diff()[1] == pytest.approx(10, abs=0.2)
     assert frame_model.smooth(new.head(10), as_frame=True).time.iloc[-1] == "2024-01-10"

@@ -15,6 +15,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::lit_mssm.FitWarning")
 NOT_FOR_SERIES = {
     "check_n_features_in": "X's columns are time steps, whose number is no property of the fit",
     "check_n_features_in_after_fitting": "new series may be longer or shorter than the fitted ones",
+    "check_transformer_general": "it too wants series of another length to be refused",
+    "check_transformer_data_not_an_array": "it too wants series of another length to be refused",
     "check_estimators_empty_data_messages": "it wants '0 feature(s)' said of series without steps",
 }
 

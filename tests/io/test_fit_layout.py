@@ -111,5 +111,5 @@ def test_a_saved_fit_keeps_its_levels_and_its_zone():
     model = pickle.loads(pickle.dumps(model.fit(frame)))
     fitted = model.forecast(horizon=1, as_frame=True)
     men = model.forecast(frame[frame.sex == "M"], horizon=1, as_frame=True)
-    assert set(fitted.time) == set(men.time) == {"2024-03-31T01:00:00+01:00"}
+    assert set(fitted.time) == set(men.time) == {pd.Timestamp("2024-03-31 01:00+01:00")}
     np.testing.assert_allclose(men["mean"], fitted["mean"][2:], atol=0.2)

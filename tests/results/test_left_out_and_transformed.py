@@ -51,7 +51,7 @@ def test_the_estimator_keeps_the_rows_of_empty_series():
     without = linear().fit(LEVELS[~EMPTY])
     for model in fitted, pickle.loads(pickle.dumps(fitted)):
         assert model.labels_.tolist() == model.assignments().cluster.tolist() == LABELS
-        assert model.ids_.tolist() == model.assignments().index.tolist() == list("0123456789")
+        assert model.ids_.tolist() == model.assignments().index.tolist() == list(range(10))
         assert model.predict(LEVELS[::-1]).tolist() == LABELS[::-1]
         assert model.predict(LEVELS[~EMPTY]).tolist() == without.labels_.tolist()
         assert model.bic(LEVELS) == without.bic(LEVELS[~EMPTY])
