@@ -32,6 +32,7 @@ from lit_mssm.inference.protocol import Backend
 from lit_mssm.inference.random_effects.particles import HierarchicalParticles
 from lit_mssm.inference.variational.elbo import Bounds
 from lit_mssm.kernels.targets import reporting_filter
+from lit_mssm.models.checker_paths import check_paths
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.own_curves import OwnCurves
 from lit_mssm.optimize.splitting import redundant_clusters
@@ -84,6 +85,8 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
     backend = choose_backend(mixture.family, settings.refine.particles)
     if progress is not None:
         backend = choose_backend(mixture.family, *progress.fidelity[:2], progress.sites)
+    if not mixture.family.has_smooth_states:
+        check_paths(mixture, series, data, "the fitted parameters")
     screens = progress.guide_screens if progress else mixture.family.has_guesses
     with reporting_filter() as loop:
         screen = trained.bounds.joint if screens else None

@@ -334,6 +334,20 @@ class StateSpaceMixture(ClusterMixin, TransformerMixin, BaseEstimator):
             )
         return _arrays(model.smooth(series, level, memberships, times), series)
 
+    def draw_states(
+        self, X: Any = None, n_draws: int = 100, *, inputs: Any = None, random_state: int = 0
+    ) -> Floats:
+        """Whole paths of the latent states, given each series: (draw, series, time, state).
+
+        They are at the estimates, and NaN past a series' end. Each draws the series' cluster and
+        its individual parameters anew. Default: the fitted series.
+        """
+        count, seed = arguments.whole(n_draws, "n_draws"), arguments.seed_of(random_state)
+        series = self._series(X, inputs, optional=True)
+        memberships = self._assign(series).reported_memberships
+        paths = self.result_.model.draw_states(series, count, memberships, seed)
+        return with_left_out(paths.numpy(), series.left_out).swapaxes(0, 1)
+
     def forecast(
         self,
         X: Any = None,

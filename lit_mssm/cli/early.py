@@ -9,7 +9,8 @@ from lit_mssm.settings import Settings
 
 # What the built-in families would answer, could they be asked without torch.
 TAKES_UNEVEN_TIMES = {
-    **dict.fromkeys(("linear", "counts", "volatility", "stuart_landau", "sir", "sir_gamma"), False),
+    **dict.fromkeys(("linear", "counts", "volatility", "regimes"), False),
+    **dict.fromkeys(("stuart_landau", "sir", "sir_gamma"), False),
     **dict.fromkeys(("trajectory", "continuous"), True),
 }
 

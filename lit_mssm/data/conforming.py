@@ -38,6 +38,8 @@ def layout_of(series: SeriesSet) -> dict[str, Any]:
         more["input_levels"] = series.input_levels
     if changing := list(compress(series.input_names, varying_inputs(series).mean(0) > 0.5)):
         more["changing_inputs"] = changing  # in most series, and so in new ones too
+    if series.events:
+        more["events"] = list(series.events)
     if series.covariates is not None:
         more["covariates"] = list(covariate_columns(series))
         more["covariate_levels"] = series.covariate_levels
@@ -75,6 +77,7 @@ def conform(series: SeriesSet, layout: dict[str, Any]) -> SeriesSet:
         row_inputs=series.row_inputs.take(inputs, 1),
         channels=list(layout["channels"]),
         input_names=list(layout["inputs"]),
+        events=tuple(layout.get("events", ())),
         grid=_rebased(series, layout["grid"]),
     )
 

@@ -98,6 +98,7 @@ class SeriesSet:
     clock: Clock | None = None  # of `times`; None where they only count the steps
     input_levels: dict[str, list[str]] = field(default_factory=dict)  # as `covariate_levels`
     spread_inputs: tuple[str, ...] = ()  # taken as constant, and so filled in beside some values
+    events: tuple[str, ...] = ()  # the inputs that are zero except at their own row
     key_types: dict[str, list[str]] = field(default_factory=dict)  # see `io.key_types`
 
     @classmethod

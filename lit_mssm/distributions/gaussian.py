@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, constraints
+from torch.distributions import (
+    Distribution,
+    Independent,
+    MultivariateNormal,
+    Normal,
+    Poisson,
+    constraints,
+)
 
 from lit_mssm import linalg
 
@@ -85,9 +92,18 @@ def as_gaussian(distribution: Distribution) -> Gaussian | None:
 
 
 def log_density(distribution: Distribution, value: Tensor) -> Tensor:
-    """`log_prob`. torch's Normal would take its scale's logarithm anew for every particle."""
-    if type(distribution) is not Normal or "log_prob" in vars(distribution):
+    """Return `log_prob`, with two of torch's replaced.
+
+    Its Normal takes the scale's logarithm anew for every particle, and its Poisson has a gradient
+    of NaN at a rate of zero.
+    """
+    if type(distribution) not in (Normal, Poisson) or "log_prob" in vars(distribution):
         return distribution.log_prob(value)
+    if isinstance(distribution, Poisson):
+        rate = distribution.rate
+        logs = value * rate.where(rate != 0, 1.0).log() - rate - (value + 1).lgamma()
+        return logs.masked_fill((rate == 0) & (value > 0), -math.inf)
+    assert isinstance(distribution, Normal)
     scale = unbroadcast(distribution.scale, 0)
     white = (value - distribution.loc) / scale
     return torch.addcmul(-math.log(2 * math.pi) / 2 - scale.log(), white, white, value=-0.5)

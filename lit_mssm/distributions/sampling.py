@@ -5,22 +5,19 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, Normal, Poisson
+from torch.distributions import Distribution, Independent, Normal
 from torch.overrides import TorchFunctionMode
 
 from lit_mssm import linalg
 from lit_mssm.distributions.gaussian import Gaussian
+from lit_mssm.kernels.tracing import active_trace
 
 
 def sample(dist: Distribution, device: torch.device) -> Tensor:
-    """`dist.sample()` for a distribution on `device`, with two of torch's samplers replaced.
-
-    On CUDA, `torch.poisson` is wrong for large rates, and `torch.normal` copies its smallest scale
-    to the host to check it, which stalls a loop over time.
-    """
-    if device.type == "cpu":
-        return sample_poisson(dist.rate.detach()) if type(dist) is Poisson else dist.sample()
-    with _DeviceSamplers():
+    """Return `dist.sample()` for a distribution on `device`, with `SafeSamplers`."""
+    if device.type == "cpu" and type(dist) is Normal:
+        return dist.sample()
+    with SafeSamplers():
         return dist.sample()
 
 
@@ -47,15 +44,27 @@ def sample_poisson(rate: Tensor, max_exact_rate: float = 1e9) -> Tensor:
     torch counts in 32 bits on CUDA (`curand_poisson`), which end at 4e9, and in 64 on the CPU.
     At the default the limit lacks a skewness of only 3e-5.
     """
-    large = rate > max_exact_rate
+    is_valid, large = rate >= 0, rate > max_exact_rate
+    if active_trace():  # a compiled loop has a sampler of its own
+        return torch.poisson(rate.where(is_valid, 0.0)).where(is_valid, torch.nan)
+    draws = torch.poisson(rate.where(is_valid & ~large, 0.0)).where(is_valid, torch.nan)
     if rate.is_cpu and not large.any():
-        return torch.poisson(rate)
-    limit = torch.addcmul(rate, rate.sqrt(), torch.randn_like(rate)).round()
-    return torch.where(large, limit, torch.poisson(rate.clamp(max=max_exact_rate)))
+        return draws
+    return torch.addcmul(rate, rate.sqrt(), torch.randn_like(rate)).round().where(large, draws)
 
 
-class _DeviceSamplers(TorchFunctionMode):
-    """Reaches the two samplers inside any distribution, a user's own included."""
+def sample_binomial(count: Tensor, chance: Tensor) -> Tensor:
+    """Return Binomial(count, chance); NaN for a count that is none, on which torch's would hang."""
+    is_valid = (count >= 0) & (count < 1e18)
+    return torch.binomial(count.where(is_valid, 0.0), chance).where(is_valid, torch.nan)
+
+
+class SafeSamplers(TorchFunctionMode):
+    """Replaces three of torch's samplers inside any distribution, a user's own included.
+
+    One particle that has blown up must not stop the others, so its counts become NaN. And on CUDA
+    `torch.normal` copies its smallest scale to the host to check it, which stalls a loop over time.
+    """
 
     def __torch_function__(
         self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
@@ -63,6 +72,8 @@ class _DeviceSamplers(TorchFunctionMode):
         if not kwargs and all(map(torch.is_tensor, args)):
             if function is torch.poisson:
                 return sample_poisson(*args)
+            if function is torch.binomial:
+                return sample_binomial(*args)
             if function is torch.normal:
                 loc, scale = torch.broadcast_tensors(*args)
                 return torch.addcmul(loc, scale, torch.randn_like(loc))

@@ -8,9 +8,10 @@ from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import UnevenTimes
 from lit_mssm.families.registry import Family, build_family, find_family
 from lit_mssm.models.contract import DataProfile
+from lit_mssm.models.process import Process
 from lit_mssm.models.timing import takes_uneven_times
 from lit_mssm.settings import ModelSettings
-from lit_mssm.settings.reading import RECORDED, ReadOptions
+from lit_mssm.settings.reading import DOSES, RECORDED, ReadOptions
 
 Reader = Callable[[ReadOptions], SeriesSet]
 
@@ -33,6 +34,8 @@ def read_for(
     family = family or settings.family
     kind = find_family(family)
     declared = kind.uneven_times
+    if issubclass(kind, Process) and kind.has_jump():
+        options = replace(options, accept=[*(options.accept or ()), DOSES])
 
     def takes_them(series: SeriesSet) -> bool:
         if isinstance(declared, bool):

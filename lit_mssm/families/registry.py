@@ -24,6 +24,7 @@ BUILT_IN = {
     "sir_gamma": "lit_mssm.families.sir:GammaSIR",
     "trajectory": "lit_mssm.families.trajectory:Trajectory",
     "continuous": "lit_mssm.families.continuous:Continuous",
+    "regimes": "lit_mssm.families.regimes:Regimes",
     "auto": "lit_mssm.families.auto:Auto",
 }
 

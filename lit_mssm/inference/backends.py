@@ -5,6 +5,7 @@ from typing import cast
 from torch import Tensor
 
 from lit_mssm.inference.exact.backend import ExactBackend
+from lit_mssm.inference.finite import FiniteBackend
 from lit_mssm.inference.kalman.backend import KalmanBackend
 from lit_mssm.inference.kalman.continuous import ContinuousBackend
 from lit_mssm.inference.protocol import Backend, NoisyBackend
@@ -16,10 +17,10 @@ from lit_mssm.inference.smc.backend import ParticleBackend
 from lit_mssm.inference.sub_steps import SubStepBackend
 from lit_mssm.models.continuous_linear import ContinuousLinear
 from lit_mssm.models.contract import StateSpaceModel
-from lit_mssm.models.diffusion import Diffusion
+from lit_mssm.models.finite import is_finite
 from lit_mssm.models.linear_gaussian import LinearGaussian
 from lit_mssm.models.own_curves import OwnCurves
-from lit_mssm.models.sub_steps import SubSteps
+from lit_mssm.models.process import Process
 
 
 def choose_backend(
@@ -34,7 +35,7 @@ def choose_backend(
     """
     inner = plain_backend(family, n_particles, proposal)
     if isinstance(inner, SubStepBackend):
-        stepped = choose_backend(SubSteps(family), n_particles, proposal, sites)
+        stepped = choose_backend(cast(Process, family).in_sub_steps(), n_particles, proposal, sites)
         return SubStepBackend(cast(NoisyBackend, stepped))
     if family.variation is None:
         return inner
@@ -46,13 +47,15 @@ def choose_backend(
 def plain_backend(
     family: StateSpaceModel, n_particles: int | None = None, proposal: str | None = None
 ) -> Backend:
-    """The family's formula or the Kalman filter where they are exact, else a particle filter."""
+    """Return a formula or a recursion where one is exact, and else a particle filter."""
     if isinstance(family, OwnCurves):
         return SiteBackend()
     if family.closed_form:
         return ExactBackend()
-    if isinstance(family, Diffusion):
-        return SubStepBackend(ParticleBackend.of(SubSteps(family), n_particles, proposal))
+    if isinstance(family, Process):
+        return SubStepBackend(ParticleBackend.of(family.in_sub_steps(), n_particles, proposal))
+    if is_finite(family):
+        return FiniteBackend()
     if isinstance(family, ContinuousLinear):
         return ContinuousBackend()
     if isinstance(family, LinearGaussian):

@@ -12,6 +12,7 @@ from torch import Tensor
 from lit_mssm.data.batch import Batch
 from lit_mssm.errors import InputError
 from lit_mssm.inference.chunks import chunks_to_filter
+from lit_mssm.inference.finite import FiniteBackend, FiniteRun
 from lit_mssm.inference.parameter_errors import ParameterErrors, linearised, moved_models
 from lit_mssm.inference.predictive import (
     forecaster,
@@ -23,6 +24,8 @@ from lit_mssm.inference.protocol import Backend
 from lit_mssm.inference.smc.resampling import systematic_draw
 from lit_mssm.models.closed_form import Predictive
 from lit_mssm.models.contract import StateSpaceModel, Step
+from lit_mssm.models.densities import last_step
+from lit_mssm.models.finite import n_states
 from lit_mssm.models.linear_gaussian import LinearGaussian
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.simulation import draw_paths
@@ -90,7 +93,42 @@ class Prediction:
 
         family = self.mixture.family
         is_exact = isinstance(family, LinearGaussian) and family.variation is None
-        return self._simulated(draw, mean if is_exact else None, self.data.n_steps, fewest_draws, 1)
+        count = self.data.n_steps
+        bands = self._simulated(draw, mean if is_exact else None, count, fewest_draws, 1)
+        return self._with_exact_mean(bands) if isinstance(self.backend, FiniteBackend) else bands
+
+    def paths(self, n_draws: int) -> Tensor:
+        """Return draws of whole paths at the estimates: (series, draw, time, state).
+
+        Each draws its cluster first. A particle filter runs afresh for every few of them.
+        """
+        is_filtered = self.backend.proposal is not None and self.mixture.family.has_density
+        n_runs = min(n_draws, 8) if is_filtered else 1
+        backend, count = self.backend.finer(4 if is_filtered else 1), -(-n_draws // n_runs)
+
+        def drawn(batch: Batch, weights: Tensor) -> Tensor:
+            series, clusters = weights.nonzero(as_tuple=True)
+            model = self.mixture.models(clusters[:, None])
+            runs = (backend.run(model, batch[series]) for _ in range(n_runs))
+            paths = model.natural_states(torch.cat([run.paths(count, 3) for run in runs]))
+            pairs = _pair_numbers(weights).gather(1, weights.multinomial(n_draws, True))
+            paths = paths[torch.arange(n_draws, device=pairs.device), pairs]
+            return paths.masked_fill(~batch.valid[:, None, :, None], torch.nan)
+
+        return self._in_chunks(drawn, self.data.n_steps, backend.n_particles + 3 * n_draws)
+
+    def _with_exact_mean(self, bands: Bands) -> Bands:
+        def mean(batch: Batch, weights: Tensor) -> Tensor:
+            series, clusters = weights.nonzero(as_tuple=True)
+            run = FiniteRun(self.mixture.models(clusters[:, None]), batch[series])
+            means = run.smoothed() @ run.model.natural_states(run.states)
+            means = means * weights[series, clusters, None, None].to(means)
+            return means.new_zeros(len(batch), *means.shape[1:]).index_add(0, series, means)[
+                :, None
+            ]
+
+        found = self._in_chunks(mean, self.data.n_steps, n_states(self.mixture.family))[:, 0]
+        return bands._replace(mean=found.masked_fill(bands.mean.isnan(), torch.nan))
 
     def values(
         self,
@@ -113,6 +151,7 @@ class Prediction:
                 model, last = run.continuation(count)
             else:
                 last = run.last_states(count)
+            last = model.after_row(last, last_step(batch))
             return draw_paths(model, _steps_of(future, batch), last)[1]
 
         def mean(batch: Batch) -> Callable[[StateSpaceModel, Tensor], Tensor]:
@@ -214,9 +253,8 @@ class Prediction:
             series, clusters = weights.nonzero(as_tuple=True)
             draws = draws_of(batch[series], clusters)
             draws = draws if undo is None else undo(draws, batch.index[series])
-            pair_numbers = (weights > 0).flatten().cumsum(0).view_as(weights) - 1
             sums = weights.cumsum(1)
-            pairs = pair_numbers.gather(1, systematic_draw(sums / sums[:, -1:], n_draws))
+            pairs = _pair_numbers(weights).gather(1, systematic_draw(sums / sums[:, -1:], n_draws))
             return self._summaries(draws[pairs, torch.arange(n_draws, device=pairs.device)])
 
         cost = n_runs * (backend.n_particles + 8) + 8 * n_moves + int(3 * n_draws * stored)
@@ -226,6 +264,11 @@ class Prediction:
         self, summarise: Callable[[Batch, Tensor], Tensor], n_steps: int, cost: int
     ) -> Bands:
         """`summarise` takes series and their clusters' weights; it gives (series, 4, time, ...)."""
+        return Bands(*self._in_chunks(summarise, n_steps, cost).unbind(1))
+
+    def _in_chunks(
+        self, summarise: Callable[[Batch, Tensor], Tensor], n_steps: int, cost: int
+    ) -> Tensor:
         device, data = self.mixture.logits.device, self.data
         shares = self.memberships.nan_to_num(1.0)
         candidates = shares > min(1e-3, self._levels[0] / 50)
@@ -248,7 +291,7 @@ class Prediction:
         )
         rows, bands = map_chunks(work, chunks, self.seed, device)
         bands[self.memberships[rows].isnan().any(1)] = torch.nan
-        return Bands(*bands[rows.argsort()].unbind(1))
+        return bands[rows.argsort()]
 
     @property
     def _levels(self) -> list[float]:
@@ -263,6 +306,11 @@ class Prediction:
                 f"{1 - 2 * beyond / most:g}; got {self.level}"
             )
         return count
+
+
+def _pair_numbers(weights: Tensor) -> Tensor:
+    """Return each (series, cluster)'s place among those that have weight."""
+    return (weights > 0).flatten().cumsum(0).view_as(weights) - 1
 
 
 def _steps_of(future: Step, batch: Batch) -> Step:

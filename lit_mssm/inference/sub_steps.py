@@ -1,4 +1,4 @@
-"""Inference for a noisy `Diffusion`: each sub-step becomes a row on which nothing is observed."""
+"""Inference for a random `Process`: each sub-step becomes a row on which nothing is observed."""
 
 import copy
 from dataclasses import dataclass, replace
@@ -11,27 +11,40 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.inference.likelihood import Likelihood
 from lit_mssm.inference.protocol import Audit, FilterRun, NoisyBackend, Scores
 from lit_mssm.inference.random_effects.posterior import HierarchicalRun, Prior
-from lit_mssm.models.contract import StateSpaceModel
-from lit_mssm.models.diffusion import Diffusion
+from lit_mssm.inference.smc.particle_filter import ParticleRun
+from lit_mssm.models.contract import StateSpaceModel, Step
+from lit_mssm.models.densities import steps_of
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.models.sub_steps import SubSteps, count_pieces
+from lit_mssm.models.process import Process, Stepped
 
 
-def subdivided(batch: Batch, typical_gap: float, substeps: float) -> tuple[Batch, Tensor]:
-    """With each gap cut into equal pieces; and where the rows have gone, (series, time)."""
-    counts = count_pieces(batch.dt, typical_gap, substeps)
-    counts[:, 0] = 1
+def subdivided(batch: Batch, model: Process) -> tuple[Batch, Tensor]:
+    """Return the batch with each gap cut into equal pieces, and each row's new place in time."""
+    real = steps_of(batch)
+    whole = model.gaps(real, torch.arange(batch.n_steps, device=real.dt.device) == 0)
+    counts = model.count_pieces(whole)
+    pieces = whole / counts
+    counts[:, 0] = 1 + counts[:, 0] * (whole[:, 0] > 0)  # the start is a row of its own
     places = (counts * batch.valid).cumsum(1) - 1
     lengths = places[:, -1] + 1
     new = torch.arange(int(lengths.max()), device=places.device).minimum(places[:, -1:])
     rows = torch.searchsorted(places, new)
-    n_left, gaps = places.gather(1, rows) - new, (batch.dt / counts).gather(1, rows)
-    values, mask, inputs = (
-        part.take_along_dim(rows[..., None], 1) for part in (batch.values, batch.mask, batch.inputs)
+    n_left, before = places.gather(1, rows) - new, (rows - 1).clamp(min=0)
+
+    def at(rows: Tensor, part: Tensor) -> Tensor:
+        return part.take_along_dim(rows[(..., *[None] * (part.ndim - 2))], 1)
+
+    row, earlier = (Step(*(at(r, part) for part in (*real, real.dt))) for r in (rows, before))
+    finer = replace(
+        batch,
+        values=at(rows, batch.values),
+        lengths=lengths,
+        inputs=Stepped.further_inputs(row, earlier, new == at(before, places) + 1),
+        times=row.time - n_left * at(rows, pieces),
+        gaps=at(rows, pieces).where(new > 0, row.dt),
     )
-    times = batch.time.gather(1, rows) - n_left * gaps
-    finer = replace(batch, values=values, lengths=lengths, inputs=inputs, times=times, gaps=gaps)
-    return replace(finer, mask=mask & ((n_left == 0) & finer.valid)[..., None]), places
+    is_real = (n_left == 0) & finer.valid
+    return replace(finer, mask=at(rows, batch.mask) & is_real[..., None]), places
 
 
 @dataclass(frozen=True)
@@ -39,7 +52,7 @@ class SubStepRun:
     """It meets `protocol.FilterRun`, at the series' own rows and in the family's coordinates."""
 
     inner: FilterRun
-    steps: SubSteps
+    steps: Stepped
     places: Tensor
 
     @property
@@ -49,6 +62,10 @@ class SubStepRun:
     def last_states(self, n_draws: int) -> Tensor:
         return self.steps.natural_states(self.inner.last_states(n_draws))
 
+    def filtered(self, time: int, n_draws: int) -> Tensor:
+        inner = cast(ParticleRun, self.inner)
+        return self.steps.natural_states(inner.filtered(self.places[:, time], n_draws))
+
     def paths(self, n_draws: int, n_candidates: int = 0) -> Tensor:
         paths = self.inner.paths(n_draws, n_candidates)
         return self.steps.natural_states(paths.take_along_dim(self.places[None, ..., None], 2))
@@ -56,7 +73,7 @@ class SubStepRun:
 
 @dataclass(frozen=True)
 class SubStepBackend:
-    """It meets `protocol.NoisyBackend`, around an `inner` one for the family's `SubSteps`."""
+    """It meets `protocol.NoisyBackend`, around an `inner` one for the family's sub-steps."""
 
     inner: NoisyBackend
 
@@ -85,11 +102,8 @@ class SubStepBackend:
         return audit._replace(auditor=type(self)(audit.auditor))
 
     def run(self, model: StateSpaceModel, batch: Batch, history: bool = True) -> FilterRun:
-        assert isinstance(model, Diffusion)
-        steps, (finer, places) = (
-            SubSteps(model),
-            subdivided(batch, model.data.typical_gap, model.fineness),
-        )
+        assert isinstance(model, Process)
+        steps, (finer, places) = model.in_sub_steps(), subdivided(batch, model)
         run = self.inner.run(steps, finer, history)
         if isinstance(run, HierarchicalRun):
             return replace(
@@ -119,6 +133,7 @@ class SubStepBackend:
 
 def _in_sub_steps(mixture: Mixture, data: Batch) -> tuple[Mixture, Batch]:
     """The copy shares the mixture's parameters."""
-    stepped, substeps = copy.copy(mixture), mixture.unflatten(mixture.held)["substeps"]
-    stepped.family = SubSteps(mixture.family)
-    return stepped, subdivided(data, mixture.family.data.typical_gap, float(substeps.max()))[0]
+    stepped, model = copy.copy(mixture), mixture.family.bind(mixture.values())
+    assert isinstance(model, Process) and isinstance(mixture.family, Process)
+    stepped.family = mixture.family.in_sub_steps()
+    return stepped, subdivided(data, model)[0]

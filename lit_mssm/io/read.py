@@ -16,7 +16,7 @@ from lit_mssm.io.formats.ts import read_ts
 from lit_mssm.io.limits import check_bytes
 from lit_mssm.settings.reading import NO_VALUES, ONE_STEP, RECORDED, ReadOptions, format_of
 
-_COLUMNS = ("values", "id", "time", "inputs", "layout", "channel")
+_COLUMNS = ("values", "id", "time", "inputs", "events", "layout", "channel")
 # Encoding, delimiter, header row and sheet belong to one file, and are detected afresh.
 _HABITS = ("step", "date_order", "decimal", "time_zone", "day_numbers", "weeks", "packed")
 _MEANINGS = ("missing", "incomplete", "accept", "value_order")  # which hold for arrays too
@@ -46,11 +46,11 @@ def read_series(options: ReadOptions) -> SeriesSet:
         check_bytes(path.stat().st_size)
         kind = format_of(options.path)
         if kind == "npz":
-            return read_npz(path, options)
+            return read_npz(path, options.with_events_as_inputs())
         if kind == "npy":
             return read_npy(path, options)
         if kind == "mat":
-            return read_mat(path, options)
+            return read_mat(path, options.with_events_as_inputs())
         if kind == "ts":
             return read_ts({path.name: path.read_bytes()}, options)
         # Imported here because pandas takes a while to load.

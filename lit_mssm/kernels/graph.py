@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from enum import IntEnum
 from typing import Any
 
-DRAWS = "uniform", "normal", "gamma"
+DRAWS = "uniform", "normal", "gamma", "poisson", "binomial"
 
 
 class Untraceable(Exception):
@@ -96,6 +96,9 @@ class Node:
 
     def __gt__(self, other: "Node | float") -> "Node":
         return self.graph.apply("lt", other, self)
+
+    def __ge__(self, other: "Node | float") -> "Node":
+        return self.graph.apply("le", other, self)
 
     __radd__, __rmul__ = __add__, __mul__
 

@@ -306,6 +306,8 @@ DRAWS: dict[str, Rule] = {
     "cauchy_": lambda draw, _, median=0, sigma=1: median + sigma * draw("normal") / draw("normal"),
     "bernoulli": lambda draw, chance: lt(draw("uniform"), chance),
     "_standard_gamma": lambda draw, shapes: draw("gamma", shapes),
+    "poisson": lambda draw, rates: draw("poisson", rates),
+    "binomial": lambda draw, counts, chances: draw("binomial", counts, chances),
     "_sample_dirichlet": _dirichlet,
     "multinomial": _category,
 }

@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, contextmanager
 from itertools import chain
 from typing import Any
 
+from lit_mssm.kernels import counts
 from lit_mssm.kernels.functions import FUNCTIONS, sine_and_cosine
 from lit_mssm.kernels.graph import DRAWS, Graph, Node, Pace, call, where
 from lit_mssm.kernels.program import Program, Scan
@@ -86,6 +87,8 @@ class Writer(Graph, ABC):
         arguments = [self.values[argument] for argument in node.arguments]
         if operation == "gamma":
             return self.gamma(*arguments)
+        if operation in counts.SAMPLERS:
+            return counts.SAMPLERS[operation](self, *arguments)
         if operation in DRAWS:
             return getattr(self, operation)(node.is_double)
         return arguments[0] if operation == "cast" else self.apply(operation, *arguments)

@@ -9,6 +9,7 @@ from lit_mssm.models.contract import DataProfile, StateSpaceModel, Step
 from lit_mssm.models.diffusion import Diffusion
 from lit_mssm.models.linear_gaussian import LinearGaussian, System
 from lit_mssm.models.parameters import parameter
+from lit_mssm.models.simulator import Simulator
 from lit_mssm.models.stateless import Stateless
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "Diffusion",
     "Gaussian",
     "LinearGaussian",
+    "Simulator",
     "StateSpaceModel",
     "Stateless",
     "Step",

@@ -14,11 +14,11 @@ from lit_mssm.models.checker_distributions import (
     shape_of,
     wrong_shape,
 )
-from lit_mssm.models.checker_equations import checked_equation
+from lit_mssm.models.checker_equations import checked_process
 from lit_mssm.models.continuous_linear import ContinuousLinear
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.diffusion import Diffusion
 from lit_mssm.models.linear_gaussian import SYSTEM_AXES, LinearGaussian, System
+from lit_mssm.models.process import Process
 from lit_mssm.models.stateless import Stateless
 from lit_mssm.runtime.randomness import seeded
 
@@ -49,8 +49,10 @@ def check_family(family: StateSpaceModel) -> None:
             with blaming(family, "response"):
                 _check_response(model, step, shape[:2])
             return
-        check = checked_equation if isinstance(model, Diffusion) else _checked_dynamics
-        state = check(model, step, shape)  # type: ignore[arg-type]
+        if isinstance(model, Process):
+            state = checked_process(model, step, shape)
+        else:
+            state = _checked_dynamics(model, step, shape)
         with blaming(family, "emission"):
             check_emission(model.emission(state, step), family, shape[:2])
 

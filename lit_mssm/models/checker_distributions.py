@@ -11,9 +11,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, constraints
 
+from lit_mssm.distributions.gaussian import log_density
+from lit_mssm.distributions.sampling import sample
 from lit_mssm.distributions.supports import state_bijection
+from lit_mssm.distributions.whole import Whole
 from lit_mssm.errors import InputError
 from lit_mssm.models.contract import StateSpaceModel
+from lit_mssm.models.densities import at_defaults
 
 AXES = (
     "Parameters and states have leading axes that broadcast: take a coordinate as state[..., 0], "
@@ -40,7 +44,8 @@ def blaming(family: StateSpaceModel, method: str) -> Iterator[None]:
                 where += f" ({Path(frame.filename).name}, line {frame.lineno})"
         hint = f" {AXES}" if re.search("size|shape|dimension|index|scalar", str(error)) else ""
         if "with size 0" in str(error) and not family.data.n_inputs:
-            hint = " The data have no inputs; name their columns in --data.inputs."
+            flag = "events" if method == "jump" else "inputs"
+            hint = f" The data have no {flag}; name their columns in --data.{flag}."
         cause = f"{type(error).__name__}: {str(error).rstrip('.')}"
         raise InputError(f"{where} failed with {cause}.{hint}") from error
 
@@ -81,8 +86,13 @@ def checked_state(dist: Distribution, family: StateSpaceModel, wanted: torch.Siz
     shape, support = shape_of(dist), family.state_support
     if not fits(shape, wanted) or shape[-1:] != wanted[-1:] or len(dist.event_shape) > 1:
         raise wrong_shape(shape, wanted, f"one entry for each of {family.state_names}")
-    if _support_of(dist).is_discrete:
-        raise Mistake(f"states must be continuous, and {type(dist).__name__} is discrete")
+    if _support_of(dist).is_discrete and not support.is_discrete:
+        raise Mistake(
+            f"{type(dist).__name__} is discrete; for states that are whole numbers, set "
+            "state_support to nonnegative_integer or integer_interval(a, b)"
+        )
+    if support.is_discrete:
+        return _checked_whole_state(dist, family, wanted)
     bijection = state_bijection(support)
     free = torch.tensor([-3.0, 3.0], dtype=family.dtype).view(2, 1, 1, 1)
     reachable = bijection(free.expand(2, *bijection.inverse_shape(wanted)))
@@ -91,6 +101,17 @@ def checked_state(dist: Distribution, family: StateSpaceModel, wanted: torch.Siz
         raise Mistake("it gives NaN at the default parameters; is every scale positive?")
     _check_supports(dist, draws, reachable, support, "state_support")
     return draws.to(family.dtype)
+
+
+def _checked_whole_state(dist: Distribution, family: StateSpaceModel, wanted: torch.Size) -> Tensor:
+    """Whether its draws stay within the support is seen along the data, by `check_paths`."""
+    whole = Whole(dist, family.dtype)
+    draws = sample(whole.expand(wanted[:2]), torch.device("cpu"))
+    try:
+        whole.log_prob(draws)
+    except NotImplementedError:
+        raise Mistake("it has no log_prob; for a model without one, subclass Simulator") from None
+    return draws.where(family.state_support.check(draws), at_defaults(family)[1].detach())
 
 
 def check_emission(dist: Distribution, family: StateSpaceModel, leading: torch.Size) -> None:
@@ -105,7 +126,7 @@ def check_emission(dist: Distribution, family: StateSpaceModel, leading: torch.S
     if dist.batch_shape not in (wanted, leading if wanted[-1] == 1 else None):
         raise wrong_shape(dist.batch_shape, wanted, "channel")
     draws = dist.sample().to(family.dtype)
-    if draws.isnan().any() or dist.log_prob(draws).isnan().any():
+    if draws.isnan().any() or log_density(dist, draws).isnan().any():
         raise Mistake("it gives NaN at the default parameters; is every scale positive?")
     probes = draws.new_tensor([-1.5, -1.0, 0.5, 1.0])
     probes = probes[support.check(probes[:, None]).view(-1)].view(-1, *[1] * draws.ndim)

@@ -178,6 +178,8 @@ class StateSpaceModel(ABC):
     """One name for each coordinate of the state."""
 
     state_support: constraints.Constraint = constraints.real
+    """With few whole numbers, as in `integer_interval(0, 2)`, the likelihood is exact."""
+
     observation_support: constraints.Constraint = constraints.real
 
     n_channels: int | None = None
@@ -196,6 +198,9 @@ class StateSpaceModel(ABC):
 
     closed_form: bool = False
     """Whether it meets `closed_form.ClosedForm`, and so needs no filter."""
+
+    has_density: bool = True
+    """Whether its transition has a `log_prob`. That of a `Simulator` has none."""
 
     is_linear: bool = False
     """Whether `linear_form(step)` gives a `closed_form.LinearForm` of it."""
@@ -264,6 +269,10 @@ class StateSpaceModel(ABC):
         """
         return {}
 
+    def relabelled(self) -> Mapping[str, Tensor]:
+        """Optional: parameters that give the same model, with its labels in a standard order."""
+        return {}
+
     def derived_spreads(self) -> Mapping[str, Tensor]:
         """Optional: how much of each derived quantity differs between series and is no parameter's.
 
@@ -278,6 +287,20 @@ class StateSpaceModel(ABC):
     def natural_states(self, state: Tensor) -> Tensor:
         """The state as it is reported, if the model keeps it in other coordinates."""
         return state
+
+    def after_row(self, state: Tensor, step: Step) -> Tensor:
+        """The state from which the next transition starts, once the row at `step` has been seen."""
+        return state
+
+    @property
+    def reported_names(self) -> Sequence[str]:
+        """Those of `natural_states`."""
+        return self.state_names
+
+    @property
+    def has_smooth_states(self) -> bool:
+        """Whether a path's density has a gradient by the states, as guides and proposals need."""
+        return self.has_density and not self.state_support.is_discrete
 
     @property
     def state_dim(self) -> int:
@@ -299,4 +322,5 @@ class StateSpaceModel(ABC):
         """A copy whose parameters are these tensors."""
         bound = copy.copy(self)
         vars(bound).update(values, bound_values=values, unbound=vars(self).get("unbound", self))
+        vars(bound).pop("transition", None)  # a parameter of that name must not hide the method
         return bound

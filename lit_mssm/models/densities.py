@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import log_density, unvalidated
 from lit_mssm.distributions.sampling import sample
+from lit_mssm.distributions.whole import Whole
 from lit_mssm.kernels.arguments import Parts, taken_apart
 from lit_mssm.kernels.scans import stepwise
 from lit_mssm.models.contract import StateSpaceModel, Step
@@ -55,6 +56,15 @@ def steps_of(batch: Batch, when: slice = slice(None)) -> Step:
     return Step(batch.inputs[:, when], batch.time[:, when], batch.dt[:, when])
 
 
+def last_step(batch: Batch) -> Step:
+    """Return each series' last step, as (series, 1)."""
+    last = (
+        torch.arange(len(batch), device=batch.lengths.device)[:, None],
+        batch.lengths[:, None] - 1,
+    )
+    return Step(batch.inputs[last], batch.time[last], batch.dt[last])
+
+
 def at_defaults(family: Model) -> tuple[Model, Tensor, Step]:
     """A model, a state and a step of one series, with which to look at its distributions."""
     family = vars(family).get("unbound", family)
@@ -63,7 +73,9 @@ def at_defaults(family: Model) -> tuple[Model, Tensor, Step]:
     step = Step(
         zeros[..., None].expand(1, 1, family.data.n_inputs), zeros, zeros + family.data.typical_gap
     )
-    return family.bind(values), zeros[..., None].expand(1, 1, family.state_dim), step
+    state, support = zeros[..., None].expand(1, 1, family.state_dim), family.state_support
+    lowest = getattr(support, "lower_bound", 0) if support.is_discrete else 0
+    return family.bind(values), state + lowest, step
 
 
 def of_series(model: Model, rows: Tensor) -> Model:
@@ -74,6 +86,8 @@ def of_series(model: Model, rows: Tensor) -> Model:
 def state_distribution(model: StateSpaceModel, previous: Tensor | None, step: Step) -> Distribution:
     """The distribution of the whole state vector after `previous`, or of the first state."""
     dist = model.initial(step) if previous is None else model.transition(previous, step)
+    if model.state_support.is_discrete:
+        return Whole(dist, model.dtype)
     return dist if dist.event_shape else Independent(dist, 1)
 
 
@@ -118,7 +132,7 @@ def log_joint(model: StateSpaceModel, states: Tensor, batch: Batch) -> Tensor:
     initial = state_distribution(model, None, steps_of(batch, slice(1))).log_prob(first)[..., :1]
     initial = torch.where((batch.start[:, None] == 0) & valid[:, :1], initial, 0.0)
     seen, is_later = batch.mask & valid[..., None], pad(valid[:, 1:], (1, 0))
-    step, previous = steps_of(batch), preceding(states)
+    previous = preceding(model.after_row(states, step := steps_of(batch)))
     terms = _later_terms(model, step, previous, states, batch.values, seen, is_later)
     return terms + pad(initial, (0, batch.n_steps - 1))
 

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -10,26 +11,27 @@ from torch.distributions import Distribution, constraints
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import unvalidated
-from lit_mssm.models.contract import StateSpaceModel, Step
+from lit_mssm.models.contract import Step
 from lit_mssm.models.densities import at_defaults, emission_log_density, steps_of
 from lit_mssm.models.integrators import Solver
 from lit_mssm.models.parameters import parameter
+from lit_mssm.models.process import Process
 from lit_mssm.models.stateless import Point
-from lit_mssm.models.sub_steps import Passage, SubSteps
+from lit_mssm.models.sub_steps import Passage, SubSteps, count_pieces
 
 # The solver's budget grows with a gap's length, up to this many typical ones.
 TRIAL_GAPS = 8.0  # in a fit, so that stiff trials end soon
 PATIENT_GAPS = 200.0  # at the estimates
 
 
-class Diffusion(StateSpaceModel):
+class Diffusion(Process):
     """A subclass defines `start`, `drift`, `diffusion` and `emission`. In Itô's sense,
 
         dx = drift(x, step) dt + diffusion(x, step) dW
 
     `step.time` is the time within the gap, and `step.inputs` are those of the row that ends it.
     Without `diffusion`, or where it is always zero, this is an ordinary differential equation,
-    whose likelihood needs no particles.
+    whose likelihood needs no particles; `start` is then a value, and else a distribution.
 
     Example:
         >>> from torch.distributions import Normal
@@ -48,23 +50,11 @@ class Diffusion(StateSpaceModel):
         0.3679
     """
 
-    uneven_times = True
-
-    start_time: float | None = None
-    """The time of `start`, such as that of a dose. None: each series' first row.
-
-    No value may come before it. With noise, each series must have a row there, if an empty one.
-    """
-
     substeps = parameter(2.0, constraints.positive, fixed=True)
     """In a typical gap. The fit doubles it until that changes nothing, and keeps it.
 
     Without noise the solver chooses its own steps, and doubling this halves them.
     """
-
-    @abstractmethod
-    def start(self, step: Step) -> Distribution | Tensor:
-        """The distribution of the first state; without noise its value, (..., state_dim)."""
 
     @abstractmethod
     def drift(self, state: Tensor, step: Step) -> Tensor:
@@ -87,14 +77,14 @@ class Diffusion(StateSpaceModel):
         return known["_noise_shape"]
 
     @property
-    def has_guesses(self) -> bool:
-        """Those that it has only centre the search: a guide across whole gaps is too rough."""
-        return False
-
-    @property
     def fineness(self) -> float:
-        """The most `substeps` of any series."""
         return float(self.substeps.detach().max())
+
+    def count_pieces(self, gaps: Tensor) -> Tensor:
+        return count_pieces(gaps, self.data.typical_gap, self.fineness)
+
+    def in_sub_steps(self) -> SubSteps:
+        return SubSteps(self)
 
     def initial(self, step: Step) -> Distribution:
         if not self.closed_form:
@@ -121,11 +111,13 @@ class Diffusion(StateSpaceModel):
 
     def solution(self, batch: Batch, longest: float = TRIAL_GAPS) -> Tensor:
         """Return the solution of the equation without noise, as (series, time, state)."""
-        first, *later = steps_of(batch)._replace(dt=batch.dt * batch.valid).split()
-        solver = self._begun(first, longest)
-        return torch.cat(
-            [solver.state, *(self._advanced(solver, step, longest) for step in later)], 1
-        )
+        steps = steps_of(batch)._replace(dt=batch.dt * batch.valid).split()
+        solver = self._begun(steps[0], longest)
+        states = [solver.state]
+        for before, step in pairwise(steps):
+            solver.state = self.after_row(solver.state, before).expand_as(solver.state)
+            states.append(self._advanced(solver, step, longest))
+        return torch.cat(states, 1)
 
     def _begun(self, step: Step, longest: float = PATIENT_GAPS) -> Solver:
         if self.start_time is None:

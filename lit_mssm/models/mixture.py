@@ -13,11 +13,13 @@ from torch.nn.functional import pad
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import unvalidated
+from lit_mssm.distributions.sampling import sample
 from lit_mssm.errors import InputError
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.densities import at_defaults
 from lit_mssm.models.linear_gaussian import LinearGaussian
 from lit_mssm.models.parameters import Parameter
+from lit_mssm.runtime.randomness import seeded
 
 
 class Mixture(nn.Module):
@@ -332,6 +334,11 @@ def _dynamic_parameters(family: StateSpaceModel) -> set[str]:
             return super().__getattribute__(name)
 
     model.__class__ = Recorder
-    model.transition(state, step)
+    if model.has_density:
+        model.transition(state, step)
+    else:
+        with seeded(0):
+            sample(model.transition(state, step), state.device)
+    model.after_row(state, step)
     model.emission(state, step)
     return read

@@ -17,7 +17,8 @@ def draw_paths(
     """States and observations, each (series, draw, time, ...), along `steps` of (series, time).
 
     The model's parameters are (series, 1, ...). `previous`, (series, draw, state_dim), continues
-    earlier paths; without it there is one draw per series, from the initial distribution.
+    earlier paths from their `after_row`; without it there is one draw per series, from the initial
+    distribution.
     """
     states, values = [], []
     state = previous
@@ -29,4 +30,5 @@ def draw_paths(
         lost = ~state.isfinite().all(-1, keepdim=True)
         value = sample_emission(model, state.masked_fill(lost, 0.0), step)
         values.append(value.to(state.dtype).masked_fill(lost, torch.nan))
+        state = model.after_row(state, step)
     return torch.stack(states, 2), torch.stack(values, 2)

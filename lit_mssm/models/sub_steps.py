@@ -2,11 +2,11 @@
 
 import copy
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,11 +17,10 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import Gaussian
 from lit_mssm.distributions.supports import on_device, state_bijection
 from lit_mssm.errors import InputError
-from lit_mssm.kernels.arguments import Parts, taken_apart
-from lit_mssm.models.contract import StateSpaceModel, Step
+from lit_mssm.models.contract import Step
 from lit_mssm.models.densities import state_distribution
 from lit_mssm.models.integrators import moment_step
-from lit_mssm.models.parameters import Parameter
+from lit_mssm.models.process import Stepped
 
 LONGEST_GAP = 32  # in typical ones: a filter gives a longer gap no more sub-steps than this
 
@@ -45,28 +44,14 @@ def count_pieces(gaps: Tensor, typical_gap: float, substeps: float) -> Tensor:
     )
 
 
-class SubSteps(StateSpaceModel):
-    """A `Diffusion` whose every row is one sub-step, so that any particle filter serves it.
+class SubSteps(Stepped):
+    """A `Diffusion` whose every row is one Gaussian sub-step.
 
     Its state z is the logarithm of a positive x, or the logit of one in an interval. With
     x = T(z), Itô's lemma gives
 
         dz = (drift / T' - T'' diffusion^2 / (2 T'^3)) dt + diffusion / T' dW
     """
-
-    uneven_times = True
-
-    def __init__(self, model: Any) -> None:
-        super().__init__(model.data)
-        self.model, self.state_names, self.dtype = model, model.state_names, model.dtype
-        self.observation_support, self.variation = model.observation_support, model.variation
-        self.bound_values = getattr(model, "bound_values", {})
-
-    def declared_parameters(self) -> dict[str, Parameter]:
-        return self.model.declared_parameters()
-
-    def bind(self, values: Mapping[str, Tensor]) -> Self:
-        return type(self)(self.model.bind(values))
 
     def bijection(self, like: Tensor) -> Transform:
         return state_bijection(on_device(self.model.state_support, like.device))
@@ -79,7 +64,10 @@ class SubSteps(StateSpaceModel):
         return None if guess is None else self.bijection(guess).inv(guess)
 
     def initial(self, step: Step) -> Distribution:
-        dist, (lower, upper) = state_distribution(self.model, None, step), self._bounds(step.time)
+        dist, (lower, upper) = (
+            state_distribution(self.model, None, self.own(step)),
+            self._bounds(step.time),
+        )
         if lower is None:
             return dist
         own = getattr(dist, "base_dist", None)
@@ -90,11 +78,11 @@ class SubSteps(StateSpaceModel):
     def transition(self, state: Tensor, step: Step) -> Gaussian:
         return self.moments(state, step, 1)
 
-    def emission(self, state: Tensor, step: Step) -> Distribution:
-        return self.model.emission(self.natural_states(state), step)
-
     def moments(self, state: Tensor, step: Step, n_pieces: int, least: float = 1e-5) -> Gaussian:
         """Rows at one time are taken as `least` of a typical gap apart, and so have a density."""
+        if self.acts_at(step):
+            state = self.bijection(state).inv(self.entered(self.natural_states(state), step))
+        step = self.own(step)
         leading = torch.broadcast_tensors(state[..., 0], step.time, self.model.substeps)[0].shape
         mean, root = linalg.leading(state.expand(*leading, -1), 1, len(leading)), None
         length = step.dt.clamp(min=least * self.data.typical_gap) / n_pieces
@@ -140,11 +128,6 @@ class SubSteps(StateSpaceModel):
     def _bounds(self, like: Tensor) -> tuple[Any, Any]:
         support = on_device(self.model.state_support, like.device)
         return getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
-
-
-@taken_apart.register
-def _(argument: SubSteps, rank: int) -> Parts:
-    return taken_apart(argument.model, rank).wrapped(SubSteps)
 
 
 def _is_zero(bound: Any) -> bool:

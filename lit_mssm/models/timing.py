@@ -46,7 +46,7 @@ def takes_uneven_times(family: StateSpaceModel) -> bool:
 @unvalidated()
 def takes_ties(family: StateSpaceModel) -> bool:
     """Whether two steps may have one time. Particles need a density of the step between them."""
-    if family.closed_form or isinstance(family, LinearGaussian):
+    if family.closed_form or not family.has_density or isinstance(family, LinearGaussian):
         return True
     model, _, step = at_defaults(family)
     with seeded(0):

@@ -11,7 +11,8 @@ from lit_mssm.data.series import SeriesSet, Values
 from lit_mssm.distributions.supports import describe_support
 from lit_mssm.errors import InputError, UnevenTimes
 from lit_mssm.models.contract import StateSpaceModel
-from lit_mssm.models.diffusion import Diffusion
+from lit_mssm.models.process import Process
+from lit_mssm.models.simulator import Simulator
 from lit_mssm.models.timing import takes_ties, takes_uneven_times
 from lit_mssm.wording import listing
 
@@ -62,6 +63,7 @@ def check_times(
     """Check the series' times. Those that are not new go on from rows that came earlier."""
     _check_gaps(family, series)
     _check_start(family, series, is_new)
+    _check_sub_steps(family, series)
 
 
 def _check_gaps(family: StateSpaceModel, series: SeriesSet) -> None:
@@ -83,7 +85,7 @@ def _check_start(
 ) -> None:
     """A differential equation says nothing of the time before its `start_time`."""
     start = getattr(family, "start_time", None)
-    if not isinstance(family, Diffusion) or start is None or series.row_times is None:
+    if not isinstance(family, Process) or start is None or series.row_times is None:
         return
     name = f"{type(family).__name__}.start_time = {start:g}"
     if (early := (series.row_times < start) & ~np.isnan(series.row_values).all(1)).any():
@@ -95,6 +97,7 @@ def _check_start(
         )
     if (
         not family.closed_form
+        and family.has_density
         and (late := (series.row_times[series.firsts] != start) & is_new).any()
     ):
         raise InputError(
@@ -102,6 +105,20 @@ def _check_start(
             f"{place_name(series, late.argmax(), 0)}, but an equation with noise starts at a "
             f"series' first row, and {name}. Give each series a first row at that time; it needs "
             "no value."
+        )
+
+
+def _check_sub_steps(family: StateSpaceModel, series: SeriesSet, most: float = 1e6) -> None:
+    if not isinstance(family, Simulator) or (times := series.row_times) is None:
+        return
+    spans = times[series.lasts] - (
+        times[series.firsts] if family.start_time is None else family.start_time
+    )
+    if (count := spans.max() * family.substeps) > most:
+        raise InputError(
+            f"{type(family).__name__}.substeps = {family.substeps:g} in each unit of time makes "
+            f"{count:,.0f} steps for series {series.ids[spans.argmax()]!r}, and the limit is "
+            f"{most:,.0f}. Check the unit of the times (--data.time_unit) and start_time."
         )
 
 

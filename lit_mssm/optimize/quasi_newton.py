@@ -20,7 +20,7 @@ from lit_mssm.optimize.lbfgs import ascend, climb, tolerance_for
 from lit_mssm.optimize.moves import MOVES
 from lit_mssm.optimize.multistart import Search
 from lit_mssm.optimize.objective import Objective
-from lit_mssm.optimize.start import start_from_groups
+from lit_mssm.optimize.start import relabel, start_from_groups
 from lit_mssm.optimize.state import Info, State
 from lit_mssm.runtime.randomness import seeded
 
@@ -56,6 +56,7 @@ class QuasiNewton:
             mixture, objective.at(state), objective.data, budget, settings.starts, objective.seed
         )
         starts = search.run()
+        relabel(mixture, objective.data)
         tried = MOVES[2:] if search.parents and mixture.family.has_guesses else ()
         return state.moved(mixture.vector()).but(starts=starts, moves_tried=tried)
 

@@ -129,6 +129,8 @@ def _evolved(
 @torch.no_grad()
 def many_peaked(mixture: Mixture, data: Batch, members: Members, rows: Tensor) -> Tensor:
     """Return the entries along which the likelihood has several peaks, as it has in a frequency."""
+    if not mixture.family.has_density:  # a filter's noise would pass for peaks
+        return torch.zeros(rows.shape[1], dtype=torch.bool)
     cluster = max(members, key=lambda k: len(members[k]))
     profile = _profile(mixture, data.first_steps(500), members[cluster][:2], cluster, rows)
     grids, free = _grid(mixture, 96), _searchable(mixture)[cluster]

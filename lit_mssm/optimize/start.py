@@ -25,6 +25,7 @@ def start_from_groups(mixture: Mixture, data: Batch) -> Tensor:
     if not mixture.family.has_guesses:
         mixture.set_rows(searched(mixture, data, members_of(clusters), mixture.rows()))
         mixture.adapt_units()
+        relabel(mixture, data)
     return clusters
 
 
@@ -44,6 +45,16 @@ def start_from_guesses(mixture: Mixture, data: Batch, groups: Tensor) -> Tensor:
         clusters = torch.as_tensor(linear_sum_assignment(fits, maximize=True)[1])
     mixture.set_values(mixture.unflatten(guesses[clusters.argsort()]))
     return clusters[groups]
+
+
+@torch.no_grad()
+def relabel(mixture: Mixture, data: Batch, n_series: int = 8) -> None:
+    """Take the family's `relabelled` values, unless fixed or shared ones make them less likely."""
+    if values := mixture.family.bind(mixture.values()).relabelled():
+        ordered, some = copy.deepcopy(mixture), data[:n_series].trimmed()
+        ordered.set_values(values)
+        everyone = torch.ones(len(some), mixture.n_clusters, dtype=torch.bool)
+        take_if_likelier(mixture, ordered.rows(), some, everyone, seed=0, min_gain=-1e-3)
 
 
 @torch.no_grad()

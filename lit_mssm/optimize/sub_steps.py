@@ -89,7 +89,7 @@ def _squared_error_per_gap(
     No one counts for more than 1, or than the `most` quantile: where a path touches the bound of
     its support, the error stays however short the steps are.
     """
-    steps, finer = SubSteps(model), subdivided(batch, model.data.typical_gap, model.fineness)[0]
+    steps, finer = SubSteps(model), subdivided(batch, model)[0]
     path = ParticleBackend(n_particles, "bootstrap").run(steps, finer).paths(1)[0]
     later, valid = steps_of(finer, slice(1, None)), finer.valid[:, 1:]
     one, two = (steps.moments(path[:, :-1], later, count) for count in (1, 2))

@@ -112,7 +112,7 @@ def states_chart(fit: Fit, ids: Sequence[str] | None = None, level: float = 0.9)
         bands = fit.model.smooth(chosen, level, memberships)
     notes += [KNOWN_PARAMETERS] * (fit.model.parameter_errors is None)
     stacked = np.stack([bands.lower.numpy(), bands.median.numpy(), bands.upper.numpy()], 1)
-    names = fit.model.mixture.family.state_names
+    names = fit.model.mixture.family.reported_names
     if len(names) > MAX_STATES:
         notes.append(f"The first {MAX_STATES} of {len(names)} states are drawn.")
     stacked, panels = stacked[..., :MAX_STATES], []

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from lit_mssm.data.events import are_events
 from lit_mssm.data.incomplete import column_of, varying_inputs
 from lit_mssm.data.recorded import with_recorded_times
 from lit_mssm.data.series import SeriesSet
@@ -135,7 +136,7 @@ def _refuse_held_inputs(
 ) -> None:
     """Only an input that is constant in its series, and not `changing` in the fit's, goes on."""
     varies = varying_inputs(series) | np.isin(series.input_names, changing)
-    unknown = varies & is_held[:, None]
+    unknown = varies & ~are_events(series) & is_held[:, None]
     if unknown.any():
         names = [
             column_of(series.input_names[n], series.input_levels)

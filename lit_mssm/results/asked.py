@@ -15,6 +15,7 @@ from lit_mssm.data.clock import (
     times_at,
     times_of_steps,
 )
+from lit_mssm.data.events import are_events
 from lit_mssm.data.recorded import with_recorded_times
 from lit_mssm.data.series import Clock, SeriesSet, steps_within
 from lit_mssm.errors import InputError
@@ -110,6 +111,7 @@ def _gathered(
 ) -> SeriesSet:
     longer = replace(series.gathered(sources, lengths), row_times=times)
     longer.row_values[~is_own] = longer.as_read[~is_own] = np.nan
+    longer.row_inputs[~is_own[:, None] & are_events(series)] = 0.0
     return longer
 
 

@@ -56,7 +56,7 @@ def state_columns(
     model: FittedMixture, series: SeriesSet, level: float, memberships: Any, times: Any
 ) -> dict[str, Any]:
     """Smooth the series, those of like lengths together, and return the table."""
-    names = list(model.mixture.family.state_names)
+    names = list(model.mixture.family.reported_names)
     steps = series if times is None else asked_times(series, times)
     groups = by_length(series.lengths) if times is None else [np.arange(len(series))]
     rows = np.empty((steps.lengths.sum(), len(_PARTS), len(names)))

@@ -18,6 +18,7 @@ from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.families.synthetic import check_size, draw_like
 from lit_mssm.guides.guide import Guide
 from lit_mssm.inference.backends import choose_backend
+from lit_mssm.inference.exact.backend import ExactBackend
 from lit_mssm.inference.likelihood import Likelihood
 from lit_mssm.inference.parameter_errors import ParameterErrors
 from lit_mssm.inference.prediction import Bands, Prediction
@@ -94,18 +95,22 @@ class FittedMixture:
         """
         series = self.prepared(series)
         data = self._batch(series)
-        guide_only = guide_only and (self.guide_screens or not self.guide)
-        bounds = bounds_of_all(
-            self.variational if self.guide else self.mixture, self.guide, data, self._seed("elbo")
-        )
-        if guide_only or self.guide is None:  # an exact family's bound is its likelihood
+        backend, bounds = self._backend(), None
+        is_exact = isinstance(backend, ExactBackend)  # and then its bound is its likelihood
+        guide_only = guide_only and (self.guide_screens if self.guide else is_exact)
+        if is_exact or (self.guide and self.guide_screens):
+            mixture = self.variational if self.guide else self.mixture
+            bounds = bounds_of_all(mixture, self.guide, data, self._seed("elbo"))
+        if bounds is not None and (guide_only or is_exact):
             likelihood = Likelihood.of(bounds.joint[None])
         else:
-            screen, seed = bounds.joint if self.guide_screens else None, self._seed("score")
-            likelihood = self._backend().likelihood(self.mixture, data, screen, seed, precise)
+            screen = None if bounds is None else bounds.joint
+            likelihood = backend.likelihood(
+                self.mixture, data, screen, self._seed("score"), precise
+            )
         assignment = assignment_of(likelihood, self.mixture, data, series, self.typical_fit)
         assignment = assignment.for_input(series)
-        if guide_only:
+        if guide_only and bounds is not None:
             memberships = bounds.log_memberships().exp().numpy()
             return replace(
                 assignment, memberships=memberships, fit_score=assignment.fit_score * np.nan
@@ -127,6 +132,8 @@ class FittedMixture:
         """
         _check_level(level)
         series = self.prepared(series)
+        if times is not None and getattr(self.mixture.family, "accumulators", ()):
+            raise InputError("accumulators count from row to row, so states have no other times")
         anywhere = self.mixture.family.starts_anywhere
         longer, asked = (
             (series, None)
@@ -135,6 +142,15 @@ class FittedMixture:
         )
         bands = self._prediction(series, self._batch(longer), memberships, level, "smooth").states()
         return bands if asked is None else at_steps(bands, asked)
+
+    def draw_states(
+        self, series: SeriesSet, n_draws: int, memberships: NDArray[np.float64] | None, seed: int
+    ) -> Tensor:
+        """Whole paths of the states given each series: (series, draw, time, state)."""
+        series = self.prepared(series)
+        check_size(len(series) * n_draws, int(series.lengths.max()), self.mixture)
+        prediction = self._prediction(series, self._batch(series), memberships, 0.999, "paths")
+        return replace(prediction, seed=derive_seed(prediction.seed, seed)).paths(n_draws)
 
     def forecast(
         self,

@@ -8,6 +8,7 @@ from their posterior, since such a draw has the distribution of the true ones.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,13 +17,13 @@ from torch.distributions import constraints
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.distributions.sampling import sample
+from lit_mssm.inference.backends import plain_backend
+from lit_mssm.inference.exact.backend import ExactBackend
 from lit_mssm.inference.kalman.backend import KalmanBackend
 from lit_mssm.inference.kalman.paths import KalmanRun
 from lit_mssm.inference.protocol import Backend
 from lit_mssm.inference.random_effects.posterior import HierarchicalRun
 from lit_mssm.inference.smc.backend import PROPOSALS, ParticleBackend
-from lit_mssm.inference.smc.particle_filter import ParticleRun
-from lit_mssm.inference.smc.resampling import cumulative_weights, select, systematic_draw
 from lit_mssm.linalg import ensemble_update
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.densities import (
@@ -31,6 +32,7 @@ from lit_mssm.models.densities import (
     state_distribution,
     steps_of,
 )
+from lit_mssm.models.finite import is_finite
 
 # From the step's number, and draws of its state and values, to draws of the state given its values.
 Update = Callable[[int, Tensor, Tensor], Tensor]
@@ -63,7 +65,7 @@ def innovations(
 
 def _is_cheap(backend: Backend, model: StateSpaceModel) -> bool:
     """A particle filter's own run would be wasted, unless it also finds the random effects."""
-    return model.variation is not None or not isinstance(backend, ParticleBackend)
+    return model.variation is not None or backend.proposal is None
 
 
 def _whitened(run: KalmanRun) -> Tensor:
@@ -84,7 +86,7 @@ def _ranked(model: StateSpaceModel, batch: Batch, update: Update, n_draws: int) 
         # Samplers of counts refuse a path that has diverged.
         states = states.nan_to_num(0.0, 0.0, 0.0)
         draws, seen = sample_emission(model, states, step), batch.values[:, time, None]
-        states = update(time, states, draws.to(states))
+        states = model.after_row(update(time, states, draws.to(states)), step)
         if limit := getattr(emission_distribution(model, states[:, :1], step)[0], "limit", None):
             draws, seen = draws.clamp(min=limit), seen.clamp(min=limit)  # censored values tie
         below, tied = (draws < seen).sum(1), (draws == seen).sum(1)
@@ -95,14 +97,11 @@ def _ranked(model: StateSpaceModel, batch: Batch, update: Update, n_draws: int) 
 def _particle_update(model: StateSpaceModel, batch: Batch, n_draws: int) -> Update:
     """By a filter whose weights are bounded; a bare look-ahead would leak the future."""
     proposal = "defensive" if PROPOSALS["defensive"].suits(model) else "bootstrap"
-    run = ParticleBackend(n_draws, proposal).run(model, batch)
-    assert isinstance(run, ParticleRun)
-
-    def update(time: int, states: Tensor, draws: Tensor) -> Tensor:
-        chosen = systematic_draw(cumulative_weights(run.log_weights[time])[0], n_draws)
-        return select(run.states[time], chosen).movedim(0, -1)
-
-    return update
+    backend = plain_backend(model, n_draws, proposal)
+    if isinstance(backend, ExactBackend) and not is_finite(model):
+        backend = ParticleBackend(n_draws, proposal)
+    run: Any = backend.run(model, batch)
+    return lambda time, states, draws: run.filtered(time, n_draws)
 
 
 def _ensemble_update(batch: Batch) -> Update:

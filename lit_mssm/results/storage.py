@@ -206,7 +206,7 @@ def _save_series(series: SeriesSet, assignment: Assignment, path: Path) -> None:
         for name in ("ids", "channels", "input_names", "labels", "notes", "named")
     }
     optional: tuple[str, ...] = "left_out", "transform", "covariate_names", "covariate_levels"
-    optional += "input_levels", "key_types"
+    optional += "input_levels", "key_types", "events"
     header |= {name: own for name in optional if (own := getattr(series, name))}
     header |= {"clock": shared_fields(series.clock)} if series.clock else {}
     header["grid"] = grid and shared_fields(grid)

@@ -1,8 +1,8 @@
 """How a file is to be read. Light to import: the command line's help is built from it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
 Layout = Literal["long", "wide", "columns"]
 Incomplete = Literal["drop", "hold"]
@@ -11,6 +11,7 @@ Packed = Literal["quarter", "month", "week", "day", "clock", "none"]
 FINDINGS = ("far_times", "far_values", "restarts")  # of the audit, which the user may accept
 NO_VALUES = "no_values"  # accepted where a fit's covariates speak for a new series
 ONE_STEP = "one_step"  # accepted in an update, where each series may have a single row
+DOSES = "doses"  # accepted for a family with a jump, whose events a NONMEM table then gives
 RECORDED = "recorded"  # as the step: no grid
 OWN_START = "first"  # as the origin: each series' first time
 COMMON = "common"  # as the origin: 0 for numbers, and the earliest of all dates or time stamps
@@ -69,6 +70,8 @@ class ReadOptions:
             (of the year). clock: 1745 is a time of day. none: plain numbers. Default: detected.
         weeks: How weeks are numbered. iso; mmwr; monday or sunday: week 1 begins on the year's
             first such day; january: on 1 January. Default: the first that fits.
+        events: Inputs that happen at their row and are zero elsewhere, such as doses. They follow
+            the other inputs in step.inputs.
         accept: Findings of the audit that are true of the data: far_times, far_values, restarts.
 
     Example:
@@ -107,6 +110,12 @@ class ReadOptions:
     packed: Packed | None = field(default=None, kw_only=True)
     weeks: Weeks | None = field(default=None, kw_only=True)
     accept: list[str] | None = field(default=None, kw_only=True)
+    events: list[str] = field(default_factory=list, kw_only=True)
+
+    def with_events_as_inputs(self) -> Self:
+        events = [name.casefold() for name in self.events]
+        others = [name for name in self.inputs if name.casefold() not in events]
+        return replace(self, inputs=[*others, *self.events])
 
 
 def format_of(name: str | None) -> str:

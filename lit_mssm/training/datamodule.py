@@ -22,7 +22,9 @@ from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.exact.backend import ExactBackend
 from lit_mssm.inference.kalman.backend import KalmanBackend
 from lit_mssm.io.read import read_series
+from lit_mssm.models.checker_paths import check_paths
 from lit_mssm.models.contract import DataProfile
+from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.timing import takes_uneven_times
 from lit_mssm.models.validation import check_covariates, checked_batch
 from lit_mssm.runtime.randomness import derive_seed
@@ -80,8 +82,17 @@ class SeriesDataModule(LightningDataModule):
         self.everything = checked_batch(self.family, series)
         backend = choose_backend(self.family)
         is_exact = isinstance(backend, ExactBackend) and type(backend) is not KalmanBackend
-        if is_exact and settings.refine.max_epochs:
-            # Its likelihood is its ELBO, and L-BFGS climbs that far sooner than Adam does.
+        if not self.family.has_smooth_states:
+            model = settings.model
+            defaults = Mixture(self.family, model.n_clusters, model.fixed, model.shared)
+            check_paths(defaults, series, self.everything, "the default parameters")
+        if not (is_exact or self.family.has_smooth_states or settings.refine.max_epochs):
+            raise InputError(
+                "whole-number and simulated states have no variational stages, so "
+                "refine.max_epochs cannot be 0"
+            )
+        if (is_exact or not self.family.has_smooth_states) and settings.refine.max_epochs:
+            # Without a guide the likelihood is the ELBO, and refinement climbs that far sooner.
             stages = "cyclical_epochs", "decay_epochs", "fine_tune_epochs"
             settings = settings.updated({"training": dict.fromkeys(stages, 0)})
         self.schedule = Schedule.of(settings, len(series))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lit_mssm.data.clock import place_name
+from lit_mssm.data.events import are_events
 from lit_mssm.data.series import Rows, SeriesSet, Values, steps_within
 from lit_mssm.errors import InputError
 from lit_mssm.wording import counted
@@ -110,6 +111,7 @@ def _with_gaps(series: SeriesSet, n_skipped: Rows, last_inputs: Values) -> Serie
     is_gap, owners = longer.steps < n_skipped[longer.owners], longer.owners
     shares = np.where(is_gap, 1 - (longer.steps + 1) / (n_skipped[owners] + 1), 0.0)[:, None]
     inputs = longer.row_inputs + shares * np.nan_to_num(last_inputs[owners] - longer.row_inputs)
+    inputs[is_gap[:, None] & are_events(series)] = 0.0
     return replace(
         longer, row_values=np.where(is_gap[:, None], np.nan, longer.row_values), row_inputs=inputs
     )

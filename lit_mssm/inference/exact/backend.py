@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self, cast
 
 import torch
@@ -15,7 +16,7 @@ from lit_mssm.inference.likelihood import IMPOSSIBLE, Likelihood
 from lit_mssm.inference.protocol import FilterRun, Review, Scores
 from lit_mssm.models.closed_form import ClosedForm, Predictive
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.densities import emission_distribution
+from lit_mssm.models.densities import emission_distribution, last_step
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.runtime.parallel import map_chunks, split_by_cost
 
@@ -45,8 +46,8 @@ class ClosedFormRun:
         if hasattr(model, "exact_forecast"):
             return model.exact_forecast(self.batch, future)
         state, means, variances = self.last_states(1), [], []
-        for step in future.split():
-            state = model.transition(state, step).mean
+        for before, step in pairwise([last_step(self.batch), *future.split()]):
+            state = model.transition(model.after_row(state, before), step).mean
             dist, shape = emission_distribution(model, state, step)[0], (len(state), 1, -1)
             means.append(dist.mean.reshape(shape))
             variances.append(dist.variance.reshape(shape))

@@ -105,10 +105,11 @@ class ParticleTracker:
         parents = systematic_draw(sums, self.n_particles).view_as(logs)[..., None]
         is_lost = 1 / logs.softmax(-1).square().sum(-1) < self.fewest
         kept = states.gather(2, parents.expand_as(states))
-        if not model.closed_form and (adrift := is_lost & belief["was_lost"]).any():
+        can_be_led = model.has_smooth_states and not model.closed_form
+        if can_be_led and (adrift := is_lost & belief["was_lost"]).any():
             kept[adrift] = _led_back(model, states, row, adrift)
         own = self._shaken(own.gather(2, parents.expand_as(own))) if self.n_own else own
-        after = {"states": kept, "own": own, "was_lost": is_lost}
+        after = {"states": model.after_row(kept, row.step), "own": own, "was_lost": is_lost}
         return after, Predictions(*parts, joint.view(*recent.shape, 1).double())  # type: ignore[call-arg]
 
     def _mixed(self, states: Tensor, recent: Tensor) -> tuple[Tensor, Tensor]:

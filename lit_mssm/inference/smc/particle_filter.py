@@ -9,6 +9,7 @@ from torch import Tensor
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.inference.smc import compiled
+from lit_mssm.inference.smc.proposals.bootstrap import Bootstrap
 from lit_mssm.inference.smc.resampling import cumulative_weights, select, systematic_draw
 from lit_mssm.inference.smc.step import FilterState, Proposal, filter_step, observations
 from lit_mssm.inference.smc.trace_check import checked_program
@@ -17,7 +18,7 @@ from lit_mssm.kernels.graph import Untraceable
 from lit_mssm.kernels.scans import pick, recurrence
 from lit_mssm.kernels.targets import TOO_SMALL, note_filter
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.densities import state_distribution, steps_of
+from lit_mssm.models.densities import of_series, state_distribution, steps_of
 
 MAX_PARTICLES = 2**14  # ancestors are stored in 16 bits
 
@@ -40,6 +41,12 @@ class ParticleRun:
     def last_states(self, n_draws: int) -> Tensor:
         return select(self.states[-1], self._draw_last(n_draws)).movedim(0, -1)
 
+    def filtered(self, time: int | Tensor, n_draws: int) -> Tensor:
+        """Return draws, (series, draw, state), given the values up to a step, or one for each."""
+        rows = torch.arange(len(self.batch), device=self.states.device)
+        chosen = systematic_draw(cumulative_weights(self.log_weights[time, rows])[0], n_draws)
+        return self.states.movedim(1, -1)[time, rows].take_along_dim(chosen[..., None].long(), 1)
+
     @torch.no_grad()
     @unvalidated()
     def paths(self, n_draws: int, n_candidates: int = 0) -> Tensor:
@@ -48,7 +55,10 @@ class ParticleRun:
         Paths traced by ancestry alone merge as they go back. So each step chooses between the
         parent and `n_candidates` random particles, in proportion to w transition(x | candidate).
         That keeps the smoothing distribution and parts the paths (Bunch and Godsill 2013).
+        Without a transition density, each path comes from a run of its own instead.
         """
+        if not self.model.has_density and (n_draws > 1 or n_candidates):
+            return self._independent_paths(n_draws)
         last = self._draw_last(n_draws)
         end = select(self.states[-1], last).permute(2, 1, 0)[:, :, None]
         if len(self.states) == 1:
@@ -72,6 +82,14 @@ class ParticleRun:
         # The backward pass is random, and so is trusted only where the filter's trace was checked.
         is_trusted = self.is_compiled or not n_candidates
         return torch.cat([(_step_back if is_trusted else _step_back.in_torch)(*given)[2], end], 2)
+
+    def _independent_paths(self, n_draws: int, max_numbers: float = 3e7) -> Tensor:
+        rows = torch.arange(len(self.batch), device=self.states.device).repeat(n_draws)
+        n_particles, paths = self.states.shape[-1], []
+        for part in rows.split(math.ceil(max_numbers / self.states[:, :, 0].numel())):
+            model = of_series(self.model, part)
+            paths.append(run_particles(model, self.batch[part], n_particles, Bootstrap()).paths(1))
+        return torch.cat(paths, 1)[0].unflatten(0, (n_draws, -1))
 
     def _draw_last(self, n_draws: int) -> Tensor:
         """In random order, so that any one of the draws has the right distribution by itself."""

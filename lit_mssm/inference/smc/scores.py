@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
+from lit_mssm.inference.smc.differences import differenced
 from lit_mssm.inference.smc.metropolis import moved_locally
 from lit_mssm.inference.smc.pair_models import PairModels
 from lit_mssm.inference.smc.particle_filter import run_particles
@@ -60,6 +61,9 @@ def score_pairs(
 
     `precise` takes about twice as long.
     """
+    if not models.family.has_density:
+        likelihoods, *found = differenced(models, batch, clusters, n_particles, precise, keep)
+        return likelihoods, PairScores(*found)
     model = models.bound()
     proposal = kind.prepare(model, batch, n_particles)
     controlled = proposal.reference is not None
@@ -80,7 +84,9 @@ def score_pairs(
     for sweep in range(effort.n_sweeps):
         # A pilot now and then settles on a wrong mode, and would keep the chain there.
         own = kind.prepare(model, batch, n_particles) if precise and not sweep else proposal
-        retained = sweeps[-1][0] if controlled else moved_locally(model, batch, sweeps[-1][0])
+        retained = sweeps[-1][0]
+        if not controlled and model.has_smooth_states:
+            retained = moved_locally(model, batch, retained)
         run = run_particles(model, batch, n_particles, own, retained=retained)
         sweeps.append(run.paths(effort.n_draws, effort.n_candidates))
         end_likelihoods.append(run.log_likelihood)

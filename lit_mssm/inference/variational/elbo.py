@@ -49,9 +49,9 @@ class Bounds(NamedTuple):
 
 
 def build_guide(family: StateSpaceModel, n_clusters: int, settings: GuideSettings) -> Guide | None:
-    """A family with an exact posterior needs no guide, and its bound is its likelihood."""
-    exact = isinstance(choose_backend(family), ExactBackend)
-    return None if exact else Guide(family, n_clusters, settings)
+    """Return None for an exact posterior or rough states, whose likelihood is their bound."""
+    is_guided = family.has_smooth_states and not isinstance(choose_backend(family), ExactBackend)
+    return Guide(family, n_clusters, settings) if is_guided else None
 
 
 def cluster_bounds(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lit_mssm.data.events import with_events
 from lit_mssm.data.incomplete import completed
 from lit_mssm.data.left_out import without_empty
 from lit_mssm.data.levels import INPUT_PREFIX
@@ -14,7 +15,7 @@ from lit_mssm.data.series import Rows, SeriesSet, Values, steps_within
 from lit_mssm.errors import FitWarning, InputError
 from lit_mssm.io.limits import check_size
 from lit_mssm.io.marks import blank_marks, refuse_codes
-from lit_mssm.settings.reading import FINDINGS, NO_VALUES, ONE_STEP, ReadOptions
+from lit_mssm.settings.reading import DOSES, FINDINGS, NO_VALUES, ONE_STEP, ReadOptions
 from lit_mssm.wording import counted, listing
 
 
@@ -83,7 +84,7 @@ def finished(
 
     `where` names the cell of a row and a column in the user's table.
     """
-    if unknown := set(options.accept or ()).difference(FINDINGS, [NO_VALUES, ONE_STEP]):
+    if unknown := set(options.accept or ()).difference(FINDINGS, [NO_VALUES, ONE_STEP, DOSES]):
         raise InputError(f"--data.accept takes {', '.join(FINDINGS)}; got {listing([*unknown])}")
     if len(set(series.ids)) < len(series):
         name, count = Counter(series.ids).most_common(1)[0]
@@ -106,6 +107,7 @@ def finished(
         raise InputError(f"every value of {listing(unseen, 5)} is missing")
     if "far_values" not in (options.accept or ()) and not unseen:
         refuse_codes(series, where or place)
+    series = with_events(series, options.events)
     return completed(series if keeps_empty else without_empty(series), options.incomplete)
 
 
@@ -122,7 +124,7 @@ def as_block(data: Any, what: str) -> Block:
     ragged = isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1
     if ragged or isinstance(data, list | tuple):
         return stacked([floats(item, f"series {row} of {what}") for row, item in enumerate(data)])
-    if len(shape := np.shape(data)) not in (2, 3):
+    if len(shape := (data if hasattr(data, "shape") else np.asarray(data)).shape) not in (2, 3):
         raise InputError(
             f"{what} must be shaped (series, time) or (series, time, channel), "
             f"not {tuple(shape)}. Reshape your data; a single series x is [x]."

@@ -45,9 +45,11 @@ def from_long(sheet: RoleSheet) -> SeriesSet:
     channels = chosen.values if table.headed else numbered("y", len(chosen.values))
     inputs, input_names, levels = read_inputs(table, chosen)
     if chosen.channel:
-        values, channels, merged = _by_channel(table, chosen, values, series, parts, times)
+        events = np.nan_to_num(inputs[:, (n_lasting := inputs.shape[1] - len(chosen.events)) :])
+        values, channels, merged = _by_channel(table, chosen, values, series, parts, times, events)
         origins = np.unique(merged, return_index=True)[1]
-        inputs = pd.DataFrame(inputs).groupby(merged).first().to_numpy(float)
+        lasting = pd.DataFrame(inputs[:, :n_lasting]).groupby(merged).first().to_numpy(float)
+        inputs = np.hstack([lasting, pd.DataFrame(events).groupby(merged).sum().to_numpy(float)])
         own_times = None if times is None else times[origins]
         rows = Timeline(series[origins], own_times, lambda row: table.where(origins[row]), ids)
     placement = placement_of(rows, values, channels, chosen)
@@ -103,7 +105,13 @@ def _measurements(sheet: RoleSheet, rows: Timeline) -> Values:
 
 
 def _by_channel(
-    table: Table, chosen: ReadOptions, values: Values, series: Rows, parts: Rows, times: Any
+    table: Table,
+    chosen: ReadOptions,
+    values: Values,
+    series: Rows,
+    parts: Rows,
+    times: Any,
+    events: Values,
 ) -> tuple[Values, list[str], Rows]:
     """Join the rows of one time. Returns their values, the channels, and the joined row of each."""
     assert chosen.channel is not None
@@ -115,8 +123,11 @@ def _by_channel(
         is_seen & np.isnan(positions[codes]), "but its value needs a channel"
     )
     keys = pd.DataFrame({"series": series, "part": parts, "time": 0 if times is None else times})
-    keys["repeat"] = keys.groupby(["part", "time"]).cumcount()
-    merged = keys.groupby(["series", "time", "repeat"], sort=False).ngroup().to_numpy()
+    # A value that follows an event of its own time stays after it.
+    keys["event"] = events.any(1)
+    keys["after"] = keys.groupby(["series", "time"]).event.cumsum() - keys.event
+    keys["repeat"] = keys.groupby(["part", "time", "after"]).cumcount()
+    merged = keys.groupby(["series", "time", "after", "repeat"], sort=False).ngroup().to_numpy()
     check_size(merged.max() + 1, len(levels) * values.shape[1])
     block = np.full((merged.max() + 1, len(levels), values.shape[1]), np.nan)
     if chosen.absent == "zero":

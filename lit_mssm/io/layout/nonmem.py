@@ -11,7 +11,7 @@ from lit_mssm.errors import InputError
 from lit_mssm.io.cells import name_key
 from lit_mssm.io.numerals import read_numbers
 from lit_mssm.io.table import Table, is_text
-from lit_mssm.settings.reading import ReadOptions
+from lit_mssm.settings.reading import DOSES, ReadOptions
 
 
 def observations_only(table: Table, options: ReadOptions) -> ReadOptions:
@@ -31,7 +31,16 @@ def observations_only(table: Table, options: ReadOptions) -> ReadOptions:
             "so its value is censored. Censoring is not modelled, and to drop such rows biases the "
             f"fit. To take the values as they stand, add --data.ignore {name}.",
         )
-    amount = ("amt", "dose") if "dv" in names else ("amt",)
+    takes_doses = DOSES in (options.accept or ()) and not options.events
+    amount = ("amt", "dose") if "dv" in names or takes_doses else ("amt",)
+    if takes_doses and not set(amount) & set(map(name_key, options.inputs + options.covariates)):
+        options = replace(options, events=called(*amount))
+    for name in called("addl") + called("rate") + called("ss") if options.events else ():
+        table.refuser([name])(
+            (numbers(name_key(name)) != 0) & (numbers(*amount) != 0) & (name not in options.inputs),
+            "but each event is one instant. Give every dose a row of its own, and an infusion's "
+            "rate as an input.",
+        )
     values = options.values or called("dv", "y", "conc", "obs")
     # An amount that most rows have is no dose of its own.
     if not (called("mdv", "evid") or (values and 0 < (numbers(*amount) != 0).mean() < 0.5)):
@@ -59,8 +68,8 @@ def observations_only(table: Table, options: ReadOptions) -> ReadOptions:
         is_repeated = pd.Series(doses != 0).groupby(series).cumsum().to_numpy() > 1
         table.refuser([name])(
             (doses != 0) & (is_late | is_repeated | (numbers("addl") + numbers("rate") != 0)),
-            "a dose of the NONMEM layout that is not a single one at the start. Such doses cannot "
-            "be modelled; use each series' rows up to its second dose.",
+            "a dose of the NONMEM layout that is not a single one at the start. Name the column in "
+            "--data.events, for a Diffusion with a jump.",
         )
         table.columns[name] = pa.chunked_array([np.bincount(series, doses)[series]])
     for name in (table.find(name, "values") for name in values):
@@ -71,6 +80,7 @@ def observations_only(table: Table, options: ReadOptions) -> ReadOptions:
         n for n in called("dvid", "ytype", "cmt") if len({*table.codes([n]).of_rows[~is_event]}) > 1
     ]
     moments = table.codes(ids + time).of_rows
-    table.keep_rows(~(is_event & np.isin(moments, moments[~is_event])) | (not time))
+    is_redundant = is_event & np.isin(moments, moments[~is_event])
+    table.keep_rows(~is_redundant | (not time or bool(options.events)))
     channel = options.channel or "".join(kinds) or None
     return replace(options, id=ids, time=time, values=values, channel=channel)

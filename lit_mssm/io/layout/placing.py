@@ -87,6 +87,8 @@ def series_from(
         verb, means = "Averaged", steps.mean()
         if chosen.absent == "zero":  # counts add up
             verb, means.iloc[:, :n_channels] = "Summed", steps.sum(min_count=1).iloc[:, :n_channels]
+        if count := len(chosen.events):  # and so do doses
+            means.iloc[:, -count:] = steps.sum().iloc[:, -count:]
         table.notes.append(f"{verb} {len(places):,} times into {counted(len(means), 'step')}.")
         places, numbers = means.index, means.to_numpy().reshape(-1, n_copies, width).swapaxes(0, 1)
     block[:, places] = numbers

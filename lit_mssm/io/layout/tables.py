@@ -16,7 +16,7 @@ from lit_mssm.settings.reading import ReadOptions
 def from_table(table: Table, options: ReadOptions) -> SeriesSet:
     """Reshape the table if need be, give its columns their roles, and read them."""
     table, options = with_own_times(unstacked(table, options), options)
-    sheet = assign_roles(table, observations_only(table, options))
+    sheet = assign_roles(table, observations_only(table, options).with_events_as_inputs())
     marks = evident_marks(table, sheet.roles["values"], options.missing)
     sheet.options = replace(sheet.options, missing=[*options.missing, *marks])
     return {"long": from_long, "wide": from_wide, "columns": from_columns}[sheet.layout](sheet)

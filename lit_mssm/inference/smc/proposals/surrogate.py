@@ -38,6 +38,8 @@ class Surrogate(StateSpaceModel):
     @unvalidated()
     def suits(cls, family: StateSpaceModel) -> bool:
         """It needs coordinates that are constrained one by one, and distributions with moments."""
+        if not family.has_smooth_states:
+            return False
         model, state, step = at_defaults(family)
         try:
             for before in (None, state):
