@@ -72,10 +72,14 @@ def hmmlearn(folder: Path, seed: int) -> Row:
     X = simulate(Settings().updated(changes | {"data.simulation": simulation}))[0].values
     model = StateSpaceMixture(1, "regimes", random_state=seed, options={"n_regimes": 3})
     ours = min(timed(model.fit, X)[1] for _ in range(2))
-    peer = GaussianHMM(3, n_iter=1000, random_state=seed, implementation="scaling")
-    theirs = timed(peer.fit, X.reshape(-1, 1), [200] * 1000)[1]
-    found = peer.score(X.reshape(-1, 1), [200] * 1000)
-    return total(model), f"hmmlearn {found:,.3f}", f"{ours:.1f}; hmmlearn {theirs:.1f}"
+    rows, lengths, starts = X.reshape(-1, 1), [200] * 1000, []
+    for start in range(5):  # some end on a low maximum, and are not counted against it
+        peer = GaussianHMM(3, n_iter=1000, random_state=start, implementation="scaling")
+        starts.append((timed(peer.fit, rows, lengths)[1], peer.score(rows, lengths)))
+    best = max(found for _, found in starts)
+    theirs = [seconds for seconds, found in starts if found > best - 1]
+    reference = f"hmmlearn {best:,.3f}, from {len(theirs)} of 5 starts"
+    return total(model), reference, f"{ours:.1f}; hmmlearn {np.median(theirs):.1f}"
 
 
 def consett(folder: Path, seed: int) -> Row:
@@ -135,9 +139,7 @@ def london(folder: Path, seed: int, n_particles: int = 10_000, n_runs: int = 10)
     import pypomp
 
     shares = published[["S_0", "E_0", "I_0", "R_0"]]
-    theta = published.drop(["loglik", "loglik.sd", "mu", "delay"]).to_dict() | dict(
-        shares / shares.sum()
-    )
+    theta = published.drop(["loglik", "loglik.sd", "delay"]).to_dict() | dict(shares / shares.sum())
     peer = pypomp.models.UKMeasles.pomp(
         "London", pypomp.PompParameters(theta), model="001", clean=True
     )

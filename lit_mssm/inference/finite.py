@@ -52,6 +52,12 @@ class FiniteRun:
         chances = self._forward[0][torch.arange(len(self.batch)), time]
         return self.states[_drawn(chances[:, None].expand(-1, n_draws, -1))]
 
+    def predicted(self) -> Tensor:
+        """Return each value's probability given the rows before: (series, time, value)."""
+        moves = self._moves[:, 1:] if self._moves.shape[1] > 1 else self._moves
+        later = (self._forward[0][:, :-1, None] @ moves)[:, :, 0]
+        return torch.cat([self._first, later], 1)
+
     def last_states(self, n_draws: int) -> Tensor:
         return self.filtered(-1, n_draws)
 
@@ -82,6 +88,11 @@ class FiniteRun:
 
     @cached_property
     @unvalidated()
+    def _first(self) -> Tensor:
+        return finite.first_chances(self.model, steps_of(self.batch, slice(1)))[:, None]
+
+    @cached_property
+    @unvalidated()
     def _moves(self) -> Tensor:
         return finite.transition_chances(self.model, steps_of(self.batch))
 
@@ -90,7 +101,7 @@ class FiniteRun:
     def _forward(self) -> tuple[Tensor, Tensor]:
         """Return f, as (series, time, value), and the log-likelihood."""
         batch, loop = self.batch, _forward_step
-        first = finite.first_chances(self.model, steps_of(batch, slice(1)))[:, None]
+        first = self._first
         is_later = batch.valid & (torch.arange(batch.n_steps, device=first.device) > 0)
         given = first, self.model, steps_of(batch), self._moves, batch.values
         _, filtered, total = (loop if len(self.states) <= MAX_COMPILED else loop.in_torch)(

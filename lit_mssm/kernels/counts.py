@@ -2,13 +2,14 @@
 
 Rejection would repeat until the last lane has accepted. So a small mean is drawn by inversion, and
 a large one from the normal expansion of its quantile, as in Giles (2016), whose distribution
-function is right to 3e-5.
+function is right to 2e-5.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from lit_mssm.kernels.functions import normal_quantile
 from lit_mssm.kernels.graph import Node, call, where
 
 LARGE = 24.0  # a mean from which the expansion serves
@@ -35,7 +36,7 @@ def binomial(writer: Any, count: Node, chance: Node) -> Node:
 
 def _count(writer: Any, mean: Node, chance: Node, recursion: Callable[[], Sequence[Node]]) -> Node:
     """`recursion` gives log P(0), and a and b of P(k) = P(k - 1) (a / k - b)."""
-    rough = writer.cast(mean, is_double=False)
+    rough, level = writer.cast(mean, is_double=False), writer.uniform()
 
     def inverted(_: Node) -> Sequence[Node]:
         log_first, a, b = recursion()
@@ -49,12 +50,12 @@ def _count(writer: Any, mean: Node, chance: Node, recursion: Callable[[], Sequen
             # Rounding can leave the terms' sum just short of the level.
             return where(left > 0, term > 1e-12, 0), k, term, left
 
-        left = writer.uniform() - first
+        left = level - first
         going = where(rough < LARGE, left > 0, 0)
         return 0 * rough, writer.repeat(going, (0 * rough, first, left), onward)[0]
 
     def expanded(_: Node) -> Sequence[Node]:
-        gap = writer.cast(_deviation(writer.normal(), rough, chance), mean.is_double)
+        gap = writer.cast(_deviation(normal_quantile(level), rough, chance), mean.is_double)
         return 0 * rough, call("max", call("floor", mean + gap + 0.5), 0)
 
     small = writer.repeat(where(rough < LARGE, rough > 0, 0), [0 * rough], inverted)[0]

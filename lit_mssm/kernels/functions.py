@@ -139,6 +139,25 @@ def erfc(x: Node) -> Node:
     return where(x < 0, 2 - tail, tail)
 
 
+@cache
+def _quantile_ratio(reach: float, degree: int = 13) -> list[float]:
+    """Return the coefficients of z / (2 u - 1) in t = 2 sqrt(-log(4 u (1 - u))) / `reach` - 1."""
+    from scipy.special import erfinv
+
+    def ratio(t: Any) -> Any:
+        centred = np.sqrt(-np.expm1(-((reach * (t + 1) / 2) ** 2)))
+        return math.sqrt(2) * erfinv(centred) / centred
+
+    chebyshev = np.polynomial.chebyshev
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(ratio, degree)).tolist()
+
+
+def normal_quantile(u: Node, reach: float = 4.6) -> Node:
+    """Return it to 2e-5, for u from 2^-32, in the variable of Giles' (2011) erfinv."""
+    depth = call("sqrt", abs(call("log_of_positive", 4 * u * (1 - u))))
+    return (2 * u - 1) * polynomial(depth * (2 / reach) - 1, _quantile_ratio(reach))
+
+
 def _moved_up(x: Node, term: Callable[[Node], Node]) -> Sequence[Node]:
     """Return x + 8 n, where the asymptotic series serve, and the sum of `term` on the way there."""
 

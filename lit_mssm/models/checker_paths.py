@@ -15,6 +15,7 @@ from lit_mssm.distributions.supports import describe_support, on_device
 from lit_mssm.errors import InputError
 from lit_mssm.models.checker_distributions import blaming
 from lit_mssm.models.densities import emission_log_density, state_distribution, steps_of
+from lit_mssm.models.finite import is_finite, reads_step
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.simulator import Simulator
 from lit_mssm.runtime.randomness import seeded
@@ -33,6 +34,8 @@ def check_paths(
 ) -> None:
     """Raise an `InputError` if a state leaves its support. `values` names the mixture's."""
     device, count = mixture.logits.device, max(n_series, mixture.n_clusters)
+    if is_finite(mixture.family) and not reads_step(mixture.family):
+        n_steps //= 10  # later steps are like these
     rows = torch.linspace(0, len(data) - 1, count).long()
     batch = data[rows].first_steps(n_steps).trimmed().to(device)
     model = mixture.models(torch.arange(count, device=device)[:, None] % mixture.n_clusters)

@@ -110,7 +110,10 @@ def emission_log_density(
     density = density if has_channels else density[..., None]
     if mask is not None:
         density = torch.where(mask, density, 0.0)
-    return density.squeeze(-1) if density.shape[-1] == 1 else density.sum(-1)
+    if density.shape[-1] == 1:
+        return density.squeeze(-1)
+    # The outer choice lets a compiled filter skip all this where a row is empty.
+    return density.sum(-1) if mask is None else density.sum(-1).where(mask.any(-1), 0.0)
 
 
 def sample_emission(model: StateSpaceModel, state: Tensor, step: Step) -> Tensor:

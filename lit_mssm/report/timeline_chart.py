@@ -30,7 +30,7 @@ def timeline_chart(fit: Fit, n_series: int = 24, max_steps: int = 1000) -> Chart
         np.argsort(np.nan_to_num(fit.assignment.fit_score, nan=-np.inf)),
     )
     if isinstance(monitor.tracker, ParticleTracker):
-        n_series, max_steps = n_series // 2, max_steps // 3
+        n_series, max_steps = n_series // 3, max_steps // 3
     others = np.random.default_rng(0).permutation(by_score[n_series // 2 :])[: n_series // 2]
     rows = np.r_[by_score[: n_series // 2], others]
     rows = rows[np.argsort(fit.assignment.clusters[rows], kind="stable")]

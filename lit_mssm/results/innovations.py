@@ -19,8 +19,10 @@ from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.distributions.sampling import sample
 from lit_mssm.inference.backends import plain_backend
 from lit_mssm.inference.exact.backend import ExactBackend
+from lit_mssm.inference.finite import FiniteRun
 from lit_mssm.inference.kalman.backend import KalmanBackend
 from lit_mssm.inference.kalman.paths import KalmanRun
+from lit_mssm.inference.online.finite import has_chances, one_step_scores
 from lit_mssm.inference.protocol import Backend
 from lit_mssm.inference.random_effects.posterior import HierarchicalRun
 from lit_mssm.inference.smc.backend import PROPOSALS, ParticleBackend
@@ -45,7 +47,7 @@ def innovations(
 ) -> Tensor:
     """(series, time, channel), NaN where nothing is seen. Parameters are (series, 1, ...).
 
-    They are exact where the run has them or is a Kalman filter's, and else ranks among `n_draws`.
+    They are exact where the filter is, and else ranks among `n_draws`.
     """
     run = backend.run(model, batch, history=False) if _is_cheap(backend, model) else None
     if isinstance(run, HierarchicalRun) and not hasattr(run, "innovations"):
@@ -56,6 +58,8 @@ def innovations(
         found = run.innovations()  # type: ignore[union-attr]
     elif isinstance(run, KalmanRun):
         found = _whitened(run)
+    elif is_finite(model) and has_chances(model):
+        found = one_step_scores(FiniteRun(model, batch))
     elif model.closed_form and isinstance(model.state_support, type(constraints.real)):
         found = _ranked(model, batch, _ensemble_update(batch), n_draws)
     else:

@@ -3,15 +3,16 @@
 from typing import NamedTuple
 
 import torch
-from scipy import special
 from torch import Tensor
 
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.online import switching
+from lit_mssm.inference.online.finite import FiniteTracker, has_chances
 from lit_mssm.inference.online.kalman import KalmanTracker, VaryingKalmanTracker
 from lit_mssm.inference.online.own_curves import CurveTracker
 from lit_mssm.inference.online.particles import ParticleTracker
-from lit_mssm.inference.online.tracker import Belief, Predictions, Rows, Tracker
+from lit_mssm.inference.online.tracker import Belief, Predictions, Rows, Tracker, mixture_score
+from lit_mssm.models.finite import is_finite
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.own_curves import OwnCurves
 
@@ -28,6 +29,8 @@ def tracker_for(mixture: Mixture) -> Tracker:
     family = mixture.family
     if isinstance(family, OwnCurves):
         return CurveTracker(mixture)
+    if is_finite(family) and family.variation is None and has_chances(family):
+        return FiniteTracker(mixture)
     if not family.is_linear:
         return ParticleTracker(mixture)
     has_own = family.variation is not None and family.variation.size > 0
@@ -58,7 +61,7 @@ def follow(
 
     predictions = Predictions(
         mixed(mean),
-        _mixture_score(score, shares),
+        mixture_score(score, shares),
         mixed(log_marginal.exp()).log(),
         mixed(mass),
         (
@@ -66,15 +69,3 @@ def follow(
         ).logsumexp(-1),
     )
     return Followed(own | {"recent": after[:, -1]}, predictions, after)
-
-
-def _mixture_score(scores: Tensor, shares: Tensor) -> Tensor:
-    """Return Φ^-1 of the weighted mean of Φ(scores), by logarithms to keep the tails exact."""
-    top = shares.argmax(-1, keepdim=True)
-    found = scores.take_along_dim(top, -1)[..., 0]
-    if (is_mixed := (shares.amax(-1) < 1).expand_as(found)).any():
-        scores, logs = scores[is_mixed].nan_to_num(0.0), shares.expand_as(scores)[is_mixed].log()
-        lower, upper = ((logs + torch.special.log_ndtr(x)).logsumexp(-1) for x in (scores, -scores))
-        size = torch.from_numpy(special.ndtri_exp(lower.minimum(upper).cpu().numpy())).to(found)
-        found[is_mixed] = size.where(lower < upper, -size)
-    return found

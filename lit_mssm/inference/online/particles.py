@@ -32,7 +32,7 @@ class ParticleTracker:
 
     Attributes:
         mixture: Of any family.
-        n_particles: For each cluster.
+        n_particles: For each cluster. With 256, fast oscillators raise too many false alarms.
         shrinkage: Of Liu and West's kernel.
         least_spread: Of the random effects' particles, as a share of their prior's.
         fewest: Of the particles that count. With fewer at two rows running, the filter has lost the
@@ -40,7 +40,7 @@ class ParticleTracker:
     """
 
     mixture: Mixture
-    n_particles: int = 256
+    n_particles: int = 1024
     shrinkage: float = 0.95
     least_spread: float = 0.03
     fewest: float = 4.0

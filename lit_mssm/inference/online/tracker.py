@@ -104,3 +104,15 @@ def student(standard: Tensor, degrees: Tensor) -> tuple[Tensor, Tensor]:
     half = (degrees + 1) / 2
     constant = half.lgamma() - (degrees / 2).lgamma() - (torch.pi * degrees).log() / 2
     return score * standard.sign(), constant - half * (standard.square() / degrees).log1p()
+
+
+def mixture_score(scores: Tensor, shares: Tensor) -> Tensor:
+    """Return Φ^-1 of the weighted mean of Φ(scores), by logarithms to keep the tails exact."""
+    top = shares.argmax(-1, keepdim=True)
+    found = scores.take_along_dim(top, -1)[..., 0]
+    if (is_mixed := (shares.amax(-1) < 1).expand_as(found)).any():
+        scores, logs = scores[is_mixed].nan_to_num(0.0), shares.expand_as(scores)[is_mixed].log()
+        lower, upper = ((logs + torch.special.log_ndtr(x)).logsumexp(-1) for x in (scores, -scores))
+        size = torch.from_numpy(special.ndtri_exp(lower.minimum(upper).cpu().numpy())).to(found)
+        found[is_mixed] = size.where(lower < upper, -size)
+    return found

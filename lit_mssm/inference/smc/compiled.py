@@ -104,7 +104,7 @@ def filter_on(
     first = filter_step(model, proposal, FilterState.before_any(batch, n_particles), seen)
     assert first.states is not None and first.parents is not None
 
-    n_kept, width = n_steps if history else 2, runner.row_length(n_particles)
+    n_kept, width = n_steps if history else 2, runner.row_length(program, n_particles)
     followers = first.follower[:, 0] if is_conditional else torch.full_like(batch.lengths, -1)
     arrays = FilterArrays(
         n_particles,

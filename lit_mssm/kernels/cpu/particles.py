@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from lit_mssm.kernels.cpu import machine_code
-from lit_mssm.kernels.cpu.stages import N_LANES, STAGES, Plan, StageWriter
+from lit_mssm.kernels.cpu.stages import STAGES, Plan, StageWriter, lanes_for
 from lit_mssm.kernels.program import Filter, FilterArrays
 from lit_mssm.runtime.cores import in_threads
 
@@ -22,8 +22,8 @@ _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_int64] * 17)
 _compiling: dict[bool, subprocess.Popen] = {}
 
 
-def row_length(n_particles: int) -> int:
-    return n_particles + -n_particles % N_LANES
+def row_length(program: Filter, n_particles: int) -> int:
+    return n_particles + -n_particles % lanes_for(program)
 
 
 def run(
@@ -34,7 +34,7 @@ def run(
     n_steps, dtype = arrays.shifts.shape[1], arrays.states.dtype
     loop = _loop(dtype == torch.float64)
     stages = machine_code.addresses(
-        program.digest, STAGES, lambda: StageWriter(program, N_LANES).text()
+        program.digest, STAGES, lambda: StageWriter(program, lanes_for(program)).text()
     )
     stages[1] *= program.averaged is not None
     frame = [seed, program.constants_on(arrays.states.device).data_ptr(), width]

@@ -8,14 +8,22 @@ from collections.abc import Sequence
 
 from llvmlite import ir
 
+from lit_mssm.kernels.counts import SAMPLERS
 from lit_mssm.kernels.cpu.writer import LONG, POINTER, SHORT, TYPES, VectorWriter, real
 from lit_mssm.kernels.graph import Node, Pace
 from lit_mssm.kernels.program import Filter
 
-N_LANES = 16  # two or four of AVX2's vectors, so that one need not wait for the other's results
 STAGES = ["begin", "averaged", "mass", "move"]
 # The frame goes on with the length of a row, and then each input's address and four strides.
 _WIDTH, _INPUTS = 2, 3
+
+
+def lanes_for(program: Filter) -> int:
+    """Return several of the processor's vectors, so that one need not wait for another's results.
+
+    Draws of counts are long chains, and so gain from more.
+    """
+    return 64 if any(node.operation in SAMPLERS for node in program.nodes) else 16
 
 
 class Plan:
@@ -47,6 +55,18 @@ class Plan:
         shared = [n for n in program.nodes if n in kept and n.pace is not Pace.PARTICLE]
         self.shared = {node: place for place, node in enumerate(shared)}
 
+        self.only_if_seen = self._only_if_seen(program)
+
+    def _only_if_seen(self, program: Filter) -> list[Node]:
+        """Return the nodes that an empty row, such as a sub-step, has no need of."""
+        weight = program.log_weight
+        if weight.operation != "where" or weight.arguments[0].pace is Pace.PARTICLE:
+            return []
+        _, density, otherwise = weight.arguments
+        always = {*program.graph.needed_by([*program.states, otherwise]), *program.before}
+        own = [n for n in program.graph.needed_by([density]) if n not in always]
+        return [n for n in own if n.pace is Pace.PARTICLE and self.stage_of[n] == len(STAGES) - 1]
+
     def scratch_size(self, width: int) -> int:
         """Return the length of the scratch array, in numbers of 8 bytes."""
         return len(self.rows) * width + len(self.shared) + 1
@@ -72,24 +92,29 @@ class StageWriter(VectorWriter):
         return str(self.module)
 
     def _write_shared(self, nodes: list[Node]) -> None:
-        self.n_lanes = 1
+        n_lanes, self.n_lanes = self.n_lanes, 1
         with self.scope():
             for node in nodes:
                 value = self.code(self._value(node))
                 if node in self.plan.shared:
                     self.builder.store(value, self._place(node), align=4)
-        self.n_lanes = N_LANES
+        self.n_lanes = n_lanes
 
     def _write_particles(
         self, nodes: list[Node], results: list[Node], out: ir.Value, now: ir.Value
     ) -> None:
         """The first result goes to `out`, and the others to the rows of `now`."""
         builder, is_double = self.builder, self.program.before[0].is_double
-        with self.counting(LONG(0), self.field(_WIDTH), N_LANES) as self.first:
-            self.lanes = builder.add(self.splat(self.first), self.vector(LONG)([*range(N_LANES)]))
+        with self.counting(LONG(0), self.field(_WIDTH), self.n_lanes) as self.first:
+            self.lanes = builder.add(
+                self.splat(self.first), self.vector(LONG)([*range(self.n_lanes)])
+            )
             self.counters = self.lanes, self.splat(self.time), self.splat(self.series)
+            weight, spared = self.program.log_weight, self.plan.only_if_seen
             for node in nodes:
-                if node not in self.program.before:
+                if node is weight and spared:
+                    self._write_weight_if_seen(spared)
+                elif node not in self.program.before and node not in spared:
                     value = self.code(self._value(node))
                     if node in self.plan.rows:
                         builder.store(value, self._in_row(node, self.first), align=4)
@@ -99,6 +124,18 @@ class StageWriter(VectorWriter):
                 )
                 place = self.at(out if row < 0 else now, offset, real(is_double))
                 builder.store(self.code(self.cast(self._fetched(node), is_double)), place, align=4)
+
+    def _write_weight_if_seen(self, nodes: list[Node]) -> None:
+        is_seen, density, otherwise = (weight := self.program.log_weight).arguments
+
+        def seen(before: Node) -> Sequence[Node]:
+            for node in nodes:
+                self._value(node)
+            return 0 * before, self.values[density]
+
+        self.values[weight] = self.repeat(self._fetched(is_seen), [self._fetched(otherwise)], seen)[
+            0
+        ]
 
     def _value(self, node: Node) -> Node:
         """Write a node of this stage."""
@@ -137,7 +174,7 @@ class StageWriter(VectorWriter):
 
     def _parents(self) -> Sequence[ir.Value]:
         builder, first = self.builder, self.at(self.parents, self.first, SHORT)
-        places = [self.at(first, LONG(lane), SHORT) for lane in range(N_LANES)]
+        places = [self.at(first, LONG(lane), SHORT) for lane in range(self.n_lanes)]
         return [builder.zext(builder.load(place, typ=SHORT), LONG) for place in places]
 
     def _in_row(self, node: Node, particle: ir.Value) -> ir.Value:

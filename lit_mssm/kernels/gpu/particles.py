@@ -12,7 +12,7 @@ from lit_mssm.kernels.program import Filter, FilterArrays
 MAX_PARTICLES = 2**12  # more would not fit in a block's registers
 
 
-def row_length(n_particles: int) -> int:
+def row_length(program: Filter, n_particles: int) -> int:
     if n_particles > MAX_PARTICLES:
         raise Untraceable(f"a GPU's kernel holds at most {MAX_PARTICLES:,} particles")
     return max(triton.next_power_of_2(n_particles), 32)
