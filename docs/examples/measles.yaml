@@ -7,4 +7,4 @@ data:
   simulation:  # fast outbreaks and slow ones, of which some die out at once
     sizes: [20, 20]
     length: 25
-    params: {contact: [60.0, 35.0], reporting: 0.4}
+    params: {contact: [90.0, 50.0], reporting: 0.4, susceptible_share: 0.1}

@@ -48,7 +48,7 @@ def _count(writer: Any, mean: Node, chance: Node, recursion: Callable[[], Sequen
                 term = term * (a / call("max", k, 1) - b)
                 left = where(left > 0, left - term, left)
             # Rounding can leave the terms' sum just short of the level.
-            return where(left > 0, term > 1e-12, 0), k, term, left
+            return where(left > 0, where(k < rough, 1, term > 2e-7), 0), k, term, left
 
         left = level - first
         going = where(rough < LARGE, left > 0, 0)

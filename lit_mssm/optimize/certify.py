@@ -120,7 +120,7 @@ def _corrected(
     )
     sample, seed = Subsample(*memory.subsample).real(), objective.seed_for(state, "check")
     # The bootstrap filter's chains are long already, and with more particles they mix faster.
-    precise = finer.proposal != "bootstrap"
+    precise = finer.proposal != "bootstrap" or not mixture.family.has_density
     scores = sample.scores(finer, mixture, data, state.log_ratios, precise, seed, copies).halves
     first, second = scores.nan_to_num(0.0, 0.0, 0.0) * sample.gradient_weights[:, None]
     # The halves share the start of their chain, whose noise only whole replicates have shown.

@@ -60,9 +60,8 @@ def observations_only(table: Table, options: ReadOptions) -> ReadOptions:
         pd.Series(series).duplicated().to_numpy() & (events >= 3),
         "where NONMEM starts afresh. Add the column of the occasion to --data.id.",
     )
-    for name in called(
-        *set(amount).intersection(map(name_key, options.inputs + options.covariates))
-    ):
+    lasting = {*map(name_key, options.inputs + options.covariates)}
+    for name in called(*lasting.intersection(amount).difference(map(name_key, options.events))):
         doses = doses * is_event
         is_late = times > pd.Series(times).groupby(series).transform("min").to_numpy()
         is_repeated = pd.Series(doses != 0).groupby(series).cumsum().to_numpy() > 1
