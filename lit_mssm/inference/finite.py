@@ -15,7 +15,9 @@ from torch import Tensor
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.inference.exact.backend import ExactBackend
+from lit_mssm.kernels.graph import Untraceable
 from lit_mssm.kernels.scans import recurrence
+from lit_mssm.kernels.targets import note_filter
 from lit_mssm.models import finite
 from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.densities import emission_log_density, steps_of
@@ -100,13 +102,19 @@ class FiniteRun:
     @unvalidated()
     def _forward(self) -> tuple[Tensor, Tensor]:
         """Return f, as (series, time, value), and the log-likelihood."""
-        batch, loop = self.batch, _forward_step
-        first = self._first
-        is_later = batch.valid & (torch.arange(batch.n_steps, device=first.device) > 0)
-        given = first, self.model, steps_of(batch), self._moves, batch.values
-        _, filtered, total = (loop if len(self.states) <= MAX_COMPILED else loop.in_torch)(
-            *given, batch.mask & batch.valid[..., None], is_later, batch.valid
-        )
+        batch, seen, refusal = self.batch, self.batch.mask & self.batch.valid[..., None], None
+        is_later = batch.valid & (torch.arange(batch.n_steps, device=seen.device) > 0)
+        rows = batch.values, seen, is_later, batch.valid
+        given = self._first, self.model, steps_of(batch), self._moves, *rows
+        try:
+            if len(self.states) > MAX_COMPILED:
+                raise Untraceable(f"torch is as fast with over {MAX_COMPILED} states")
+            _, filtered, total = _forward_step.compiled(*given)
+        except Untraceable as reason:
+            refusal = reason.with_traceback(None)
+        if refusal is not None:
+            _, filtered, total = _forward_step.in_torch(*given)
+        note_filter(seen.device, len(batch) * batch.n_steps, refusal)
         return filtered, total[:, 0]
 
 

@@ -23,8 +23,8 @@ def is_finite(family: StateSpaceModel) -> bool:
 
 def all_states(model: StateSpaceModel, like: Tensor) -> Tensor:
     """Return every value of the state, as (value, state_dim)."""
-    levels = _levels(model)
-    levels = torch.arange(levels.start, levels.stop, dtype=like.dtype, device=like.device)
+    whole = _levels(model)
+    levels = torch.arange(whole.start, whole.stop, dtype=like.dtype, device=like.device)
     return torch.cartesian_prod(*[levels] * model.state_dim).view(-1, model.state_dim)
 
 

@@ -50,6 +50,7 @@ class StochasticNewton:
         max_copies: A lone series is scored in this many copies, and held to a tolerance that much
             finer, down to a tenth of an error. Two get a quarter as many, and so on.
         patience: The steps at one point after which scores that are all noise end the fit.
+        least_curvature: For a step, in any direction: this share of one series' `Scores.complete`.
     """
 
     subsample_series: int = 96
@@ -63,6 +64,7 @@ class StochasticNewton:
     misfit: float = 3.0
     max_copies: int = 64
     patience: int = 3
+    least_curvature: float = 0.0
 
     def start(self, mixture: Mixture, data: Batch, seed: int) -> Tensor:
         return start_from_groups(mixture, data)
@@ -182,6 +184,7 @@ class StochasticNewton:
             scores,
             sample,
             mixture.n_logits,
+            max(1e-3, self.least_curvature / len(objective.data)),
         )
         noise = information.noise / copies / (1 if is_pooled else 2)
         gradient = sample.gradient_weights @ replicates[-1][: sample.n_real]

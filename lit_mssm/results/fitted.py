@@ -26,6 +26,7 @@ from lit_mssm.inference.protocol import Backend
 from lit_mssm.inference.variational.elbo import bounds_of_all
 from lit_mssm.models.diffusion import Diffusion
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.models.process import Process
 from lit_mssm.models.validation import checked_batch
 from lit_mssm.results.ahead import at_steps, steps_ahead, steps_within
 from lit_mssm.results.asked import with_repeated_inputs
@@ -132,13 +133,13 @@ class FittedMixture:
         """
         _check_level(level)
         series = self.prepared(series)
-        if times is not None and getattr(self.mixture.family, "accumulators", ()):
+        family = self.mixture.family
+        if times is not None and isinstance(family, Process) and family.accumulators:
             raise InputError("accumulators count from row to row, so states have no other times")
-        anywhere = self.mixture.family.starts_anywhere
         longer, asked = (
             (series, None)
             if times is None
-            else steps_within(series, times, anywhere, self._changing)
+            else steps_within(series, times, family.starts_anywhere, self._changing)
         )
         bands = self._prediction(series, self._batch(longer), memberships, level, "smooth").states()
         return bands if asked is None else at_steps(bands, asked)

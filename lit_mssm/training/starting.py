@@ -23,6 +23,8 @@ from lit_mssm.settings import TrainingSettings
 ANCHOR_STRENGTH = 5.0  # log odds of a series' first group against each other one
 RANDOM_SPREAD = 0.1  # in unconstrained units
 MAX_PARAMETERS = 6000  # their covariance is a dense matrix
+SIMULATOR_RULE = StochasticNewton(max_copies=36, damping=0.05, least_curvature=0.2)
+"""Scores say nothing beyond the points that were probed, so a step along a ridge stays near."""
 
 
 def step_rule_for(family: StateSpaceModel) -> StepRule:
@@ -30,6 +32,8 @@ def step_rule_for(family: StateSpaceModel) -> StepRule:
     backend = choose_backend(family)
     if isinstance(backend, SiteBackend):
         return ExpectationMaximisation()
+    if not family.has_density:
+        return SIMULATOR_RULE
     if isinstance(backend, SubStepBackend):
         return SUB_STEP_RULE
     return QuasiNewton() if isinstance(backend, ExactBackend) else StochasticNewton()

@@ -51,7 +51,9 @@ def filtered(model, batch, proposal, n_particles, retained=None, history=True):
     torch.manual_seed(0)
     given = batch, proposal, n_particles, history, retained is not None
     total, kept = compiled.filter_on(program, arguments, *given)
-    return ParticleRun(model, batch, total + cumulative_weights(kept[2][-1])[1], *kept, True)
+    return ParticleRun(
+        model, batch, total + cumulative_weights(kept[2][-1])[1], *kept, proposal, True
+    )
 
 
 def prepared(name, mixture, batch, monkeypatch):

@@ -141,5 +141,11 @@ def _rotations(*shape: int, size: int) -> Tensor:
 def _live_entries(models: PairModels) -> Tensor:
     """Return the entries of a row that are not fixed, on the CPU."""
     rows, model = models.differentiable()
-    total = sum((value * torch.rand_like(value)).sum() for value in model.bound_values.values())
-    return torch.autograd.grad(total, rows)[0].flatten(0, 1).any(0).nonzero()[:, 0].cpu()
+    values = torch.cat([value.flatten() for value in model.bound_values.values()])
+    return (
+        torch.autograd.grad(values, rows, torch.rand_like(values))[0]
+        .flatten(0, 1)
+        .any(0)
+        .nonzero()[:, 0]
+        .cpu()
+    )

@@ -40,12 +40,13 @@ def outer_product_information(
     scores: Scores,
     sample: Subsample,
     n_weights: int,
+    least_share: float = 1e-3,
 ) -> Information:
     """From (replicate, series, parameter) scores; the last `n_weights` parameters are logits.
 
     The last `scores` bound it: no curvature exceeds their `complete`, nor lies below their `floor`
     or far below their `typical`. A series is shrunk until its score is within 5 times a typical
-    one, and its noise within 3.
+    one, and its noise within 3. The curvature for steps is at least `least_share` of `complete`.
     """
     complete, floor = scores.complete, scores.floor
     n_replicates, n_series, size = replicates.shape
@@ -78,7 +79,7 @@ def outer_product_information(
     caution = 1 + (size / n_series) ** 0.5
     basis = (complete + prior) @ directions
     curvature = (
-        basis * (caution * (shares.clamp(min=0.0) + null_spread)).clamp(1e-3, 1.0)
+        basis * (caution * (shares.clamp(min=0.0) + null_spread)).clamp(least_share, 1.0)
     ) @ basis.T
 
     by_clarity = _spectrum(products, noise + 1e-3 * complete + prior, errors)

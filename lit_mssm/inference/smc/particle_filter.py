@@ -9,7 +9,6 @@ from torch import Tensor
 from lit_mssm.data.batch import Batch
 from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.inference.smc import compiled
-from lit_mssm.inference.smc.proposals.bootstrap import Bootstrap
 from lit_mssm.inference.smc.resampling import cumulative_weights, select, systematic_draw
 from lit_mssm.inference.smc.step import FilterState, Proposal, filter_step, observations
 from lit_mssm.inference.smc.trace_check import checked_program
@@ -36,6 +35,7 @@ class ParticleRun:
     states: Tensor  # (time, state, series, particle)
     parents: Tensor  # (time, series, particle)
     log_weights: Tensor  # (time, series, particle), given the data up to that step
+    proposal: Proposal
     is_compiled: bool = False  # and so the model's trace has been checked
 
     def last_states(self, n_draws: int) -> Tensor:
@@ -87,8 +87,8 @@ class ParticleRun:
         rows = torch.arange(len(self.batch), device=self.states.device).repeat(n_draws)
         n_particles, paths = self.states.shape[-1], []
         for part in rows.split(math.ceil(max_numbers / self.states[:, :, 0].numel())):
-            model = of_series(self.model, part)
-            paths.append(run_particles(model, self.batch[part], n_particles, Bootstrap()).paths(1))
+            model, proposal = of_series(self.model, part), self.proposal.take(part)
+            paths.append(run_particles(model, self.batch[part], n_particles, proposal).paths(1))
         return torch.cat(paths, 1)[0].unflatten(0, (n_draws, -1))
 
     def _draw_last(self, n_draws: int) -> Tensor:
@@ -158,7 +158,7 @@ def run_particles(
     note_filter(total.device, len(batch) * batch.n_steps, refusal)
     total = total + cumulative_weights(kept[2][-1])[1]
     total = total.masked_fill(total < -1e29, -math.inf)
-    return ParticleRun(model, batch, total, *kept, refusal is None)
+    return ParticleRun(model, batch, total, *kept, proposal, refusal is None)
 
 
 def _filter_in_torch(
