@@ -154,15 +154,16 @@ def london(folder: Path, seed: int, n_particles: int = 10_000, n_runs: int = 10)
     return pooled[0], f"pypomp {pooled[1]}; published -3,804.9", f"{ours:.1f}; pypomp {theirs:.1f}"
 
 
-def towns(folder: Path, seed: int, last_year: int = 1952) -> Row:
-    """The course of an infection is held at round values, and the towns' mixing is left free."""
+def towns(folder: Path, seed: int, last_year: int = 1951) -> Row:
+    """R0, the seasons and the course of an infection are held at round values."""
     frame = towns_table(folder, last_year)
-    free = "R0", "iota", "sigmaSE", "rho", "psi", "S_0"
+    free = "iota", "sigmaSE", "rho", "psi", "S_0"
     declared = populations.Towns(DataProfile.standard()).declared_parameters()
     fixed = {name: p.default.item() for name, p in declared.items() if name not in free}
     model = StateSpaceMixture(
         2, populations.Towns, random_state=seed, fixed=fixed, columns=TOWN_COLUMNS
     )
+    model.set_params(overrides={"refine.particles": 256, "refine.max_epochs": 12})
     seconds = timed(model.fit, frame)[1]
     sizes = frame.groupby("town")["pop"].mean().round()
     print(model.assignments().join(sizes).sort_values("pop"), model.summary(), sep="\n")

@@ -35,6 +35,8 @@ from lit_mssm.kernels.targets import reporting_filter
 from lit_mssm.models.checker_paths import check_paths
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.own_curves import OwnCurves
+from lit_mssm.models.priors import prior_text
+from lit_mssm.models.pulls import log_prior
 from lit_mssm.optimize.splitting import redundant_clusters
 from lit_mssm.optimize.state import State
 from lit_mssm.results.assignment import Assignment, assignment_of
@@ -51,6 +53,7 @@ from lit_mssm.results.membership import (
     membership_effects,
     relative_entropy,
 )
+from lit_mssm.results.outcomes import outcome_summary
 from lit_mssm.results.own_errors import cluster_errors
 from lit_mssm.runtime.parallel import across_ranks
 from lit_mssm.runtime.randomness import derive_seed
@@ -124,6 +127,7 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
     summary = _summary(model, series, assignment, likelihood, trained)
     summary |= _about_clusters(model, assignment, weights, errors) | {"filter": loop}
 
+    summary |= _about_priors(mixture, settings)
     failure = failed_check(summary, likelihood, progress, order)
     summary["converged"] &= failure is None and trained.cut_short is None
     problems, collapsed = suitability_problems(
@@ -147,6 +151,9 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
         for text in assignment.problems(data.n_seen.sum(1).cpu().numpy())
     ]
     summary |= {"converged": False, "collapsed": collapsed} if collapsed else {}
+
+    if series.outcomes is not None:
+        summary |= outcome_summary(mixture, backend, data, series, likelihood, errors.covariance)
 
     sites = None
     if isinstance(backend, HierarchicalParticles):
@@ -221,6 +228,7 @@ def _as_given(summary: dict[str, Any], series: SeriesSet) -> dict[str, Any]:
     return summary | {
         **{name: summary[name] + gain for name in ("log_likelihood", "elbo", "bic_paper")},
         **{name: summary[name] - 2 * len(series) * gain for name in ("aic", "bic", "icl")},
+        "total_log_likelihood": summary["total_log_likelihood"] + len(series) * gain,
         "likelihood_of": likelihood_of(series.transform),
     }
 
@@ -261,6 +269,7 @@ def _summary(
         "inputs": list(series.input_names),
         "elbo": elbo,
         "log_likelihood": log_likelihood,
+        "total_log_likelihood": n_series * log_likelihood,
         "log_likelihood_error": math.hypot(likelihood.error, max(bias[0], 0.0), bias[1]),
         "aic": 2 * (n_parameters - n_series * log_likelihood),
         "bic": own_bic,
@@ -279,6 +288,17 @@ def _summary(
         "reseeds": trained.reseeds
         + ["refinement: a redundant cluster took part of another"] * split,
         "skipped_steps": trained.n_skipped,
+    }
+
+
+def _about_priors(mixture: Mixture, settings: Settings) -> dict[str, Any]:
+    if not (priors := mixture.family.priors):
+        return {}
+    given = {name: p.prior for name, p in mixture.declared.items()} | settings.model.priors
+    return {
+        "estimate": "posterior mode",
+        "priors": {prior.label: prior_text(given[prior.label]) for prior in priors},
+        "log_prior": float(log_prior(mixture, mixture.vector().double())),
     }
 
 

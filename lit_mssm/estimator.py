@@ -37,9 +37,11 @@ from lit_mssm.results.chosen import load_chosen
 from lit_mssm.results.directions import positions_of
 from lit_mssm.results.family_changes import accepting_changed_family
 from lit_mssm.results.fit import Fit, bic, n_steps_seen
+from lit_mssm.results.intervals import interval_columns
 from lit_mssm.results.manifest import BEST, REPORT, SUMMARY
 from lit_mssm.results.migrations import current_estimator_state, offer_pickled_families
 from lit_mssm.results.outputs import check_report
+from lit_mssm.results.ratio_tests import Test, with_tests
 from lit_mssm.results.rescoring import choose_at_one_fidelity
 from lit_mssm.results.selection import Candidate, check_criterion
 from lit_mssm.results.series_params import series_params
@@ -88,7 +90,8 @@ class StateSpaceMixture(ClusterMixin, TransformerMixin, BaseEstimator):
         family: A built-in's name, "file.py:Class", or a subclass of StateSpaceModel.
         random_state: A seed, a RandomState or Generator to draw one from, or None for a fresh one.
         n_init: Restarts for each M, with consecutive seeds.
-        criterion: What chooses among them: "bic" or "bic_paper".
+        criterion: What chooses among them: "bic", "bic_paper" or "bootstrap".
+        replicates: Of each bootstrap likelihood ratio test.
         max_epochs: Stretches or shortens every stage in proportion.
         options: The family's own arguments.
         fixed: Parameters to hold, by name: one value, or one per cluster.
@@ -98,6 +101,7 @@ class StateSpaceMixture(ClusterMixin, TransformerMixin, BaseEstimator):
         shared_spreads: Estimate one set of spreads for all clusters.
         shifted: Parameters that covariates shift, each with its covariates.
         membership: The covariates on which membership depends. Default: all.
+        priors: Torch distributions in natural units, or their text, by parameter.
         columns: How to read X: id, time, values, inputs, transform and the other `--data.*` flags.
         config: A shipped config's name, a YAML file or a dict. Default: the family's shipped one.
         overrides: Any other settings by dotted name, such as {"refine.particles": 64}.
@@ -131,6 +135,7 @@ class StateSpaceMixture(ClusterMixin, TransformerMixin, BaseEstimator):
         *,
         n_init: int = 1,
         criterion: str = "bic",
+        replicates: int = 99,
         max_epochs: int | None = None,
         options: Mapping[str, Any] | None = None,
         fixed: Mapping[str, Any] | None = None,
@@ -140,6 +145,7 @@ class StateSpaceMixture(ClusterMixin, TransformerMixin, BaseEstimator):
         shared_spreads: bool | None = None,
         shifted: Mapping[str, Any] | None = None,
         membership: Sequence[str] | None = None,
+        priors: Mapping[str, Any] | None = None,
         columns: Mapping[str, Any] | None = None,
         config: str | Path | Mapping[str, Any] | None = None,
         overrides: Mapping[str, Any] | None = None,
@@ -150,6 +156,7 @@ class StateSpaceMixture(ClusterMixin, TransformerMixin, BaseEstimator):
         self.random_state = random_state
         self.n_init = n_init
         self.criterion = criterion
+        self.replicates = replicates
         self.max_epochs = max_epochs
         self.options = options
         self.fixed = fixed
@@ -159,6 +166,7 @@ class StateSpaceMixture(ClusterMixin, TransformerMixin, BaseEstimator):
         self.shared_spreads = shared_spreads
         self.shifted = shifted
         self.membership = membership
+        self.priors = priors
         self.columns = columns
         self.config = config
         self.overrides = overrides
@@ -166,7 +174,7 @@ class StateSpaceMixture(ClusterMixin, TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None, *, inputs: Any = None) -> Self:
         """Fit every candidate and keep the best. `y` is ignored."""
-        check_criterion(self.criterion)
+        check_criterion(self.criterion, arguments.whole(self.replicates, "replicates"))
         counts = arguments.cluster_counts(self.n_clusters, self.family)
         n_init = arguments.whole(self.n_init, "n_init")
         base = arguments.settings_of(self.get_params(deep=False))
@@ -190,11 +198,10 @@ class StateSpaceMixture(ClusterMixin, TransformerMixin, BaseEstimator):
             fits, problems = self._fit_each(plans, series)
         best = next(iter(fits.values()))
         if len(plans) > 1:
-            selection = choose_at_one_fidelity(
-                [Candidate(name, f.summary, f.assignment.clusters) for name, f in fits.items()],
-                fits.__getitem__,
-                self.criterion,
-            )
+            candidates = [Candidate(n, f.summary, f.assignment.clusters) for n, f in fits.items()]
+            selection = choose_at_one_fidelity(candidates, fits.__getitem__, self.criterion)
+            if self.criterion == "bootstrap":
+                selection = self._tested(selection, candidates, fits)
             if len(counts) == 1:
                 selection["warnings"] = []  # they concern the choice of M, and none was asked for
             selection["warnings"] += problems
@@ -430,6 +437,29 @@ class StateSpaceMixture(ClusterMixin, TransformerMixin, BaseEstimator):
         result = drawn.values, np.array(drawn.labels).astype(np.int64)
         return (*result, states.astype(np.float64)) if return_states else result
 
+    def intervals(
+        self,
+        method: str = "profile",
+        parameters: Sequence[str] | str | None = None,
+        level: float = 0.95,
+        *,
+        replicates: int = 199,
+    ) -> pd.DataFrame:
+        """Intervals for the rows of `summary()`, by "wald", "profile" or "bootstrap".
+
+        `open` names a side on which the data set no bound. The last intervals are kept for the
+        report and for `plots.plot_profiles`.
+        """
+        check_is_fitted(self)
+        from lit_mssm.cli.display import progress_bar
+        from lit_mssm.intervals.table import intervals_of
+
+        given = method, parameters, level, arguments.whole(replicates, "replicates")
+        with within_usable_cores(), progress_bar(self.verbose) as show:
+            found = intervals_of(self.result_, *given, show)
+        self.result_ = replace(self.result_, intervals=found)
+        return pd.DataFrame(interval_columns(found))
+
     def backtest(self, horizon: int, *, level: float = 0.9) -> pd.DataFrame:
         """Fit again without each series' last `horizon` steps, and score their forecasts.
 
@@ -507,6 +537,20 @@ class StateSpaceMixture(ClusterMixin, TransformerMixin, BaseEstimator):
                     say(f"{name}: BIC {fits[name].summary['bic']:.1f}")
         return fits, problems
 
+    def _tested(
+        self, selection: dict[str, Any], candidates: list[Candidate], fits: dict[str, Fit]
+    ) -> dict[str, Any]:
+        from lit_mssm.cli.display import progress_bar
+
+        with _quiet_fitting(), alone(), progress_bar(self.verbose) as show:
+            from lit_mssm.bootstrap_tests import replicate_statistic
+
+            def statistic(test: Test, number: int) -> float:
+                show(f"{test.n_clusters} or {test.against}", number / self.replicates, "")
+                return replicate_statistic(fits[test.name], test.against, number)
+
+            return with_tests(selection, candidates, statistic, self.replicates)
+
     def _adopt(self, fit: Fit, family: Family) -> None:
         mixture = fit.model.mixture
         self.result_, self._fitted_family = fit, arguments.anchored(family)
@@ -542,6 +586,7 @@ class StateSpaceMixture(ClusterMixin, TransformerMixin, BaseEstimator):
         return replace(
             given,
             label=None,
+            outcomes=[],
             missing=given.missing or fitted.missing,
             incomplete=given.incomplete or fitted.incomplete,
             accept=given.accept or fitted.accept,
@@ -602,7 +647,8 @@ def _same_numbers(first: SeriesSet, second: SeriesSet) -> bool:
     def parts(series: SeriesSet) -> tuple[NDArray[Any], ...]:
         offsets = series.grid.offsets if series.grid else np.zeros(len(series))
         others = (
-            np.zeros(0) if part is None else part for part in (series.row_times, series.covariates)
+            np.zeros(0) if part is None else part
+            for part in (series.row_times, series.covariates, series.row_sides)
         )
         return series.lengths, offsets, series.as_read, series.row_inputs, *others
 

@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch.distributions import Distribution
 
 from lit_mssm.errors import InputError
 from lit_mssm.families.registry import BUILT_IN, Family, family_name, find_family
+from lit_mssm.models.priors import prior_text
 from lit_mssm.settings import (
     ModelSettings,
     Settings,
@@ -20,7 +22,7 @@ from lit_mssm.settings import (
     read_config,
 )
 
-FREEDOMS = ("varying", "covariance", "shared_spreads", "shifted", "membership")
+FREEDOMS = ("varying", "covariance", "shared_spreads", "shifted", "membership", "priors")
 _OWN_ARGUMENT = {
     "model.family": "family",
     "model.n_clusters": "n_clusters",
@@ -43,7 +45,7 @@ def settings_of(params: Mapping[str, Any]) -> Settings:
         "trainer.max_epochs": params["max_epochs"],
         "data": params["columns"],
     }
-    for argument in "options", "fixed", "shifted", "columns", "overrides":
+    for argument in "options", "fixed", "shifted", "priors", "columns", "overrides":
         if not isinstance(params[argument], Mapping | None):
             raise InputError(f"{argument} must be a dict or None, got {params[argument]!r}")
     given = {key: value for key, value in named.items() if value is not None}
@@ -91,6 +93,8 @@ def plain(value: Any) -> Any:
     """A copy without NumPy's types, which searches hand out and YAML cannot hold."""
     if isinstance(value, Mapping):
         return {str(key): plain(entry) for key, entry in value.items()}
+    if isinstance(value, Distribution):
+        return prior_text(value)
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, list | tuple | range | set):

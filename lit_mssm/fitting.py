@@ -14,6 +14,7 @@ from lit_mssm.data.series import SeriesSet
 from lit_mssm.diagnostics.problem import Problem
 from lit_mssm.families.code import code_digests
 from lit_mssm.families.registry import Family
+from lit_mssm.inference.backends import choose_backend
 from lit_mssm.kernels.targets import SWITCH
 from lit_mssm.report.page import write_results
 from lit_mssm.results.fingerprints import decisive_settings, fingerprint
@@ -121,6 +122,21 @@ def fit_mixture(
         if folder is not None and manifest is not None and trainer.is_global_zero:
             write_results(fit, folder, manifest, report)
         return fit
+
+
+def fitted_likelihood(settings: Settings, series: SeriesSet, family: Family | None) -> float:
+    """Return the summed log-likelihood of a fit, without its errors, checks or files."""
+    with quiet_libraries(), within_usable_cores(), alone():
+        source = SeriesDataModule(_unlogged(settings), series, family)
+        module = MixtureModule(source)
+        trainer = build_trainer(placed(source.settings, series), source.schedule.n_epochs, [], None)
+        train(trainer, module, source, None, None)
+        mixture, state = module.to(trainer.strategy.root_device).mixture, module.progress
+        backend = choose_backend(
+            mixture.family, *((*state.fidelity[:2], state.sites) if state else ())
+        )
+        found = backend.likelihood(mixture, module.data, None, settings.seed_everything)
+        return float(found.per_series.clamp(min=-1e9).sum())
 
 
 def settled(

@@ -23,7 +23,7 @@ from lit_mssm.settings import Settings, family_defaults
 
 MAX_SERIES = 600  # from which the directions are learned
 MAX_ESTIMATES = 3500  # of all clusters; more would take longer for their errors than for the fit
-_NOT_FOR_AUTO = ("fixed", "shared", "varying", "shifted")
+_NOT_FOR_AUTO = ("fixed", "shared", "varying", "shifted", "priors")
 _DIFFERENCES = {
     "curve": "their {} over time",
     "season": "the shape of their season",
@@ -62,6 +62,11 @@ def choose_model(settings: Settings, series: SeriesSet, family: Family | None = 
         is_contested = route.is_contested and not any(getattr(model, n) for n in _NOT_FOR_AUTO)
         return Choice(
             _routed(settings, route), None, {}, sentence, {}, not model.n_clusters, is_contested
+        )
+    if series.row_sides is not None:
+        raise InputError(
+            "the auto family has no model of censored values. Choose one with --config: "
+            "trajectory for a curve in time, or linear for dynamics."
         )
     _check_settings(settings)
     data = checked_batch(auto, series)

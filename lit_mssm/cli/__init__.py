@@ -31,6 +31,7 @@ VERBS = {
     "monitor": "Judge each row of series by its prediction, and raise alarms.",
     "changes": "Find when series moved from one cluster to another.",
     "backtest": "Fit again without the last steps, and score their forecasts.",
+    "intervals": "Find intervals for the estimates, by profile likelihood or the bootstrap.",
     "smooth": "Estimate the latent states of series, with bands.",
     "simulate": "Write simulated series, from a config or a fitted run.",
     "report": "Write report.html for a run or a sweep.",

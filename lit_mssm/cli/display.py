@@ -108,6 +108,7 @@ def show_fit(fit: "Fit") -> None:
         say(summary["model_choice"])
     _show_estimates(fit)
     _show_membership(summary)
+    _show_outcomes(summary)
     figures = [
         f"log-likelihood {summary['log_likelihood']:.2f} "
         f"± {summary['log_likelihood_error']:.2f} per series",
@@ -119,6 +120,12 @@ def show_fit(fit: "Fit") -> None:
     say(", ".join(figures))
     if "aic" in summary:
         say(", ".join(_further_figures(summary)))
+    if priors := summary.get("priors"):
+        named = ", ".join(f"{name} ~ {text}" for name, text in priors.items())
+        say(
+            f"The estimates are the posterior mode, with {named}. "
+            "The log-likelihood and the BIC leave the priors out."
+        )
     if "likelihood_of" in summary:
         say(f"Parameters are in transformed units; likelihoods are of {summary['likelihood_of']}.")
     for note in summary["reseeds"]:
@@ -169,6 +176,16 @@ def _show_membership(summary: dict[str, Any]) -> None:
         show_table(["", "cluster", "odds ratio", "95% interval"], rows)
 
 
+def _show_outcomes(summary: dict[str, Any]) -> None:
+    from lit_mssm.results.outcomes import outcome_rows
+
+    if rows := outcome_rows(summary):
+        say("Mean outcomes, corrected for misclassification:")
+        show_table(
+            ["", *(f"cluster {k}" for k in range(summary["n_clusters"])), "p, if equal"], rows
+        )
+
+
 def _further_figures(summary: dict[str, Any]) -> Iterator[str]:
     yield f"AIC {summary['aic']:.0f}"
     if summary["n_clusters"] > 1:
@@ -186,7 +203,7 @@ def _optional(value: float | None, spec: str) -> str:
 def show_selection(selection: dict[str, Any]) -> None:
     from lit_mssm.results.selection import describe_model
 
-    rows, by_paper = selection["rows"], selection["criterion"] == "bic_paper"
+    rows = selection["rows"]
     options, noisy = list(rows[0]["options"]), any(row["bic_error"] for row in rows)
     header = ["M", *options, "BIC", "paper's BIC", "AIC", "ICL", "log-lik."]
     cells = [
@@ -205,7 +222,18 @@ def show_selection(selection: dict[str, Any]) -> None:
         for row in rows
     ]
     show_table([*header, "entropy", "sizes", "fits", "agreement"], cells)
-    criterion = "the paper's BIC" if by_paper else "BIC"
+    if tests := selection.get("tests"):
+        formats = {
+            "n_clusters": "",
+            "against": "",
+            "statistic": ".2f",
+            "p_value": ".2g",
+            "replicates": "",
+        }
+        cells = [[format(test[name], spec) for name, spec in formats.items()] for test in tests]
+        show_table(["M", "against", "twice the gain", "p", "replicates"], cells)
+    names = {"bic": "BIC", "bic_paper": "the paper's BIC", "bootstrap": "bootstrap tests"}
+    criterion = names[selection["criterion"]]
     ari = next(row["ari"] for row in rows if row["chosen"])
     say(
         f"* Chosen by {criterion}: {describe_model(selection)} ({selection['best']})"

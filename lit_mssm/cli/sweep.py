@@ -58,6 +58,10 @@ def run(arguments: Namespace) -> None:
     )
     if "n_clusters" in arguments.given[0].get("model", {}):
         raise InputError("a sweep sets model.n_clusters itself; give the range with --clusters")
+    if arguments.criterion == "bootstrap" and (dims or not 19 <= arguments.replicates <= 9999):
+        raise InputError(
+            "--criterion bootstrap takes 19 to 9,999 --replicates, and no --state_dims"
+        )
     if (arguments.plan or arguments.cell is not None) and not arguments.out:
         raise InputError("--plan and --cell need --out")
     with output_folder(arguments, f"{settings.model.family}-sweep") as folder:
@@ -87,7 +91,7 @@ def _fit_all(settings: Settings, cells: list[Cell], folder: Path, arguments: Nam
             on_start=tally.start,
             on_event=tally.note,
         )
-    selection = choose_and_show(folder, arguments.criterion, settings.model.family)
+    selection = choose_and_show(folder, arguments, settings.model.family)
     compared = [(row["n_clusters"], row["options"]) for row in selection["rows"]]
     if any((cell.n_clusters, cell.options) not in compared for cell in cells):
         raise FitError("every restart of some model failed, so the comparison is incomplete")
@@ -102,7 +106,10 @@ def _plan(settings: Settings, cells: list[Cell], folder: Path, arguments: Namesp
     with locked(folder):
         missing = set(enrol(job, cells, folder, arguments.overwrite))
     numbers = ",".join(str(number) for number, cell in enumerate(cells) if cell in missing)
-    print(numbers, arguments.criterion, job.settings.model.family, sep="\n")
+    criterion = arguments.criterion + f" {arguments.replicates}" * (
+        arguments.criterion == "bootstrap"
+    )
+    print(numbers, criterion, job.settings.model.family, sep="\n")
 
 
 def _fit_one(settings: Settings, cells: list[Cell], folder: Path, number: int) -> None:

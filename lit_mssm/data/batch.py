@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lit_mssm.data.series import SeriesSet
 
-TIMED = ("values", "mask", "inputs", "times", "gaps")  # the fields with a time axis
+TIMED = ("values", "mask", "inputs", "times", "gaps", "sides")  # the fields with a time axis
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Batch:
     times: Tensor | None = None  # (series, time) as recorded; None counts the steps instead
     gaps: Tensor | None = None  # (series, time): since the step before, with `times`
     covariates: Tensor | None = None  # (series, covariate)
+    sides: Tensor | None = None  # like `values`: as in `SeriesSet.row_sides`
 
     @classmethod
     def from_series(cls, series: SeriesSet, dtype: torch.dtype = torch.float32) -> "Batch":
@@ -44,7 +45,7 @@ class Batch:
         mask = ~values.isnan()
         offsets = series.grid.offsets if series.grid else np.zeros(len(series), dtype=np.int64)
         times, gaps = _recorded_times(series, dtype)
-        covariates = series.covariates
+        covariates, sides = series.covariates, series.row_sides
         return cls(
             values=fill_gaps(values, mask),
             mask=mask,
@@ -56,6 +57,7 @@ class Batch:
             times=times,
             gaps=gaps,
             covariates=None if covariates is None else torch.tensor(covariates, dtype=dtype),
+            sides=None if sides is None else torch.tensor(series.padded(sides, 0.0), dtype=dtype),
         )
 
     def __len__(self) -> int:
@@ -107,7 +109,26 @@ class Batch:
         """Return the batch with other (series, time, channel) values for its last series."""
         own, width = self.values.clone(), min(self.n_steps, values.shape[1])
         own[len(self) - len(values) :, :width] = values[:, :width]
-        return replace(self, values=own)
+        return self.with_values(own, len(self) - len(values))
+
+    def with_values(self, values: Tensor, first: int = 0) -> "Batch":
+        """Return the batch with simulated values, censored as its own are from series `first` on.
+
+        A cell that was not censored has its channel's median limit.
+        """
+        if self.sides is None:
+            return replace(self, values=values)
+        sides, is_new = torch.zeros_like(self.sides), torch.arange(len(self)).to(values) >= first
+        for sign in 1, -1:
+            had = (sign * self.sides > 0) & self.mask
+            limits, kinds = (
+                part.where(had, part.where(had, torch.nan).flatten(0, 1).nanmedian(0).values)
+                for part in (self.values, self.sides)
+            )
+            beyond = sign * (limits - values)
+            is_beyond = ((beyond > 0) | ((beyond == 0) & (kinds == sign))) & is_new[:, None, None]
+            values, sides = limits.where(is_beyond, values), kinds.where(is_beyond, sides)
+        return replace(self, values=values, sides=sides.where(is_new[:, None, None], self.sides))
 
     @property
     def n_seen(self) -> Tensor:
@@ -140,6 +161,7 @@ class Batch:
             times=None if self.times is None else self.times[where],
             gaps=None if self.gaps is None else self.gaps[where],
             covariates=None if self.covariates is None else self.covariates[rows],
+            sides=None if self.sides is None else self.sides[where],
         )
 
 

@@ -75,6 +75,7 @@ def conform(series: SeriesSet, layout: dict[str, Any]) -> SeriesSet:
         series,
         row_values=series.row_values.take(channels, 1),
         row_inputs=series.row_inputs.take(inputs, 1),
+        row_sides=None if series.row_sides is None else series.row_sides.take(channels, 1),
         channels=list(layout["channels"]),
         input_names=list(layout["inputs"]),
         events=tuple(layout.get("events", ())),

@@ -56,6 +56,7 @@ class Packed:
         rows = {"values": filled, "inputs": series.row_inputs}
         if (times := series.row_times) is not None:
             rows |= {"times": times, "gaps": np.nan_to_num(series.changes(times), nan=gap)}
+        rows |= {} if series.row_sides is None else {"sides": series.row_sides}
         tensors = {name: torch.tensor(part, dtype=dtype) for name, part in rows.items()}
         index, covariates = torch.arange(len(series)), series.covariates
         return cls(

@@ -99,6 +99,10 @@ class SeriesSet:
     input_levels: dict[str, list[str]] = field(default_factory=dict)  # as `covariate_levels`
     spread_inputs: tuple[str, ...] = ()  # taken as constant, and so filled in beside some values
     events: tuple[str, ...] = ()  # the inputs that are zero except at their own row
+    # (row, channel): 1 where the value is an upper limit, -1 a lower one; doubled if it is strict
+    row_sides: Values | None = None
+    outcomes: NDArray[np.float64] | None = None  # (series, outcome); NaN is missing
+    outcome_names: tuple[str, ...] = ()
     key_types: dict[str, list[str]] = field(default_factory=dict)  # see `io.key_types`
 
     @classmethod
@@ -224,6 +228,7 @@ class SeriesSet:
             left_out=(),
             clock=self.clock and self.clock.take(rows),
             covariates=_taken(self.covariates, rows),
+            outcomes=_taken(self.outcomes, rows),
         )
 
     def keeping(self, kept: NDArray[np.bool_]) -> "SeriesSet":
@@ -236,7 +241,7 @@ class SeriesSet:
 
     def gathered(self, sources: Any, lengths: Rows) -> "SeriesSet":
         """Return the series made anew, with these `lengths`, from the rows `sources`."""
-        names = "row_values", "row_inputs", "row_original", "row_times"
+        names = "row_values", "row_inputs", "row_original", "row_times", "row_sides"
         blocks: dict[str, Any] = {name: _taken(getattr(self, name), sources) for name in names}
         return replace(self, lengths=lengths, **blocks)
 

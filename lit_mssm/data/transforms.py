@@ -58,6 +58,8 @@ def transformed(series: SeriesSet, names: Sequence[str]) -> SeriesSet:
 def applied(series: SeriesSet, steps: tuple[str, ...]) -> SeriesSet:
     """Return untransformed series under these single steps, even if no value is left."""
     values = series.row_values
+    if series.row_sides is not None and "difference" in steps:
+        raise InputError("a censored value has no difference; leave that out of --data.transform")
     for number, step in enumerate(steps):
         if step in _LOWER_BOUNDS:
             _check_logarithm(series, values, step, steps[:number])

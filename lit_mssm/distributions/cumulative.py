@@ -71,8 +71,11 @@ def is_atom(dist: D.Distribution, value: Tensor) -> Tensor:
     """Return where `log_prob` is that of a probability, and not of a density."""
     if isinstance(dist, CensoredBeta):
         return dist.is_censored(value)
+    return torch.full_like(value, is_discrete(dist), dtype=torch.bool)
+
+
+def is_discrete(dist: D.Distribution) -> bool:
     try:
-        is_discrete = bool(dist.support and dist.support.is_discrete)
+        return bool(dist.support and dist.support.is_discrete)
     except NotImplementedError:
-        is_discrete = False
-    return torch.full_like(value, is_discrete, dtype=torch.bool)
+        return False

@@ -112,3 +112,11 @@ def log_density(distribution: Distribution, value: Tensor) -> Tensor:
 def unbroadcast(tensor: Tensor, n_event_axes: int) -> Tensor:
     strides = tensor.stride()[: tensor.ndim - n_event_axes]
     return tensor[tuple(slice(1) if stride == 0 else slice(None) for stride in strides)]
+
+
+def log_normal_tail(z: Tensor, far: float = -8.0) -> Tensor:
+    """Return log Φ(z), far out by Mills' ratio. torch's own has no compiled form."""
+    inverse = 1 / (out := z.clamp(max=far)).square()
+    series = (inverse * (inverse * (3 - 15 * inverse) - 1)).log1p()
+    tail = series - out.square() / 2 - (-out * math.sqrt(2 * math.pi)).log()
+    return (torch.erfc(-z.clamp(min=far) / math.sqrt(2)) / 2).log().where(z > far, tail)

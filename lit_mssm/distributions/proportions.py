@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Gamma, constraints
 
+from lit_mssm.distributions.gaussian import log_normal_tail
 from lit_mssm.distributions.supports import log_simplex
 
 
@@ -106,8 +107,8 @@ class CensoredBeta(Distribution):
         y^a (1 - y)^b / (a B(a, b)) (1 + (a + b) y / (a + 1) + ...)
 
     the hypergeometric series of the incomplete beta function. Its first terms do while
-    concentration times limit is under 3. With `sharp`, Wilson and Hilferty's (1931) cube root
-    serves beyond that.
+    concentration times limit is under 3. With `sharp`, Paulson's (1942) cube roots
+    serve beyond that.
 
     Example:
         >>> uniform = CensoredBeta(torch.tensor(0.5).log(), torch.tensor(2.0), limit=0.01)
@@ -142,28 +143,38 @@ class CensoredBeta(Distribution):
         return self.a / self.concentration
 
     def log_prob(self, value: Tensor) -> Tensor:
-        censored = self.is_censored(value)
+        censored, y = self.is_censored(value), value.clamp(self.limit, 1 - 1e-5)
+        kernel = self._kernel(y)
+        below = self._below(kernel, self.limit, self._n_terms(censored), self.sharp)
+        return torch.where(censored, below, kernel + self.log_a - (y * (1 - y)).log())
+
+    def log_below(self, value: Tensor) -> Tensor:
+        """Return log P(Y < value), for a limit that the data give. The floor is one such."""
         y = value.clamp(self.limit, 1 - 1e-5)
+        return self._below(self._kernel(y), y, 8, sharp=True).clamp(max=-1e-7)
+
+    def _kernel(self, y: Tensor) -> Tensor:
         kernel = self.a * y.log() + self.b * (-y).log1p() + self.concentration.lgamma()
-        kernel = kernel - (self.a + 1).lgamma() - self.b.lgamma()
-        density = kernel + self.log_a - (y * (1 - y)).log()
-        whole = self.concentration * self.limit
-        bound = (self.a / 2).clamp(min=3.0) if self.sharp else torch.full_like(whole, 3.0)
+        return kernel - (self.a + 1).lgamma() - self.b.lgamma()
+
+    def _below(self, kernel: Tensor, limit: Any, n_terms: int, sharp: bool) -> Tensor:
+        whole = self.concentration * limit
+        bound = (self.a / 2).clamp(min=3.0) if sharp else torch.full_like(whole, 3.0)
         reach = whole.minimum(bound)
         # As one fraction, to spare the divisions. Beyond this bound on a, the series is 1.
         numerator = denominator = torch.ones_like(reach)
         bounded = self.a.clamp(max=torch.finfo(reach.dtype).max ** 0.1)
-        for order in range(self._n_terms(censored), 0, -1):
+        for order in range(n_terms, 0, -1):
             denominator = denominator * (bounded + order)
             numerator = denominator + numerator * reach
         below = kernel + (numerator / denominator).log()
-        if self.sharp:
-            a = self.a.clamp(min=0.05)
-            z = ((whole / (a * (1 - self.limit / 2))) ** (1 / 3) - 1 + 1 / (9 * a)) * 3 * a.sqrt()
-            below = below.where(
-                whole <= bound, (torch.erfc(-z.clamp(min=-30.0) / 2**0.5) / 2).log()
-            )
-        return torch.where(censored, below, density)
+        if not sharp:
+            return below
+        # The variable is a ratio of two Gamma variables, whose cube roots are nearly normal.
+        a, b = self.a.clamp(min=0.05), self.b.clamp(min=0.05)
+        root = (b / a * limit / (1 - limit)) ** (1 / 3)
+        z = (root * (1 - 1 / (9 * b)) - 1 + 1 / (9 * a)) * 3 / (1 / a + root.square() / b).sqrt()
+        return below.where(whole <= bound, log_normal_tail(z))
 
     def _n_terms(self, censored: Tensor) -> int:
         if not censored.is_cpu:  # to look would cost a GPU more than all the terms do

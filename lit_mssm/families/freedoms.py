@@ -1,16 +1,20 @@
-"""Give a family what the settings ask for: parameters of a series' own, and covariates."""
+"""Give a family what the settings ask for: random effects, covariates and priors."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.distributions.constraints import nonnegative, simplex
 
 from lit_mssm.errors import InputError
 from lit_mssm.families.registry import Family, build_family
 from lit_mssm.models.contract import DataProfile, StateSpaceModel
 from lit_mssm.models.mixture import Mixture
-from lit_mssm.models.parameters import Parameter
-from lit_mssm.models.variation import Variation
+from lit_mssm.models.parameters import Parameter, parameter
+from lit_mssm.models.priors import WEIGHT, Prior, prior_of
+from lit_mssm.models.variation import Variation, spread_name
 from lit_mssm.settings import ModelSettings
 
 MAX_OWN = 64  # values of a series; the curvature of each series is a dense matrix in them
@@ -23,8 +27,38 @@ def family_for(
     model = build_family(family or settings.family, settings.options, data)
     if settings.membership is not None:
         model.membership_covariates = _columns(settings.membership, data, "model.membership")
-    if not (settings.varying or settings.shifted):
-        return model
+    if settings.varying or settings.shifted:
+        _add_variation(model, settings)
+    model.priors = list(_priors(model, settings))
+    return model
+
+
+def _priors(model: StateSpaceModel, settings: ModelSettings) -> Iterator[Prior]:
+    declared = model.declared_parameters()
+    given = {name: p.prior for name, p in declared.items()} | settings.priors
+    # A family's own parameter of that name goes before the clusters' weights.
+    declared.setdefault(WEIGHT, parameter([1 / settings.n_clusters] * settings.n_clusters, simplex))
+    for label, text in given.items():
+        if text is None:
+            continue
+        # An entry is named as summary() names it: mean[0], or spread(mean[0]).
+        found = None if label in declared else re.search(r"\[([^\]]*)\]", label)
+        name, place = (label.replace(found[0], ""), found[1]) if found else (label, "")
+        if name not in declared:
+            known = ", ".join(declared)
+            raise InputError(
+                f"model.priors: there is no parameter {name!r}; the family has {known}"
+            )
+        mask = _chosen(torch.zeros(declared[name].shape).bool(), place, label, "model.priors")
+        is_spread = model.variation is not None and name in map(
+            spread_name, model.variation.varying
+        )
+        own = replace(declared[name], constraint=nonnegative) if is_spread else declared[name]
+        yield prior_of(label, name, mask, own, text)
+
+
+def _add_variation(model: StateSpaceModel, settings: ModelSettings) -> None:
+    data = model.data
     model.prepare_varying(settings.varying)
     declared = model.declared_parameters()
     fixed = {name: value for name, value in settings.fixed.items() if name in declared}
@@ -49,7 +83,6 @@ def family_for(
             f"limit is {MAX_OWN}; name fewer parameters, or single entries such as 'dynamics[0,0]'"
         )
     vars(model).update(model.variation.parameters(settings.shared_spreads))
-    return model
 
 
 def _varying_entries(plain: Mixture, names: Sequence[str]) -> dict[str, Tensor]:
@@ -70,14 +103,14 @@ def _varying_entries(plain: Mixture, names: Sequence[str]) -> dict[str, Tensor]:
     return {name: mask for name, mask in masks.items() if mask.any()}
 
 
-def _chosen(like: Tensor, place: str, text: str) -> Tensor:
+def _chosen(like: Tensor, place: str, text: str, where: str = "model.varying") -> Tensor:
     """A mask from the "0,1]" of a name, or all of it from nothing."""
     mask = torch.zeros_like(like)
     try:
         mask[tuple(map(int, place.removesuffix("]").split(","))) if place else ...] = True
     except (ValueError, IndexError):
         raise InputError(
-            f"model.varying: {text} is no entry of a parameter shaped {tuple(like.shape)}"
+            f"{where}: {text} is no entry of a parameter shaped {tuple(like.shape)}"
         ) from None
     return mask
 

@@ -75,7 +75,9 @@ class Trajectory(StateSpaceModel):
         self.observation_support, self.is_gaussian = self.outcome.support, outcome == "gaussian"
         if serial and not self.is_gaussian:
             raise InputError(f"model.options.serial needs a Gaussian outcome, not {outcome}")
-        self.is_linear = self.is_gaussian
+        if serial and data.is_censored:
+            raise InputError("model.options.serial cannot be had with censored values")
+        self.is_linear = self.is_gaussian and not data.is_censored
         self.has_serial, unit = serial, self.outcome.unit
         suffixes = [""] if len(unit) == 1 else [f"_{channel}" for channel in range(len(unit))]
         self.state_names = tuple(a + b for a in ("level", "serial")[: 1 + serial] for b in suffixes)
@@ -127,7 +129,7 @@ class Trajectory(StateSpaceModel):
         assert self.variation is not None
         places = own_places(self.design, self.variation)
         linear = [place for place in places if place]
-        return self._quadratic(batch, linear) if self.is_gaussian and linear == places else None
+        return self._quadratic(batch, linear) if self.is_linear and linear == places else None
 
     def exact_paths(self, batch: Batch, n_draws: int) -> Tensor:
         curve = self.curve(steps_of(batch))

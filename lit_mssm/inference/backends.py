@@ -56,8 +56,8 @@ def plain_backend(
         return SubStepBackend(ParticleBackend.of(family.in_sub_steps(), n_particles, proposal))
     if is_finite(family):
         return FiniteBackend()
-    if isinstance(family, ContinuousLinear):
+    if isinstance(family, ContinuousLinear) and family.is_linear:
         return ContinuousBackend()
-    if isinstance(family, LinearGaussian):
+    if isinstance(family, LinearGaussian) and family.is_linear:
         return KalmanBackend()
     return ParticleBackend.of(family, n_particles, proposal)

@@ -92,7 +92,7 @@ class Prediction:
             return of_pairs
 
         family = self.mixture.family
-        is_exact = isinstance(family, LinearGaussian) and family.variation is None
+        is_exact = isinstance(family, LinearGaussian) and family.is_linear and not family.variation
         count = self.data.n_steps
         bands = self._simulated(draw, mean if is_exact else None, count, fewest_draws, 1)
         return self._with_exact_mean(bands) if isinstance(self.backend, FiniteBackend) else bands

@@ -37,7 +37,7 @@ def has_gaussian_forecast(family: StateSpaceModel, backend: Backend) -> bool:
     if family.variation is not None and not getattr(backend, "is_exact", False):
         return False
     if isinstance(family, LinearGaussian):
-        return True
+        return family.is_linear
     if not family.closed_form:
         return False
     model, state, step = at_defaults(family)

@@ -39,6 +39,7 @@ def subdivided(batch: Batch, model: Process) -> tuple[Batch, Tensor]:
         batch,
         values=at(rows, batch.values),
         lengths=lengths,
+        sides=None if batch.sides is None else at(rows, batch.sides),
         inputs=Stepped.further_inputs(row, earlier, new == at(before, places) + 1),
         times=row.time - n_left * at(rows, pieces),
         gaps=at(rows, pieces).where(new > 0, row.dt),

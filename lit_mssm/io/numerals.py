@@ -16,8 +16,8 @@ from lit_mssm.io.table import Table, is_text, matches
 from lit_mssm.settings.reading import ReadOptions
 
 _NOT_NUMBERS = {
-    CENSORED: "is censored: it lies beyond a limit. Censoring is not modelled, and to drop such "
-    "cells biases the fit. Replace them knowingly, or use only the times that have none.",
+    CENSORED: "is censored. Only a value can be, and it needs its limit, as in <0.5. To drop such "
+    "cells would bias the fit.",
     "^=": "is a formula without a result. Open the workbook in a spreadsheet program and save it.",
     "": "is not a number. If it marks a missing value, add --data.missing {cell!r}.",
 }

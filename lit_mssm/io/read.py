@@ -16,7 +16,7 @@ from lit_mssm.io.formats.ts import read_ts
 from lit_mssm.io.limits import check_bytes
 from lit_mssm.settings.reading import NO_VALUES, ONE_STEP, RECORDED, ReadOptions, format_of
 
-_COLUMNS = ("values", "id", "time", "inputs", "events", "layout", "channel")
+_COLUMNS = ("values", "id", "time", "inputs", "events", "censored", "layout", "channel")
 # Encoding, delimiter, header row and sheet belong to one file, and are detected afresh.
 _HABITS = ("step", "date_order", "decimal", "time_zone", "day_numbers", "weeks", "packed")
 _MEANINGS = ("missing", "incomplete", "accept", "value_order")  # which hold for arrays too
@@ -89,7 +89,7 @@ def reading_defaults(options: ReadOptions, layout: dict[str, Any]) -> ReadOption
     return replace(
         options,
         absent=options.absent or saved.get("absent") or "missing",
-        ignore=[*options.ignore, *saved["ignore"], *label],
+        ignore=[*options.ignore, *saved["ignore"], *label, *saved.get("outcomes", ())],
         **defaults,
     )
 

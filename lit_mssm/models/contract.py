@@ -17,6 +17,7 @@ from lit_mssm.distributions.supports import unbounded
 from lit_mssm.models.parameters import Parameter
 
 if TYPE_CHECKING:
+    from lit_mssm.models.priors import Prior
     from lit_mssm.models.variation import Variation
 
 MAX_LEVELS = 101  # of a rating, as on a scale from 0 to 100
@@ -45,31 +46,39 @@ class Step(_InputsAndTime):
     """
 
     _dt: Tensor | None = None
+    sides: Tensor | None = None  # (..., channel): of the row's censored values, for the engine
 
-    def __new__(cls, inputs: Tensor, time: Tensor, dt: Tensor | None = None) -> Self:
+    def __new__(
+        cls, inputs: Tensor, time: Tensor, dt: Tensor | None = None, sides: Tensor | None = None
+    ) -> Self:
         step = super().__new__(cls, inputs, time)
-        step._dt = dt
+        step._dt, step.sides = dt, sides
         return step
 
     @property
     def dt(self) -> Tensor:
         return torch.ones_like(self.time) if self._dt is None else self._dt
 
+    @property
+    def parts(self) -> tuple[Tensor, ...]:
+        """All its tensors, in the order that makes a `Step` of them."""
+        return *self, self.dt, *(() if self.sides is None else (self.sides,))
+
     def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
         parts: dict[str, Any] = {"inputs": self.inputs, "time": self.time, "dt": self._dt}
-        return type(self)(**parts | changes)
+        return type(self)(**parts | {"sides": self.sides} | changes)
 
     def take(self, rows: Tensor) -> "Step":
         """Return the steps of some series."""
-        return Step(self.inputs[rows], self.time[rows], self.dt[rows])
+        return Step(*(part[rows] for part in self.parts))
 
     def to(self, like: Tensor) -> "Step":
         """Return the steps on the device of `like`, and in its type."""
-        return Step(self.inputs.to(like), self.time.to(like), self.dt.to(like))
+        return Step(*(part.to(like) for part in self.parts))
 
     def split(self) -> list["Step"]:
         """From (series, time) to one of (series, 1) for each time."""
-        return list(map(Step, *(part.split(1, 1) for part in (*self, self.dt))))
+        return list(map(Step, *(part.split(1, 1) for part in self.parts)))
 
 
 class Autoregression(NamedTuple):
@@ -105,6 +114,7 @@ class DataProfile:
     highest: Sequence[float] = field(default=(), repr=False)
     levels: Sequence[float] = field(default=(), repr=False)  # the distinct values, if they are few
     learned: Mapping[str, Any] = field(default_factory=dict, repr=False)  # before the fit
+    is_censored: bool = field(default=False, repr=False)  # some value is
 
     @property
     def n_channels(self) -> int:
@@ -122,7 +132,10 @@ class DataProfile:
     def of(cls, series: SeriesSet) -> "DataProfile":
         seen = series.row_values
         more: dict[str, Any] = {"lowest": np.nanmin(seen, 0).tolist()}
-        more |= {"highest": np.nanmax(seen, 0).tolist()}
+        more |= {
+            "highest": np.nanmax(seen, 0).tolist(),
+            "is_censored": series.row_sides is not None,
+        }
         if len(np.unique(seen[:1000])) <= MAX_LEVELS + 1:
             levels = np.unique(seen[~np.isnan(seen)])
             more |= {"levels": levels.tolist()} if len(levels) <= MAX_LEVELS else {}
@@ -210,6 +223,9 @@ class StateSpaceModel(ABC):
 
     membership_covariates: Sequence[int] | None = None
     """Those on which membership depends, by position; set from the settings. None: all."""
+
+    priors: "Sequence[Prior]" = ()
+    """Those that it declares and those of the settings; set from the settings."""
 
     n_learned: int = 0
     """How many numbers it took from the data before the fit; the BIC counts them."""

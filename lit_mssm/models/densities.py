@@ -9,7 +9,8 @@ from torch.distributions import Distribution, Independent
 from torch.nn.functional import pad
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.distributions.gaussian import log_density, unvalidated
+from lit_mssm.distributions.censoring import censored_log_density
+from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.distributions.sampling import sample
 from lit_mssm.distributions.whole import Whole
 from lit_mssm.kernels.arguments import Parts, taken_apart
@@ -49,11 +50,13 @@ def _(argument: StateSpaceModel, rank: int) -> Parts:
 
 @taken_apart.register
 def _(argument: Step, rank: int) -> Parts:
-    return Parts(Step, (*argument, argument.dt), (1, 0, 0), lambda tensors: Step(*tensors))
+    parts = argument.parts
+    return Parts((Step, len(parts)), parts, (1, 0, 0, 1)[: len(parts)], lambda own: Step(*own))
 
 
 def steps_of(batch: Batch, when: slice = slice(None)) -> Step:
-    return Step(batch.inputs[:, when], batch.time[:, when], batch.dt[:, when])
+    sides = None if batch.sides is None else batch.sides[:, when]
+    return Step(batch.inputs[:, when], batch.time[:, when], batch.dt[:, when], sides)
 
 
 def last_step(batch: Batch) -> Step:
@@ -101,12 +104,17 @@ def emission_distribution(
     return dist, len(dist.batch_shape) == state.ndim
 
 
+def by_channel(has_channels: bool, *parts: Tensor | None) -> list[Any]:
+    """Return tensors that end in the channels without that axis, if the emission has none."""
+    return [part if has_channels or part is None else part[..., 0] for part in parts]
+
+
 def emission_log_density(
     model: StateSpaceModel, state: Tensor, step: Step, values: Tensor, mask: Tensor | None
 ) -> Tensor:
     """Summed over the observed channels; a mask of None means all."""
     dist, has_channels = emission_distribution(model, state, step)
-    density = log_density(dist, values if has_channels else values[..., 0])
+    density = censored_log_density(dist, *by_channel(has_channels, values, step.sides))
     density = density if has_channels else density[..., None]
     if mask is not None:
         density = torch.where(mask, density, 0.0)

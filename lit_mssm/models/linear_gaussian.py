@@ -85,7 +85,14 @@ class LinearGaussian(StateSpaceModel):
         tensor([6.])
     """
 
-    is_linear = True
+    @property
+    def is_linear(self) -> bool:  # type: ignore[override]
+        """Censored values are not Gaussian. The model is then only simulated."""
+        return not self.data.is_censored
+
+    @property
+    def has_density(self) -> bool:  # type: ignore[override]
+        return self.is_linear
 
     @abstractmethod
     def system(self) -> System:

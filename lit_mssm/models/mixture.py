@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,8 @@ class Mixture(nn.Module):
     held: Tensor  # (cluster, entry): the fixed value in natural units, or NaN
     units: Tensor  # (entry,): a factor on each entry of a row; see `adapt_units`
     covariate_columns: Sequence[int] = ()  # of the covariates on which membership depends
+    # In a profile: from a vector to a quantity's gap from its target, and that gap's gradient.
+    tether: Callable[[Tensor], tuple[float, Tensor]] | None = None
     membership: nn.Parameter  # (those covariates, cluster): logits per standard deviation
 
     def __init__(
@@ -102,27 +104,27 @@ class Mixture(nn.Module):
         if not self.covariate_columns or batch.covariates is None:
             return self.log_weights.to(device).expand(len(batch), -1)
         logits = torch.cat([self.membership, self.logits[None]]).to(device)
-        return (self._design(batch).to(logits) @ logits).log_softmax(1)
+        return (self.design(batch).to(logits) @ logits).log_softmax(1)
 
     @torch.no_grad()
     def logit_scores(self, batch: Batch, memberships: Tensor) -> Tensor:
         """The gradient of sum over k of memberships[k] log p(k | covariates): (series, logit)."""
         prior = self.log_weights_of(batch).exp().to(memberships)
         residuals = memberships - memberships.sum(1, keepdim=True) * prior
-        return (self._design(batch).to(prior)[..., None] * residuals[:, None]).flatten(1)
+        return (self.design(batch).to(prior)[..., None] * residuals[:, None]).flatten(1)
 
     @torch.no_grad()
     def logit_information(self, batch: Batch, weights: Tensor) -> Tensor:
         """Minus the Hessian of that, summed over the series with `weights`: (logit, logit)."""
         prior, design = (
             self.log_weights_of(batch).exp().to(weights),
-            self._design(batch).to(weights),
+            self.design(batch).to(weights),
         )
         both = (design[..., None] * prior[:, None]).flatten(1)
         own = torch.einsum("n,ni,nj,nk->ijk", weights, design, design, prior).diag_embed()
         return own.transpose(1, 2).reshape(self.n_logits, -1) - both.T * weights @ both
 
-    def _design(self, batch: Batch) -> Tensor:
+    def design(self, batch: Batch) -> Tensor:
         """The standardised covariates of membership, then a one."""
         data, columns = self.family.data, list(self.covariate_columns)
         given = batch.covariates

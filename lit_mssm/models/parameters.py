@@ -36,6 +36,7 @@ class Parameter:
     loc: Tensor
     scale: Tensor
     varies: Tensor | None = None
+    prior: Any = None
 
     @property
     def shape(self) -> torch.Size:
@@ -140,6 +141,7 @@ def parameter(
     loc: Any = 0.0,
     scale: Any = 1.0,
     varies: Any = None,
+    prior: Any = None,
 ) -> Any:
     """Declare a parameter, as a class attribute or in `__init__`.
 
@@ -155,7 +157,8 @@ def parameter(
         varies: Whether `model.varying: all` covers it: true, false, or one of them per entry.
             True holds for a fixed parameter too, whose value is then the typical one. By default
             `all` covers what is free and acts after the first step; of a matrix, the diagonal.
+        prior: A torch distribution in natural units. The estimate is then the posterior mode.
     """
     default, loc, scale = (torch.as_tensor(x, dtype=torch.float64) for x in (default, loc, scale))
     varies = None if varies is None else torch.as_tensor(varies).bool().expand(default.shape)
-    return Parameter(default, constraint, fixed, shared, loc, scale, varies)
+    return Parameter(default, constraint, fixed, shared, loc, scale, varies, prior)

@@ -89,6 +89,7 @@ class Stepped(StateSpaceModel):
         )
         self.model, self.state_names, self.dtype = model, model.state_names, model.dtype
         self.observation_support, self.variation = model.observation_support, model.variation
+        self.priors = model.priors
         self.bound_values = getattr(model, "bound_values", {})
 
     def declared_parameters(self) -> dict[str, Parameter]:

@@ -8,9 +8,14 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.data.clock import place_name
 from lit_mssm.data.packed import batch_of
 from lit_mssm.data.series import SeriesSet, Values
+from lit_mssm.distributions.censoring import MAX_COUNT, censored_log_density
+from lit_mssm.distributions.cumulative import is_discrete
+from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.distributions.supports import describe_support
 from lit_mssm.errors import InputError, UnevenTimes
 from lit_mssm.models.contract import StateSpaceModel
+from lit_mssm.models.densities import at_defaults, emission_distribution
+from lit_mssm.models.own_curves import OwnCurves
 from lit_mssm.models.process import Process
 from lit_mssm.models.simulator import Simulator
 from lit_mssm.models.timing import takes_ties, takes_uneven_times
@@ -20,6 +25,7 @@ from lit_mssm.wording import listing
 def checked_batch(family: StateSpaceModel, series: SeriesSet) -> Batch:
     """The series as a batch, if every value is one that the family can produce."""
     check_times(family, series)
+    check_limits(family, series)
     support, largest = family.observation_support, _largest(family)
     for wrong, cause in (
         (
@@ -41,6 +47,34 @@ def checked_batch(family: StateSpaceModel, series: SeriesSet) -> Batch:
                 f"({int(wrong.sum())} such value(s) in all)"
             )
     return batch_of(series, family.dtype)
+
+
+@unvalidated()
+@torch.enable_grad()
+def check_limits(family: StateSpaceModel, series: SeriesSet) -> None:
+    """Raise if some value is censored, and the family cannot give the probability of that."""
+    if series.row_sides is None or not (is_limit := series.row_sides != 0).any():
+        return
+    name = type(family).__name__
+    if family.is_linear or isinstance(family, OwnCurves):
+        raise InputError(
+            f"these series have censored values, and {name} was fitted with a filter that takes "
+            "none. Fit it to data that have some."
+        )
+    model, state, step = at_defaults(family)
+    dist = emission_distribution(model, state, step)[0]
+    if is_discrete(dist) and np.nanmax(series.row_values[is_limit], initial=0) > MAX_COUNT:
+        raise InputError(f"the limit of a censored count can be at most {MAX_COUNT:,}")
+    try:
+        one = torch.ones(dist.batch_shape, dtype=family.dtype)
+        if (logs := censored_log_density(dist, one, one)).requires_grad:
+            torch.autograd.grad(logs.sum(), list(model.bound_values.values()), allow_unused=True)
+    except NotImplementedError:
+        raise InputError(
+            f"censored values need the emission's distribution function, and {name}'s "
+            f"{type(dist).__name__} has none that torch can differentiate. Use Normal, LogNormal, "
+            "Laplace, Weibull or counts, or give the distribution a cdf."
+        ) from None
 
 
 def outside_support(family: StateSpaceModel, values: Values) -> NDArray[np.bool_]:

@@ -6,6 +6,7 @@ from torch import Tensor
 from lit_mssm.inference.likelihood import NEGLIGIBLE
 from lit_mssm.inference.protocol import NoisyBackend
 from lit_mssm.inference.subsample import Subsample
+from lit_mssm.models.pulls import pull
 from lit_mssm.optimize.filtered_step import filtered_step
 from lit_mssm.optimize.objective import Objective
 from lit_mssm.optimize.splitting import has_weak_cluster, redundant_clusters
@@ -126,6 +127,7 @@ def _corrected(
     # The halves share the start of their chain, whose noise only whole replicates have shown.
     noise = (first - second).T @ (first - second) / 4 + memory.noise / 2
     gradient, inverse = (first + second).sum(0) / 2, torch.linalg.inv(memory.curvature)
+    gradient = gradient + pull(mixture, state.vector)[1]
     moves, variances = (inverse @ gradient).abs(), inverse @ noise @ inverse + memory.mc_covariance
     shifts = moves * (moves > z * variances.diagonal().sqrt()) / state.covariance.diagonal().sqrt()
     shift = max(shifts[: -mixture.n_logits].tolist(), default=0.0)

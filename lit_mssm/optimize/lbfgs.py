@@ -10,6 +10,7 @@ from torch import Tensor
 from lit_mssm.inference.exact.total import Total
 from lit_mssm.inference.uncertainty import with_prior
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.models.pulls import pull_curvature
 
 
 class Ascent(NamedTuple):
@@ -41,6 +42,7 @@ def climb(
     mixture = total.mixture
     if curvature is None:
         curvature = with_prior(total.backend.information(mixture, total.data, memberships, seed))
+        curvature = curvature + pull_curvature(mixture, mixture.vector())
     count = math.ceil(effort * min(max(budget / total.cost, iterations[0]), iterations[1]))
     ascent = ascend(
         total, mixture.vector().detach().cpu(), curvature, count, tolerance_for(mixture)

@@ -20,6 +20,7 @@ from lit_mssm.inference.likelihood import NEGLIGIBLE, log_ratios
 from lit_mssm.inference.protocol import Scores
 from lit_mssm.linalg import symmetric_power
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.models.pulls import pull
 from lit_mssm.optimize.grouping import first_groups
 from lit_mssm.optimize.lbfgs import Ascent, climb, tolerance_for
 from lit_mssm.optimize.search import many_peaked, members_of, scanned
@@ -212,7 +213,10 @@ class Search:
 
     def _here(self, count: int) -> Maximum:
         joint = self.backend.joint(self.mixture, self.data, self._first(count), self.seed)
-        return Maximum(self.mixture.vector().detach(), joint, float(joint.logsumexp(1).sum()))
+        vector = self.mixture.vector().detach()
+        return Maximum(
+            vector, joint, float(joint.logsumexp(1).sum()) + pull(self.mixture, vector)[0]
+        )
 
     def _climb(self, candidates: Tensor, memberships: Tensor, effort: float = 1.0) -> Ascent:
         total = self._total(candidates)

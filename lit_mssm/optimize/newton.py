@@ -14,6 +14,7 @@ from lit_mssm.inference.subsample import Subsample, draw_subsample
 from lit_mssm.inference.uncertainty import PLAUSIBLE_RANGE, UNIDENTIFIED_ABOVE
 from lit_mssm.linalg import symmetric_power
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.models.pulls import is_pulled, pull, pull_curvature
 from lit_mssm.optimize import certify
 from lit_mssm.optimize.filtered_step import filtered_step, remaining_slope, stiffened
 from lit_mssm.optimize.initial_state import try_fresh_initial_state
@@ -116,6 +117,10 @@ class StochasticNewton:
 
         change = likelihood.clamp(min=-1e12) - state.log_likelihoods[real]
         last = state.memory.step
+        if last is not None:  # the priors may be worth a loss of likelihood
+            change = change + objective.pull_gain(state.vector, state.vector - last) / float(
+                sample.gradient_weights.sum()
+            )
         if last is not None and _fell(change, sample.strata[: sample.n_real]):
             step, vector = self.backtrack * last, state.vector - (1 - self.backtrack) * last
             radius = max(0.02, min(state.memory.radius, 2 * float(step.abs().max())))
@@ -188,6 +193,9 @@ class StochasticNewton:
         )
         noise = information.noise / copies / (1 if is_pooled else 2)
         gradient = sample.gradient_weights @ replicates[-1][: sample.n_real]
+        if is_pulled(mixture):
+            gradient = gradient + pull(mixture, state.vector)[1]
+            information = information.plus(pull_curvature(mixture, state.vector))
         unit, fineness = len(gradient) * float(sample.gradient_weights.mean()), min(copies, 35)
         tolerance, goal = objective.settings.tolerance / fineness, self.settled * unit / fineness
 

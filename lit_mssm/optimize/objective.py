@@ -12,6 +12,7 @@ from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.likelihood import IMPOSSIBLE, NEGLIGIBLE, log_ratios
 from lit_mssm.inference.subsample import trial_series
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.models.pulls import pull
 from lit_mssm.optimize.state import Info, State
 from lit_mssm.runtime.randomness import derive_seed
 from lit_mssm.settings import RefineSettings
@@ -66,7 +67,11 @@ class Objective:
             for each in (state, state.moved(other.vector))
         )
         gains = now.logsumexp(1).clamp(min=IMPOSSIBLE) - then.logsumexp(1).clamp(min=IMPOSSIBLE)
-        return float(gains.mean()) * len(self.data)
+        return float(gains.mean()) * len(self.data) + self.pull_gain(state.vector, other.vector)
+
+    def pull_gain(self, vector: Tensor, other: Tensor) -> float:
+        """Return how much higher the priors, or a tether, are at `vector` than at `other`."""
+        return pull(self.mixture, vector)[0] - pull(self.mixture, other)[0]
 
 
 class StepRule(Protocol):

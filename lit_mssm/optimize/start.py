@@ -10,6 +10,7 @@ from lit_mssm.data.batch import Batch
 from lit_mssm.inference.backends import choose_backend
 from lit_mssm.inference.likelihood import IMPOSSIBLE
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.models.pulls import move_into_priors
 from lit_mssm.optimize.grouping import first_groups
 from lit_mssm.optimize.search import members_of, searched
 
@@ -26,6 +27,7 @@ def start_from_groups(mixture: Mixture, data: Batch) -> Tensor:
         mixture.set_rows(searched(mixture, data, members_of(clusters), mixture.rows()))
         mixture.adapt_units()
         relabel(mixture, data)
+    move_into_priors(mixture)
     return clusters
 
 

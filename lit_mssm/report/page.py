@@ -17,6 +17,7 @@ from lit_mssm.results.backtest import HEADINGS, backtest_rows
 from lit_mssm.results.estimates import Estimate, format_estimate
 from lit_mssm.results.fit import Fit
 from lit_mssm.results.folder import check_room, claimed, finish, manifest_of, run_manifest
+from lit_mssm.results.intervals import OPEN_NOTE, interval_rows, save_intervals
 from lit_mssm.results.manifest import (
     ASSIGNMENTS,
     CONFIG,
@@ -31,6 +32,7 @@ from lit_mssm.results.manifest import (
     Manifest,
 )
 from lit_mssm.results.membership import mean_memberships, odds_ratio_rows
+from lit_mssm.results.outcomes import outcome_rows
 from lit_mssm.results.portraits import portraits
 from lit_mssm.results.selection import describe_model
 from lit_mssm.results.storage import store_fit
@@ -95,6 +97,8 @@ def write_results(fit: Fit, folder: Path, manifest: Manifest, report: bool = Tru
     store_fit(fit, folder)
     if SERIES_PARAMS in written:
         write_table(folder / SERIES_PARAMS, fit.series_params.columns())
+    if fit.intervals:
+        save_intervals(fit.intervals, folder, manifest)
     if report:
         write_report(fit, folder / REPORT)
     finish(folder, manifest, written, fit.summary | {"format_version": FORMAT_VERSION})
@@ -156,6 +160,9 @@ def write_report(
         or [f"Cluster {k}" for k in range(fit.summary["n_clusters"])],
         estimates=_estimates(fit),
         odds=odds_ratio_rows(fit.summary),
+        outcomes=outcome_rows(fit.summary),
+        intervals=fit.intervals and fit.intervals | {"cells": interval_rows(fit.intervals)},
+        open_note=OPEN_NOTE,
         checks=CHECK_NAMES,
         confusion=confusion(fit),
         selection=selection,
@@ -173,6 +180,7 @@ def write_report(
 def _drawings(fit: Fit, selection: dict[str, Any] | None) -> dict[str, Drawing]:
     from lit_mssm.report import curve_charts, fit_charts, own_charts, residual_charts, series_charts
     from lit_mssm.report.panels import Chart, arrange
+    from lit_mssm.report.profile_chart import profiles_chart
     from lit_mssm.report.selection_plot import plot_selection
     from lit_mssm.report.svg import inline_svg, page_style
     from lit_mssm.report.timeline_chart import timeline_chart
@@ -198,6 +206,8 @@ def _drawings(fit: Fit, selection: dict[str, Any] | None) -> dict[str, Drawing]:
         "worst": lambda: drawn(series_charts.worst_chart),
         "training": lambda: drawn(fit_charts.training_chart),
     }
+    if fit.intervals:
+        jobs["profiles"] = lambda: drawn(profiles_chart)
     if selection:
         jobs["selection"] = lambda: Drawing([("", None, inline_svg(plot_selection(selection)))])
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from lit_mssm.report import curve_charts, fit_charts, own_charts, residual_charts, series_charts
+from lit_mssm.report.profile_chart import profiles_chart
 from lit_mssm.report.selection_plot import plot_selection
 from lit_mssm.report.timeline_chart import timeline_chart
 from lit_mssm.results.fit import Fit
@@ -19,6 +20,7 @@ __all__ = [
     "plot_examples",
     "plot_own_values",
     "plot_parameters",
+    "plot_profiles",
     "plot_residuals",
     "plot_selection",
     "plot_series",
@@ -54,6 +56,11 @@ def plot_spectra(fit: Fit, n_series: int = 24, channels: Sequence[str] | None = 
 def plot_own_values(fit: Fit, names: Sequence[str] | None = None) -> Figure:
     """The series' individual parameters by cluster; an empty figure if nothing varies."""
     return own_charts.own_values_chart(fit, names).figure()
+
+
+def plot_profiles(fit: Fit) -> Figure:
+    """The profiles of the last `intervals("profile")`; an empty figure without them."""
+    return profiles_chart(fit).figure()
 
 
 def plot_residuals(fit: Fit) -> Figure:

@@ -16,7 +16,7 @@ def plot_selection(selection: Mapping[str, Any]) -> Figure:
 
     The second panel is logarithmic: too few clusters cost thousands, and too many only tens.
     """
-    criterion, rows = selection["criterion"], selection["rows"]
+    criterion, rows = selection["criterion"].replace("bootstrap", "bic"), selection["rows"]
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     scores, gaps = figure.subplots(1, 2, sharex=True)
     lines: dict[str, list[Any]] = {}

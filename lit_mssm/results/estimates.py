@@ -99,7 +99,7 @@ def entry_name(name: str, place: tuple[int, ...]) -> str:
     return f"{name}[{','.join(map(str, place))}]" if place else name
 
 
-def _entry_names(mixture: Mixture) -> list[str | None]:
+def entry_names(mixture: Mixture) -> list[str | None]:
     """For a row of `natural_values`, without its weight; None for what is zero by construction."""
     variation = mixture.family.variation
     added, names = _added_names(variation) if variation else {}, []
@@ -145,7 +145,7 @@ def list_estimates(
 
     With covariates, give the summary's `weights`; the mixture's own hold at their mean.
     """
-    names, values = _entry_names(mixture), _with_weights(mixture, weights).tolist()
+    names, values = entry_names(mixture), _with_weights(mixture, weights).tolist()
     order = [(-1, "weight"), *((entry, name) for entry, name in enumerate(names) if name)]
     for cluster, row in enumerate(errors.tolist()):
         for entry, name in order:

@@ -44,6 +44,7 @@ def fingerprint(settings: Settings, series: SeriesSet) -> str:
         frame += [_digest(_padded(series, series.row_times, fill)), counting]
     if series.covariates is not None and not simulated:
         frame += [_digest([series.covariates.tobytes()]), series.covariate_names]
+    frame += [_digest([x.tobytes()]) for x in (series.row_sides, series.outcomes) if x is not None]
     # Earlier releases also digested an array's inputs past a series' end, which are not kept.
     is_cut = series.input_names and np.ptp(series.lengths) and layout is None and not simulated
     digests = SIMULATED if simulated else content, _digest([json.dumps(frame).encode()])

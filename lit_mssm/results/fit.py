@@ -32,6 +32,7 @@ class Fit:
     summary: dict[str, Any]
     history: list[dict[str, Any]]  # a record per epoch
     sites: dict[str, Tensor] | None = field(default=None, repr=False)  # not saved in a run folder
+    intervals: dict[str, Any] | None = field(default=None, repr=False)  # see `results.intervals`
 
     @cached_property
     def series_params(self) -> SeriesParams:

@@ -66,6 +66,7 @@ def _longest_runs(family: StateSpaceModel, series: SeriesSet) -> Tensor:
     values, lowest = series.row_values, np.array(family.data.lowest or [np.nan])
     has_floor = (lowest == 0) | hasattr(family.observation_support, "lower_bound")
     repeats = (series.changes(values) == 0) & ~(has_floor & (values <= lowest))
+    repeats &= True if series.row_sides is None else series.row_sides == 0
     if not repeats.any():
         return torch.zeros(len(series), dtype=torch.float64)
     places = np.arange(len(values))[:, None]

@@ -93,6 +93,9 @@ def _ranked(model: StateSpaceModel, batch: Batch, update: Update, n_draws: int) 
         states = model.after_row(update(time, states, draws.to(states)), step)
         if limit := getattr(emission_distribution(model, states[:, :1], step)[0], "limit", None):
             draws, seen = draws.clamp(min=limit), seen.clamp(min=limit)  # censored values tie
+        if step.sides is not None:  # and so do all beyond the data's own limit
+            beyond = step.sides.sign() * (seen - draws)
+            draws = draws.where(beyond <= 0, seen)
         below, tied = (draws < seen).sum(1), (draws == seen).sum(1)
         levels.append(below + (tied + 1) * torch.rand_like(seen[:, 0], dtype=torch.float64))
     return torch.special.ndtri(torch.stack(levels, 1) / (n_draws + 1))

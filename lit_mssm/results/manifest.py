@@ -17,6 +17,10 @@ MANIFEST = "manifest.json"
 CONFIG, SUMMARY, MODEL, SERIES = "config.yaml", "summary.json", "model.npz", "series.npz"
 ASSIGNMENTS, SCORES, SERIES_PARAMS = "assignments.csv", "scores.csv", "series_params.csv"
 HISTORY, REPORT = "history.json", "report.html"
+INTERVALS, INTERVALS_TABLE = (
+    "intervals.json",
+    "intervals.csv",
+)  # written after the fit, if asked for
 RESULTS = (MODEL, SERIES, ASSIGNMENTS, SCORES, SERIES_PARAMS, HISTORY, REPORT, SUMMARY)
 CHECKPOINTS = "epoch-" + "[0-9]" * 6 + ".ckpt"
 EVENTS, HPARAMS = "tensorboard/events.out.tfevents.*", "tensorboard/hparams.yaml"
@@ -26,6 +30,7 @@ PLAN, BEST = "sweep.yaml", "best"
 NEEDLESS = "needless.json"  # the names of the restarts that the last sweep left out
 SELECTION, SELECTION_TABLE, SELECTION_PLOT = "selection.json", "selection.csv", "selection.png"
 CHOICE = (SELECTION, SELECTION_TABLE, SELECTION_PLOT, REPORT, BEST)
+REPLICATES = "replicates/*.json"  # of the bootstrap tests
 FAILURE = "failure.txt"  # why a sweep's cell did not finish
 
 _POSSIBLE = (
@@ -37,6 +42,9 @@ _POSSIBLE = (
     OLD_FINGERPRINT,
     PLAN,
     NEEDLESS,
+    REPLICATES,
+    INTERVALS,
+    INTERVALS_TABLE,
     *CHOICE,
 )
 

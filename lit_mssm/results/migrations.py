@@ -97,10 +97,11 @@ def current_typical_fit(typical: Any) -> Any:
 
 
 def current_estimator_state(state: Mapping[str, Any]) -> dict[str, Any]:
-    """Version 1 lacks some arguments, and version 2 marks the default M by its type."""
-    added = ("varying", "covariance", "shared_spreads", "shifted", "membership")
+    """Earlier versions lack some arguments, and version 2 marks the default M by its type."""
+    added = ("varying", "covariance", "shared_spreads", "shifted", "membership", "priors")
     is_default = type(state.get("n_clusters")).__name__ == "uint16"
-    return dict.fromkeys(added) | dict(state) | ({"n_clusters": None} if is_default else {})
+    state = dict.fromkeys(added) | {"replicates": 99} | dict(state)
+    return state | ({"n_clusters": None} if is_default else {})
 
 
 def offer_pickled_families() -> None:

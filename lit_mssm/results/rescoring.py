@@ -35,7 +35,7 @@ def choose_at_one_fidelity(
     selection = choose(candidates, criterion)
     limit = 2 * max_bias * len(candidates[0].clusters)
     names = [row["name"] for row in selection["rows"] if row["bic_error"] and row["behind"] < limit]
-    if criterion != "bic" or len(names) < 2:
+    if criterion == "bic_paper" or len(names) < 2:
         return selection
     fits = {name: load(name) for name in names}
     finest = max((fit.model for fit in fits.values()), key=_effort)

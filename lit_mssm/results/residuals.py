@@ -104,7 +104,7 @@ def simulated_like(mixture: Mixture, batch: Batch, clusters: Tensor) -> tuple[Ba
     sound = ((values.abs() < largest) | ~batch.mask).flatten(1).all(1)
     values = fill_gaps(values.to(batch.values).masked_fill(~batch.mask, torch.nan), batch.mask)
     usable = sound[:, None, None] & batch.mask.any(1, keepdim=True)
-    return replace(batch, values=values.where(usable, batch.values)), sound
+    return batch.with_values(values.where(usable, batch.values)), sound
 
 
 def _joined(first: Batch, second: Batch) -> Batch:

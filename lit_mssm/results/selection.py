@@ -11,6 +11,7 @@ from lit_mssm.agreement import adjusted_rand_index, cluster_sizes, contingency
 from lit_mssm.errors import InputError
 
 CRITERIA = ("bic", "bic_paper")
+SIGNIFICANCE = 0.05  # of a bootstrap test
 TIED_WITHIN = 2.0  # combined Monte Carlo errors
 
 Row = dict[str, Any]
@@ -54,6 +55,7 @@ def choose(candidates: Sequence[Candidate], criterion: str = "bic") -> dict[str,
         and scores of each; and `agreement`, the mean ARI of the other restarts with the best.
     """
     check_criterion(criterion)
+    criterion = criterion.replace("bootstrap", "bic")  # until `ratio_tests.with_tests` has decided
     if not candidates:
         raise InputError("there is no finished fit to choose from")
     models: dict[Any, list[Candidate]] = {}
@@ -80,15 +82,16 @@ def choose(candidates: Sequence[Candidate], criterion: str = "bic") -> dict[str,
         "warnings": [
             *_passed_over(lowest, leader),
             *_close_calls(chosen, leader, tied),
-            *_edges(chosen, rows, best.summary),
-            *_flaws(chosen),
+            *doubts(chosen, rows, best.summary),
         ],
     }
 
 
-def check_criterion(criterion: str) -> None:
-    if criterion not in CRITERIA:
-        raise InputError(f"the criterion must be one of {', '.join(CRITERIA)}, got {criterion!r}")
+def check_criterion(criterion: str, replicates: int = 99) -> None:
+    if criterion not in (known := (*CRITERIA, "bootstrap")):
+        raise InputError(f"the criterion must be one of {', '.join(known)}, got {criterion!r}")
+    if criterion == "bootstrap" and not 1 / SIGNIFICANCE - 1 <= replicates <= 9999:
+        raise InputError(f"a test at the 5% level takes 19 to 9,999 replicates, got {replicates}")
 
 
 def describe_model(row: Mapping[str, Any]) -> str:
@@ -166,6 +169,11 @@ def _repeats(row: Row, rows: list[Row], clusters: Mapping[str, np.ndarray]) -> b
         == n_filled
         for other in rows
     )
+
+
+def doubts(chosen: Row, rows: list[Row], summary: Mapping[str, Any]) -> list[str]:
+    """Return the warnings about a choice that hold for any criterion."""
+    return [*_edges(chosen, rows, summary), *_flaws(chosen)]
 
 
 def _passed_over(lowest: Row, leader: Row) -> Iterator[str]:

@@ -4,7 +4,7 @@ The files hold arrays and JSON only. Opening them runs no code that they name: a
 built in must be named again by whoever opens the run.
 """
 
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,7 @@ from lit_mssm.results.estimates import cluster_summaries
 from lit_mssm.results.family_changes import check_same_family
 from lit_mssm.results.fit import Fit
 from lit_mssm.results.fitted import FittedMixture
+from lit_mssm.results.intervals import load_intervals
 from lit_mssm.results.manifest import (
     ASSIGNMENTS,
     FORMAT_VERSION,
@@ -43,7 +44,15 @@ from lit_mssm.results.opening import read_model
 from lit_mssm.runtime.files import read_json, write_json
 from lit_mssm.settings import Settings
 
-_BLOCKS = ("row_values", "lengths", "row_inputs", "row_original", "row_times", "covariates")
+_BLOCKS: tuple[str, ...] = (
+    "row_values",
+    "lengths",
+    "row_inputs",
+    "row_original",
+    "row_times",
+    "covariates",
+)
+_BLOCKS += "row_sides", "outcomes"
 _MODULES = ("mixture", "variational", "guide")
 _SCORES = [item.name for item in fields(Assignment) if item.name not in ("ids", "left_out")]
 
@@ -82,6 +91,7 @@ def load_fit(folder: str | Path, family: Family | None = None) -> Fit:
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{folder / SERIES} is damaged: {error}") from error
     fit = Fit(model, series, assignment, read_json(folder / SUMMARY), read_json(folder / HISTORY))
+    fit = replace(fit, intervals=load_intervals(folder))
     if Manifest.read(folder) is None and not _belong_together(fit):
         raise InputError(f"{folder} is mixed: {MODEL}, {SERIES} and {SUMMARY} are not of one run")
     return fit
@@ -206,7 +216,7 @@ def _save_series(series: SeriesSet, assignment: Assignment, path: Path) -> None:
         for name in ("ids", "channels", "input_names", "labels", "notes", "named")
     }
     optional: tuple[str, ...] = "left_out", "transform", "covariate_names", "covariate_levels"
-    optional += "input_levels", "key_types", "events"
+    optional += "input_levels", "key_types", "events", "outcome_names"
     header |= {name: own for name in optional if (own := getattr(series, name))}
     header |= {"clock": shared_fields(series.clock)} if series.clock else {}
     header["grid"] = grid and shared_fields(grid)

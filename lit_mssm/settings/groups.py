@@ -32,6 +32,8 @@ class ModelSettings:
         shared_spreads: Estimate one set of spreads for all clusters.
         shifted: Parameters that covariates shift, each with its covariates, as {CL: [weight]}.
         membership: The covariates on which membership depends. Default: all.
+        priors: Torch distributions in natural units, as {noise: 'LogNormal(0, 0.5)'}. The estimates
+            are then the posterior's mode. null takes away a prior that the family has.
 
     Example:
         >>> ModelSettings("sir", 3, shared=["gamma"]).n_clusters
@@ -48,6 +50,7 @@ class ModelSettings:
     shared_spreads: bool = False
     shifted: dict[str, Any] = field(default_factory=dict)
     membership: list[str] | None = None
+    priors: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass

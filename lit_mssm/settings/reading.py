@@ -72,6 +72,10 @@ class ReadOptions:
             first such day; january: on 1 January. Default: the first that fits.
         events: Inputs that happen at their row and are zero elsewhere, such as doses. They follow
             the other inputs in step.inputs.
+        censored: A column that is 1 where the row's value is an upper limit, and -1 where it is a
+            lower one. Cells such as <1.0 need no flag.
+        outcomes: Columns with a later outcome for each series, which is compared between clusters.
+            They play no part in the fit.
         accept: Findings of the audit that are true of the data: far_times, far_values, restarts.
 
     Example:
@@ -111,6 +115,8 @@ class ReadOptions:
     weeks: Weeks | None = field(default=None, kw_only=True)
     accept: list[str] | None = field(default=None, kw_only=True)
     events: list[str] = field(default_factory=list, kw_only=True)
+    censored: str | None = field(default=None, kw_only=True)
+    outcomes: list[str] = field(default_factory=list, kw_only=True)
 
     def with_events_as_inputs(self) -> Self:
         events = [name.casefold() for name in self.events]

@@ -17,6 +17,7 @@ from lit_mssm.results.manifest import (
     MANIFEST,
     MODEL,
     NEEDLESS,
+    REPLICATES,
     REPORT,
     SELECTION,
     SELECTION_PLOT,
@@ -26,6 +27,7 @@ from lit_mssm.results.manifest import (
     Manifest,
 )
 from lit_mssm.results.outputs import check_report
+from lit_mssm.results.ratio_tests import Test, planned_tests, with_tests
 from lit_mssm.results.rescoring import choose_at_one_fidelity
 from lit_mssm.results.selection import check_criterion, choose
 from lit_mssm.results.storage import load_fit
@@ -33,19 +35,20 @@ from lit_mssm.runtime.files import read_json, write_bytes, write_json
 from lit_mssm.runtime.locks import locked
 from lit_mssm.sweep.finished import NOT_FINISHED, gather
 from lit_mssm.sweep.grid import Plan
+from lit_mssm.sweep.replicates import Replicates
 
 EDITING = ".editing.lock"  # held for moments, so array tasks and `select` wait for it
 
 
 def select_run(
-    folder: Path, criterion: str = "bic", family: Family | None = None
+    folder: Path, criterion: str = "bic", family: Family | None = None, replicates: int = 99
 ) -> dict[str, Any]:
     """Return the selection, as `choose` gives it. One that is saved is not written again.
 
     A custom `family` is imported only if it is given. The report needs it, and so does scoring
     close rivals with one filter.
     """
-    check_criterion(criterion)
+    check_criterion(criterion, replicates)
     plan = Plan.read(folder)
     family = None if family == "auto" else family  # it may have chosen another
     candidates, absent = gather(folder, plan)
@@ -57,6 +60,9 @@ def select_run(
         if reported
         else choose(candidates, criterion)
     )
+    if criterion == "bootstrap":
+        saved = replicates_of(folder, family, replicates)
+        selection = with_tests(selection, candidates, saved.statistic, replicates)
     left_out = read_json(folder / NEEDLESS) if (folder / NEEDLESS).is_file() else []
     if needless := [name for name in absent if name in left_out and absent[name] == NOT_FINISHED]:
         selection["needless"] = needless
@@ -73,6 +79,21 @@ def select_run(
             stacklevel=2,
         )
     return selection
+
+
+def replicates_of(folder: Path, family: Family | None, count: int) -> Replicates:
+    """Return the sweep's replicates, with their files listed as its own."""
+    with locked(folder, EDITING, wait=True):
+        if (manifest := manifest_of(folder)) is None:
+            raise InputError(f"{folder} is not a whole sweep: it has no {MANIFEST}")
+        manifest.reserve(folder, [REPLICATES])
+    return Replicates(folder, None if family == "auto" else family, count)
+
+
+def sweep_tests(folder: Path) -> list[Test]:
+    """Return the tests between the finished fits. It computes nothing with torch."""
+    candidates = gather(folder, Plan.read(folder))[0]
+    return list(planned_tests(choose(candidates), len(candidates[0].clusters)))
 
 
 def clear_choice(folder: Path, manifest: Manifest) -> None:

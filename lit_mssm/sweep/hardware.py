@@ -1,11 +1,12 @@
 """Share the cores and GPUs of one machine among a sweep's workers."""
 
 import os
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import torch
+from threadpoolctl import threadpool_limits
 
 from lit_mssm.errors import InputError
 from lit_mssm.runtime.cores import usable_cores
@@ -43,6 +44,16 @@ def share_out(trainer: Mapping[str, Any], n_workers: int | None, n_cells: int) -
     places: list[dict[str, Any]] = [{"accelerator": "cuda", "devices": [gpu]} for gpu in gpus]
     places = places or [{"accelerator": "cpu", "devices": 1}]
     return [Slot(n_threads, rest | places[slot % len(places)]) for slot in range(n_workers)]
+
+
+@contextmanager
+def occupied(slot: Slot) -> Iterator[None]:
+    """Keep this process to the slot's threads and to its MIG instance."""
+    if slot.mig_name is not None:
+        os.environ["CUDA_VISIBLE_DEVICES"] = slot.mig_name
+    torch.set_num_threads(slot.n_threads)
+    with threadpool_limits(slot.n_threads):
+        yield
 
 
 def _mig_instances() -> list[str]:

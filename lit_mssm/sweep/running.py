@@ -1,7 +1,6 @@
 """Fit a grid of models and restarts, each cell in a run folder of its own."""
 
 import importlib
-import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -10,9 +9,6 @@ from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
-
-import torch
-from threadpoolctl import threadpool_limits
 
 from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import AlreadyFinished, InputError, LitMssmError
@@ -31,7 +27,17 @@ from lit_mssm.results.folder import (
     manifest_of,
     refuse_to_replace,
 )
-from lit_mssm.results.manifest import BEST, CHOICE, FAILURE, NEEDLESS, PLAN, Manifest, source_record
+from lit_mssm.results.manifest import (
+    BEST,
+    CHOICE,
+    FAILURE,
+    NEEDLESS,
+    PLAN,
+    REPLICATES,
+    Manifest,
+    present,
+    source_record,
+)
 from lit_mssm.runtime.files import write_json, write_text
 from lit_mssm.runtime.launch import alone, asks_for_ranks
 from lit_mssm.runtime.locks import locked
@@ -40,7 +46,7 @@ from lit_mssm.settings import Settings
 from lit_mssm.sweep.choice import EDITING, clear_choice
 from lit_mssm.sweep.finished import gather
 from lit_mssm.sweep.grid import Cell, Plan
-from lit_mssm.sweep.hardware import Slot, share_out
+from lit_mssm.sweep.hardware import Slot, occupied, share_out
 from lit_mssm.sweep.stopping import is_settled
 from lit_mssm.sweep.workers import Event, run_jobs
 from lit_mssm.training.additions import callbacks_from, loggers_from
@@ -216,6 +222,8 @@ def _begin_anew(job: Job, folder: Path, old: Manifest | None, plan: Plan | None)
     """Discard the sweep that `old` and its `plan` list, and write the manifest of `job`."""
     if old is not None:
         clear_choice(folder, old)
+        for path in present(folder, filter(old.lists, [REPLICATES])):
+            path.unlink()
     for cell in plan.cells if plan else ():
         (folder / cell.name / FAILURE).unlink(missing_ok=True)
         discard(folder / cell.name)
@@ -288,10 +296,6 @@ def _fit_in_slot(
     number: int,
     on_share: Callable[[float], None],
 ) -> None:
-    slot = slots[number]
-    if slot.mig_name is not None:
-        os.environ["CUDA_VISIBLE_DEVICES"] = slot.mig_name
-    torch.set_num_threads(slot.n_threads)
-    with threadpool_limits(slot.n_threads):
-        placed = replace(settings, trainer=slot.trainer)
+    with occupied(slots[number]):
+        placed = replace(settings, trainer=slots[number].trainer)
         fit_cell(placed, cell, series, folder, lambda _, share, __: on_share(share))

@@ -80,6 +80,8 @@ class SeriesDataModule(LightningDataModule):
             self.family = family_for(settings.model, DataProfile.of(series), family)
         self.settings, self.series = settings, series
         self.everything = checked_batch(self.family, series)
+        if self.family.priors and not settings.refine.max_epochs:
+            raise InputError("priors act in refinement, so refine.max_epochs cannot be 0")
         backend = choose_backend(self.family)
         is_exact = isinstance(backend, ExactBackend) and type(backend) is not KalmanBackend
         if not self.family.has_smooth_states:

@@ -16,7 +16,7 @@ from lit_mssm.data.clock import time_labels
 from lit_mssm.data.series import Rows, SeriesSet, Values, by_length, steps_within, unpadded
 from lit_mssm.inference.online.following import blank_belief, follow, tracker_for
 from lit_mssm.inference.online.tracker import Belief, Tracker
-from lit_mssm.models.validation import check_times, outside_support
+from lit_mssm.models.validation import check_limits, check_times, outside_support
 from lit_mssm.results.fitted import FittedMixture
 from lit_mssm.runtime.randomness import seeded
 from lit_mssm.watching import alarms
@@ -110,6 +110,7 @@ class Monitor:
         """Judge the next rows of prepared series. If it `keeps`, also return the new belief."""
         mixture, n_rows = self.model.mixture, len(series.row_values)
         check_times(mixture.family, series, earlier.n_steps == 0)
+        check_limits(mixture.family, series)
         # A value that the family cannot produce is an alarm, and plays no part in the filter.
         is_outside = outside_support(mixture.family, series.row_values)
         usable = replace(series, row_values=np.where(is_outside, np.nan, series.row_values))

@@ -14,6 +14,7 @@ from lit_mssm.inference.subsample import draw_subsample
 from lit_mssm.inference.uncertainty import with_prior
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.models.pulls import pull_curvature
 from lit_mssm.runtime.parallel import map_chunks
 from lit_mssm.runtime.randomness import seeded
 
@@ -217,6 +218,7 @@ def review(pairs: Pairs, min_bend: float = 0.02, max_cost: float = 6e8) -> Revie
     one_pass = pairs.backend.widths(mixture, data, counts[:, None]) * data.lengths
     is_dear = float(one_pass.sum()) * int((mixture.slots >= 0).any(0).sum()) > max_cost
     information = with_prior((expected_information if is_dear else observed_information)(pairs))
+    information = information + pull_curvature(mixture, mixture.vector(), is_convex=is_dear)
     sizes = information.diagonal().abs().sqrt().clamp(min=0.5)
     values, vectors = torch.linalg.eigh(information / sizes / sizes[:, None])
     vectors = vectors / sizes[:, None]

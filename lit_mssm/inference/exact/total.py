@@ -10,11 +10,12 @@ from torch.overrides import TorchFunctionMode
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.exact.backend import ExactBackend
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.models.pulls import pull
 from lit_mssm.runtime.parallel import map_chunks, on_first_rank
 
 
 class Total:
-    """The sum over series of log sum over their `candidates` of p(Y, z), plus the penalty."""
+    """The sum over series of log sum over their `candidates` of p(Y, z), plus penalty and pull."""
 
     def __init__(
         self, mixture: Mixture, backend: ExactBackend, data: Batch, candidates: Tensor
@@ -41,7 +42,8 @@ class Total:
 
         total = map_chunks(work, self.backend.chunks(self.data, self.widths), 0, device)[0].sum(0)
         total = total + self._with_gradient(self.penalty()).cpu().double()
-        return float(total[0]), total[1:]
+        value, gradient = pull(mixture, point)
+        return float(total[0]) + value, total[1:] + gradient
 
     def overhead(self, operation_cost: float = 150.0) -> float:
         """Return the numbers that could be filtered in the time of one evaluation's torch calls."""

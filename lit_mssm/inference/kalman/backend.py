@@ -15,6 +15,7 @@ from lit_mssm.inference.kalman.paths import KalmanRun
 from lit_mssm.inference.protocol import Review
 from lit_mssm.models.contract import StateSpaceModel
 from lit_mssm.models.mixture import Mixture
+from lit_mssm.models.pulls import pull_curvature
 
 
 class KalmanBackend(ExactBackend):
@@ -27,6 +28,7 @@ class KalmanBackend(ExactBackend):
 
     def review(self, mixture: Mixture, data: Batch, memberships: Tensor, seed: int) -> Review:
         known = known_cluster_information(mixture, data, memberships, seed, precise=True)
+        known = known + pull_curvature(mixture, mixture.vector()).to(known)
         unsure = memberships.amax(1) < 0.999
         pairs = Pairs.some(self, mixture, data[unsure], memberships[unsure], seed, 3000)
         return Review(louis_covariance(known, pairs.score_deviations() if unsure.any() else None))

@@ -4,17 +4,23 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.distributions import Normal
 
 from lit_mssm.data.batch import Batch
-from lit_mssm.distributions.cumulative import chance_below, is_atom
-from lit_mssm.distributions.gaussian import log_density, unvalidated
+from lit_mssm.distributions.censoring import censored_log_density, chances_of
+from lit_mssm.distributions.cumulative import chance_below
+from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.inference.finite import FiniteRun, weighed
 from lit_mssm.inference.online.switching import arrived
 from lit_mssm.inference.online.tracker import Belief, Predictions, Rows, mixture_score, row_by_row
 from lit_mssm.models import finite
 from lit_mssm.models.contract import StateSpaceModel, Step
-from lit_mssm.models.densities import at_defaults, emission_distribution, of_series, steps_of
+from lit_mssm.models.densities import (
+    at_defaults,
+    by_channel,
+    emission_distribution,
+    of_series,
+    steps_of,
+)
 from lit_mssm.models.mixture import Mixture
 
 
@@ -45,7 +51,7 @@ def _advance(
     def by_pair(part: Tensor) -> Tensor:
         return part.expand(*recent.shape, *part.shape[2:]).flatten(0, 1)
 
-    before, step = belief["chances"], Step(*map(by_pair, (*row.step, row.step.dt)))
+    before, step = belief["chances"], Step(*map(by_pair, row.step.parts))
     overall = recent[:, None].to(before) @ before
     before = by_pair(before.lerp(overall, arrived(recent)[..., None].to(before)))
     chances = (before[:, None] @ finite.transition_chances(model, step)[:, 0])[:, 0]
@@ -67,14 +73,9 @@ def predictions(
     """
     states = finite.all_states(model, values).expand(len(values), -1, -1)
     dist, has_channels = emission_distribution(model, states, step)
-    values, levels = (x if has_channels else x[..., 0] for x in (values, levels))
-    logs = log_density(dist, values)
-    masses = logs.exp() * is_atom(dist, values)
-    if type(dist) is Normal:
-        scores = (values - dist.loc) / dist.scale
-    else:
-        below = chance_below(dist, values) + levels * masses
-        scores = torch.special.ndtri(below.clamp(1e-15, 1 - 1e-15))
+    values, sides, levels = by_channel(has_channels, values, step.sides, levels)
+    logs = censored_log_density(dist, values, sides)
+    scores, masses = (x.expand_as(logs) for x in chances_of(dist, values, sides, logs, levels)[1:])
     means, scores, logs, masses = (
         (x if has_channels else x[..., None]).double() for x in (dist.mean, scores, logs, masses)
     )
@@ -93,7 +94,7 @@ def one_step_scores(run: FiniteRun) -> Tensor:
     """Return the normal scores of whole series: (series, time, channel)."""
     batch: Batch = run.batch
     rows, steps = torch.arange(len(batch)).repeat_interleave(batch.n_steps), steps_of(batch)
-    *step, values = (x.flatten(0, 1)[:, None] for x in (*steps, steps.dt, batch.values))
+    *step, values = (x.flatten(0, 1)[:, None] for x in (*steps.parts, batch.values))
     given = Step(*step), run.predicted().flatten(0, 1), values, torch.rand_like(values)
     return predictions(of_series(run.model, rows), *given)[1].view_as(batch.values)
 

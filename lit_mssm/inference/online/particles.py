@@ -10,10 +10,11 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal
+from torch.distributions import Distribution
 
-from lit_mssm.distributions.cumulative import chance_below, is_atom
-from lit_mssm.distributions.gaussian import log_density, unvalidated
+from lit_mssm.distributions.censoring import censored_log_density, chances_of
+from lit_mssm.distributions.cumulative import is_atom
+from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.distributions.sampling import normal_noise, sample, sample_particles
 from lit_mssm.distributions.supports import on_device, state_bijection, unbounded
 from lit_mssm.inference.online.switching import arrived, in_force
@@ -21,7 +22,12 @@ from lit_mssm.inference.online.tracker import Belief, Predictions, Rows, row_by_
 from lit_mssm.inference.smc.resampling import cumulative_weights, systematic_draw
 from lit_mssm.linalg import ensemble_update
 from lit_mssm.models.contract import StateSpaceModel
-from lit_mssm.models.densities import emission_distribution, sample_emission, state_distribution
+from lit_mssm.models.densities import (
+    by_channel,
+    emission_distribution,
+    sample_emission,
+    state_distribution,
+)
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.sub_steps import fitted_sub_steps
 
@@ -90,10 +96,10 @@ class ParticleTracker:
             states = states.where(goes_on[..., None], drawn(None))
 
         dist, has_channels = emission_distribution(model, states, row.step)
-        values, levels = (x if has_channels else x[..., 0] for x in (row.values, row.levels))
-        logs = log_density(dist, values).nan_to_num(-1e30, -1e30, -1e30)
+        values, sides, levels = by_channel(has_channels, row.values, row.step.sides, row.levels)
+        logs = censored_log_density(dist, values, sides).nan_to_num(-1e30, -1e30, -1e30)
         wanted = (in_force(recent) > 0).view(*recent.shape, *[1] * (logs.ndim - 2))
-        mean, score, mass = _summarised(dist, values, logs, levels, wanted)
+        mean, score, mass = _summarised(dist, values, sides, logs, levels, wanted)
         log_marginal = logs.logsumexp(2, keepdim=True) - math.log(self.n_particles)
         parts = [
             x.double() if has_channels else x.double()[..., None]
@@ -106,6 +112,7 @@ class ParticleTracker:
         is_lost = 1 / logs.softmax(-1).square().sum(-1) < self.fewest
         kept = states.gather(2, parents.expand_as(states))
         can_be_led = model.has_smooth_states and not model.closed_form
+        can_be_led &= row.step.sides is None
         if can_be_led and (adrift := is_lost & belief["was_lost"]).any():
             kept[adrift] = _led_back(model, states, row, adrift)
         own = self._shaken(own.gather(2, parents.expand_as(own))) if self.n_own else own
@@ -139,19 +146,19 @@ def _led_back(model: StateSpaceModel, states: Tensor, row: Rows, chosen: Tensor)
 
 
 def _summarised(
-    dist: Distribution, values: Tensor, logs: Tensor, levels: Tensor, wanted: Tensor
+    dist: Distribution,
+    values: Tensor,
+    sides: Tensor | None,
+    logs: Tensor,
+    levels: Tensor,
+    wanted: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the mean, the normal score and P(Y = y) of the mixture over particles."""
-    masses = logs.exp() * atoms if (atoms := is_atom(dist, values)).any() else logs.new_zeros(())
     try:
         centers = dist.mean.expand_as(logs)
-        if type(dist) is Normal:
-            scores = (values - dist.loc) / dist.scale
-            chances = torch.special.ndtr(scores.double())
-        else:
-            chances = chance_below(dist, values, wanted) + levels * masses
-            scores = torch.special.ndtri(chances.clamp(1e-15, 1 - 1e-15))
+        chances, scores, masses = chances_of(dist, values, sides, logs, levels, wanted)
     except NotImplementedError:
+        masses = logs.exp() * is_atom(dist, values)
         centers = sample(dist, values.device).expand_as(logs)
         chances = (centers < values) + levels * (centers == values)
         scores = torch.special.ndtri(chances.clamp(1e-15, 1 - 1e-15))

@@ -10,6 +10,7 @@ from torch import Tensor
 from lit_mssm.data.batch import Batch
 from lit_mssm.inference.online.switching import updated
 from lit_mssm.models.contract import Step
+from lit_mssm.models.densities import steps_of
 from lit_mssm.models.mixture import Mixture
 
 Belief = dict[str, Tensor]  # all that the past says of each series, which is their first axis
@@ -48,15 +49,14 @@ class Rows(NamedTuple):
         valid, steps = batch.valid, torch.arange(batch.n_steps, device=levels.device)
         is_first = batch.start[:, None] + steps == 0
         parts = batch.values, batch.mask & valid[..., None], levels, is_first, valid
-        step = Step(*(part[:, None] for part in (batch.inputs, batch.time, batch.dt)))
+        step = Step(*(part[:, None] for part in steps_of(batch).parts))
         covariates = None if batch.covariates is None else batch.covariates[:, None, None]
         return cls(step, *(part[:, None] for part in parts), covariates)  # type: ignore[call-arg, arg-type]
 
     def one_by_one(self) -> Iterator["Rows"]:
-        for parts in zip(
-            *(x.split(1, 2) for x in (*self.step, self.step.dt, *self[1:6])), strict=True
-        ):
-            yield Rows(Step(*parts[:3]), *parts[3:], self.covariates)  # type: ignore[call-arg, arg-type]
+        steps = map(Step, *(part.split(1, 2) for part in self.step.parts))
+        for step, *parts in zip(steps, *(x.split(1, 2) for x in self[1:6]), strict=True):
+            yield Rows(step, *parts, self.covariates)  # type: ignore[call-arg, arg-type]
 
 
 class Tracker(Protocol):

@@ -26,6 +26,14 @@ class Information(NamedTuple):
     dispersion: float  # the scores' variance over `complete`: above 1 only if the model errs
     least_variance: Tensor  # of the estimates, if noise hides all that it could
 
+    def plus(self, curvature: Tensor) -> "Information":
+        """Return it with a curvature that is known exactly, such as a prior's."""
+        eye = torch.eye(len(curvature), dtype=curvature.dtype)
+        covariance = torch.linalg.solve(eye + self.covariance @ curvature, self.covariance)
+        return self._replace(
+            curvature=self.curvature + curvature, covariance=(covariance + covariance.T) / 2
+        )
+
 
 class _Spectrum(NamedTuple):
     """Directions, in columns, that are orthonormal in some metric; the information along each."""

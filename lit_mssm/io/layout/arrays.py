@@ -107,6 +107,8 @@ def finished(
         raise InputError(f"every value of {listing(unseen, 5)} is missing")
     if "far_values" not in (options.accept or ()) and not unseen:
         refuse_codes(series, where or place)
+    if (options.censored or options.outcomes) and not options.layout:
+        raise InputError("--data.censored and --data.outcomes name columns of a table")
     series = with_events(series, options.events)
     return completed(series if keeps_empty else without_empty(series), options.incomplete)
 

@@ -58,7 +58,7 @@ def pieces_of(data: pd.DataFrame | pd.Series, options: ReadOptions) -> tuple[lis
     if nested := _nested_columns(frame):
         keys = frame[[name for name in frame if str(name) in options.id]]
         index = pd.MultiIndex.from_frame(keys) if keys.shape[1] else frame.index
-        wanted = [*options.inputs, *options.covariates, options.label]
+        wanted = [*options.inputs, *options.covariates, *options.outcomes, options.label]
         constant = [name for name in frame if str(name) in wanted and name not in nested]
         pieces = [
             pd.DataFrame({name: pd.Series(row[name]) for name in nested}).assign(
@@ -229,7 +229,7 @@ def _joined(name: str, values: pd.DataFrame, inputs: pd.DataFrame | None) -> pd.
 def _evident_values(pieces: list[pd.DataFrame], options: ReadOptions) -> list[str]:
     """Every free column, unless one may be an id, a time or a label: then the table must tell."""
     roles = [*options.id, *options.time, *options.inputs, *options.ignore, options.label or ""]
-    roles += options.covariates
+    roles += [*options.covariates, *options.outcomes, *options.events, options.censored or ""]
     free = [name for name in pieces[0] if name_key(name) not in map(name_key, roles)]
 
     def is_key(column: pd.Series) -> bool:

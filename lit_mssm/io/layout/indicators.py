@@ -48,30 +48,58 @@ def read_covariates(
     """Return fields of a `SeriesSet`. A value may stand in only some of its series' rows."""
     columns = {}
     for name in options.covariates:
-        if table.kind(name, options.missing) == "date":
-            raise InputError(f"the covariate {name!r} holds dates; give a number, such as an age")
-        cells, levels = _column(table, name, "covariate", options)
-        stated = np.flatnonzero(~np.isnan(cells))
-        first = np.full(len(ids), -1)
-        first[series[stated[::-1]]] = stated[::-1]
-        if (differs := cells[stated] != cells[first[series[stated]]]).any():
-            row = stated[differs.argmax()]
-            both = [
-                f"{repr(levels[int(cells[at])]) if levels else f'{cells[at]:.15g}'} in "
-                f"{table.where(at)}"
-                for at in (first[series[row]], row)
-            ]
-            raise InputError(
-                f"the covariate {name!r} changes within series {ids[series[row]]!r}: it is "
-                f"{' and '.join(both)}. A covariate has one value a series; name what changes "
-                "with time in --data.inputs."
-            )
-        own = np.where(first >= 0, cells[first], np.nan)
+        own, levels = _of_series(table, name, "covariate", options, series, ids)
         if levels is not None:
             own = np.array([*levels, None], dtype=object)[np.nan_to_num(own, nan=-1).astype(int)]
         is_given = name.casefold() in map(str.casefold, given)  # with its prefix, if it has one
         columns[name if is_given else name.removeprefix(COVARIATE_PREFIX) or name] = own
-    return covariate_fields(columns)
+    return covariate_fields(columns) | _outcomes(table, options, series, ids)
+
+
+def _outcomes(
+    table: Table, options: ReadOptions, series: Rows, ids: Sequence[str]
+) -> dict[str, Any]:
+    """An outcome that names groups gives a share for each of them, or for the second of two."""
+    found = {}
+    for name in options.outcomes:
+        own, levels = _of_series(table, name, "outcome", options, series, ids)
+        if np.isnan(own).all():
+            raise InputError(f"the outcome {name!r} is missing for every series")
+        found |= {name: own} if levels is None else {}
+        for position, level in list(enumerate(levels or ()))[len(levels or ()) == 2 :]:
+            found[f"{name}={level}"] = np.where(np.isnan(own), np.nan, own == position)
+    if not found:
+        return {}
+    return {"outcomes": np.column_stack(list(found.values())), "outcome_names": tuple(found)}
+
+
+def _of_series(
+    table: Table, name: str, role: str, options: ReadOptions, series: Rows, ids: Sequence[str]
+) -> tuple[Values, Any]:
+    """Return `_column` with one value for each series, or stop where one has two."""
+    if table.kind(name, options.missing) == "date":
+        raise InputError(f"the {role} {name!r} holds dates; give a number, such as an age")
+    cells, levels = _column(table, name, role, options)
+    stated = np.flatnonzero(~np.isnan(cells))
+    first = np.full(len(ids), -1)
+    first[series[stated[::-1]]] = stated[::-1]
+    if (differs := cells[stated] != cells[first[series[stated]]]).any():
+        row = stated[differs.argmax()]
+        both = [
+            f"{repr(levels[int(cells[at])]) if levels else f'{cells[at]:.15g}'} in "
+            f"{table.where(at)}"
+            for at in (first[series[row]], row)
+        ]
+        advice = (
+            "A covariate has one value a series; name what changes with time in --data.inputs."
+            if role == "covariate"
+            else "An outcome has one value a series; keep the one that counts, such as the last."
+        )
+        raise InputError(
+            f"the {role} {name!r} changes within series {ids[series[row]]!r}: it is "
+            f"{' and '.join(both)}. {advice}"
+        )
+    return np.where(first >= 0, cells[first], np.nan), levels
 
 
 def _column(table: Table, name: str, role: str, options: ReadOptions) -> tuple[Values, Any]:

@@ -25,11 +25,13 @@ def observations_only(table: Table, options: ReadOptions) -> ReadOptions:
         found = [name for name in called(*keys) if table.kind(name) == "number"]
         return np.nansum(read_numbers(table, found, options), 1)
 
-    for name in called("blq", "bloq", "bql", *["cens"] * ("dv" in names)):
+    if "dv" in names and not options.censored:  # as Monolix has it, with the limit in DV
+        options = replace(options, censored="".join(called("cens")) or None)
+    for name in called("blq", "bloq", "bql") if not options.censored else ():
         table.refuser([name])(
             numbers(name_key(name)) != 0,
-            "so its value is censored. Censoring is not modelled, and to drop such rows biases the "
-            f"fit. To take the values as they stand, add --data.ignore {name}.",
+            f"so its value is censored. If such rows hold the limit, add --data.censored {name}. "
+            f"To take the values as they stand, add --data.ignore {name}.",
         )
     takes_doses = DOSES in (options.accept or ()) and not options.events
     amount = ("amt", "dose") if "dv" in names or takes_doses else ("amt",)
@@ -71,6 +73,8 @@ def observations_only(table: Table, options: ReadOptions) -> ReadOptions:
             "--data.events, for a Diffusion with a jump.",
         )
         table.columns[name] = pa.chunked_array([np.bincount(series, doses)[series]])
+    if options.censored:  # NONMEM's tables often mark such a value as missing too
+        is_event &= (numbers(name_key(options.censored)) == 0) | (events != 0) | (doses != 0)
     for name in (table.find(name, "values") for name in values):
         column = table.columns[name]
         table.columns[name] = pc.if_else(is_event, "" if is_text(column) else None, column)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from lit_mssm.data.series import SeriesSet
+from lit_mssm.io.layout.censored import with_limits
 from lit_mssm.io.layout.long import from_long
 from lit_mssm.io.layout.nonmem import observations_only
 from lit_mssm.io.layout.roles import assign_roles
@@ -19,4 +20,5 @@ def from_table(table: Table, options: ReadOptions) -> SeriesSet:
     sheet = assign_roles(table, observations_only(table, options).with_events_as_inputs())
     marks = evident_marks(table, sheet.roles["values"], options.missing)
     sheet.options = replace(sheet.options, missing=[*options.missing, *marks])
-    return {"long": from_long, "wide": from_wide, "columns": from_columns}[sheet.layout](sheet)
+    read = {"long": from_long, "wide": from_wide, "columns": from_columns}[sheet.layout]
+    return with_limits(sheet, read)

@@ -112,8 +112,8 @@ def fill_wide(sheet: RoleSheet) -> None:
 def fill_columns(sheet: RoleSheet) -> None:
     if sheet.given["id"] or sheet.given["label"]:
         raise InputError("with a column for each series, there is no id or label column")
-    if sheet.roles["covariates"]:
-        raise InputError("--data.covariates needs a row per time step or per series")
+    for role in filter(sheet.roles.get, ("covariates", "outcomes")):
+        raise InputError(f"--data.{role} needs a row per time step or per series")
     names = [name for name in sheet.of_kind("number", "empty") if not calendar_part(name)]
     names = names or sheet.worded()
     sheet.guess("values", [name for name in names if not sheet.table.is_unnamed(name)])

@@ -18,6 +18,7 @@ from lit_mssm.wording import listing
 
 NARROW = 5  # without names, so few columns could as well be an id, a time and channels
 _COMPATIBLE = {("id", "label"), ("time", "inputs"), ("id", "covariates"), ("inputs", "covariates")}
+_COMPATIBLE |= {("outcomes", "label")}
 
 
 class RoleSheet:
@@ -29,13 +30,17 @@ class RoleSheet:
         self.table, self.options, self.distinct = table, options, table.distinct
         self.given = {
             role: [table.find(name, role) for name in getattr(options, role)]
-            for role in ("id", "time", "values", "inputs")
+            for role in ("id", "time", "values", "inputs", "outcomes")
         }
         self.given["covariates"] = [  # which `write_series` marks with a prefix
             (table.matching(COVARIATE_PREFIX + name) or [table.find(name, "covariates")])[0]
             for name in options.covariates
         ]
-        for role, name in ("label", options.label), ("channel", options.channel):
+        for role, name in (
+            ("label", options.label),
+            ("channel", options.channel),
+            ("censored", options.censored),
+        ):
             self.given[role] = [table.find(name, role)] if name else []
         self.n_notes = len(table.notes)
         self.refuse_double_roles()
@@ -53,7 +58,9 @@ class RoleSheet:
     def chosen(self) -> ReadOptions:
         """The options, with the layout and the roles filled in."""
         roles: dict[str, Any] = dict(self.roles)
-        roles |= {name: "".join(self.roles[name]) or None for name in ("label", "channel")}
+        roles |= {
+            name: "".join(self.roles[name]) or None for name in ("label", "channel", "censored")
+        }
         return replace(self.options, **roles, layout=self.layout)
 
     def refuse_double_roles(self) -> None:
