@@ -76,11 +76,13 @@ def table_of(Y, limit):
 def test_a_growth_curve_has_the_tobit_likelihood(tmp_path):
     rng = np.random.default_rng(0)
     Y = 2 - 0.5 * np.arange(6) + 0.8 * rng.normal(size=(80, 1)) + 0.6 * rng.normal(size=(80, 6))
-    StateSpaceMixture(1, "trajectory", varying=["intercept"]).fit(table_of(Y, 0.0)).save(tmp_path)
+    StateSpaceMixture(1, "trajectory", varying=["intercept"]).fit(table_of(Y, -0.01)).save(tmp_path)
     model = StateSpaceMixture.load(tmp_path)
     found, summary = model.summary().query("status == 'estimated'").iloc[:4], model.result_.summary
     assert (abs(found.estimate - [2, -0.5, 0.6, 0.8]) < 2.5 * found.std_error).all()
-    assert summary["total_log_likelihood"] == pytest.approx(tobit_likelihood(Y, 0, *found.estimate))
+    assert summary["total_log_likelihood"] == pytest.approx(
+        tobit_likelihood(Y, -0.01, *found.estimate)
+    )
     assert not summary["warnings"] and model.monitor(table_of(Y, 0.0)).alarm.mean() < 0.01
     other = tobit_likelihood(Y[:5], 1.0, *found.estimate)
     assert model.score_samples(table_of(Y[:5], 1.0)).sum() == pytest.approx(other, abs=1e-3)

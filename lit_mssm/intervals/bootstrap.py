@@ -39,7 +39,11 @@ def bootstrapped(
         for (cluster, name), scale in scales.items():
             place, slope = quantities.linearised(name, order[cluster], scale)(found.vector)
             variance = torch.nan if found.covariance is None else slope @ found.covariance @ slope
-            rows.append([place, max(float(variance), 1e-300) ** 0.5])
+            error = max(float(variance), 1e-300) ** 0.5
+            if scale.reaches_lower:  # as a variance, whose error keeps in proportion to it
+                place -= scale.lower
+                place, error = place**2, 2 * place * error if place > error / 50 else error**2
+            rows.append([place, error])
         return np.array(rows).T
 
     (places, errors), pivots = estimates(top, list(range(refit.mixture.n_clusters))), []
@@ -49,15 +53,15 @@ def bootstrapped(
         pivots.append((own[0] - places) / own[1])
     tails = (1 + level) / 2, (1 - level) / 2
     lower, upper = places - errors * np.nanquantile(pivots, tails, 0, method="weibull")
-    # Series that are simulated with no spread cannot show how large a true one may be.
-    reaches = np.array([scale.reaches_lower for scale in scales.values()])
-    upper = np.where(
-        reaches,
-        np.maximum(upper, places + errors * np.nanquantile(np.abs(pivots), level, 0)),
-        upper,
-    )
-    ends = zip(scales.items(), lower, upper, strict=True)
-    return {key: (scale.natural(low), scale.natural(high)) for (key, scale), low, high in ends}
+    found = {}
+    for at, (key, scale) in enumerate(scales.items()):
+        ends = [lower[at], upper[at]]
+        if scale.reaches_lower:
+            # Series that are simulated with no spread cannot show how large a true one may be.
+            reach = errors[at] * np.nanquantile(np.abs(pivots)[:, at], level)
+            ends = scale.lower + np.sqrt([max(ends[0], 0.0), max(ends[1], places[at] + reach)])
+        found[key] = scale.natural(ends[0]), scale.natural(ends[1])
+    return found
 
 
 def _replicate(refit: Refit, data: Batch, top: Top, seed: int) -> tuple[Top, list[int]]:

@@ -127,5 +127,9 @@ class Refit:
             self.mixture, state.vector.double()
         )
         error = float(totals.var(0).sum() / n_runs) ** 0.5
+        if state.memory.curvature is not None:  # a noisy climb ends about this far below the top
+            error = math.hypot(
+                error, float((state.memory.curvature * state.memory.mc_covariance).sum()) / 2
+            )
         covariances = state.covariance, state.memory.mc_covariance
         return Top(state.vector.double(), joint, float(height), error, *covariances)

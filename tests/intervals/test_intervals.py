@@ -93,9 +93,9 @@ def test_a_particle_filter_has_the_same_profile_and_posterior_mode():
     model = StateSpaceMixture(1, Hidden, overrides=BRIEF).fit(values)
     found = ends(model.intervals("profile", "noise"), "noise")
     assert found == pytest.approx((exact_profiles(values)[1] - 1) ** 0.5, rel=0.06)
-    model.set_params(priors={"mean": "Normal(0, 0.25)"}).fit(values)
-    wanted = mode_of(values, lambda mean, noise: stats.norm.logpdf(mean, 0, 0.25), 1.0)
-    assert [model.params_[n][0] for n in ("mean", "noise")] == pytest.approx(wanted, abs=0.12)
+    model.set_params(priors={"mean": "Normal(2, 0.25)"}).fit(values)
+    wanted = mode_of(values, lambda mean, noise: stats.norm.logpdf(mean, 2, 0.25), 1.0)
+    assert [model.params_[n][0] for n in ("mean", "noise")] == pytest.approx(wanted, abs=0.05)
 
 
 def test_a_side_that_the_data_do_not_bound_is_open():

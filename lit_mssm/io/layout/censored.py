@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from lit_mssm.data.series import SeriesSet, Values
 from lit_mssm.errors import InputError
 from lit_mssm.io.layout.roles.sheet import RoleSheet
+from lit_mssm.io.marks import refuse_codes
 from lit_mssm.io.numerals import read_numbers
 from lit_mssm.io.table import Table, is_text, matches
 from lit_mssm.settings.reading import FINDINGS
@@ -41,6 +42,8 @@ def with_limits(sheet: RoleSheet, read: Callable[[RoleSheet], SeriesSet]) -> Ser
             f"but {name!r} has no limit there. Write the limit as its value.",
         )
     second: Table = replace(table, columns=table.columns | coded, notes=[])
+    accepted = sheet.options.accept
+    sheet.options = replace(sheet.options, accept=[*(accepted or ()), "far_values"])
     series = read(sheet)
     sheet.table, sheet.given["values"] = second, sheet.roles["values"]
     sheet.options = replace(sheet.options, accept=[*(sheet.options.accept or ()), *FINDINGS])
@@ -51,7 +54,11 @@ def with_limits(sheet: RoleSheet, read: Callable[[RoleSheet], SeriesSet]) -> Ser
         raise InputError("--data.step would average a censored value with others; leave it out")
     found = is_code.argmax(-1) - 2.0
     note = f"Took {np.count_nonzero(found):,} values as censored."
-    return replace(series, row_sides=found, notes=[*series.notes, note])
+    if "far_values" not in (accepted or ()):  # a limit repeats, as a code for missing does
+        measured = replace(series, row_values=np.where(found == 0, series.row_values, np.nan))
+        refuse_codes(measured, lambda row, _: f"series {series.ids[series.owners[row]]!r}")
+    source = replace(series.source, accept=accepted)
+    return replace(series, row_sides=found, notes=[*series.notes, note], source=source)
 
 
 def _sides(sheet: RoleSheet, name: str) -> Values | None:
