@@ -37,7 +37,7 @@ from lit_mssm.results.chosen import load_chosen
 from lit_mssm.results.directions import positions_of
 from lit_mssm.results.family_changes import accepting_changed_family
 from lit_mssm.results.fit import Fit, bic, n_steps_seen
-from lit_mssm.results.intervals import interval_columns
+from lit_mssm.results.intervals import interval_columns, misfit_note
 from lit_mssm.results.manifest import BEST, REPORT, SUMMARY
 from lit_mssm.results.migrations import current_estimator_state, offer_pickled_families
 from lit_mssm.results.outputs import check_report
@@ -457,7 +457,9 @@ class StateSpaceMixture(ClusterMixin, TransformerMixin, BaseEstimator):
         given = method, parameters, level, arguments.whole(replicates, "replicates")
         with within_usable_cores(), progress_bar(self.verbose) as show:
             found = intervals_of(self.result_, *given, show)
-        self.result_ = replace(self.result_, intervals=found)
+        self.result_: Fit = replace(self.result_, intervals=found)
+        if note := misfit_note(found):
+            warnings.warn(note, FitWarning, stacklevel=2)
         return pd.DataFrame(interval_columns(found))
 
     def backtest(self, horizon: int, *, level: float = 0.9) -> pd.DataFrame:
@@ -547,7 +549,7 @@ class StateSpaceMixture(ClusterMixin, TransformerMixin, BaseEstimator):
 
             def statistic(test: Test, number: int) -> float:
                 show(f"{test.n_clusters} or {test.against}", number / self.replicates, "")
-                return replicate_statistic(fits[test.name], test.against, number)
+                return replicate_statistic(fits[test.name], test, number)
 
             return with_tests(selection, candidates, statistic, self.replicates)
 

@@ -58,10 +58,13 @@ def run(arguments: Namespace) -> None:
     )
     if any(row["open"] for row in found["rows"]):
         say(intervals.OPEN_NOTE)
+    if note := intervals.misfit_note(found):
+        say(note)
     if arguments.out:
         return write_columns(arguments.out, intervals.interval_columns(found))
     from lit_mssm.report.page import write_report
 
+    assert manifest is not None
     intervals.save_intervals(found, own, manifest)
     for place in {own, folder}:
         check_report(place / REPORT, [arguments.family], place)

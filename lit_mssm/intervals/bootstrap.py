@@ -59,7 +59,8 @@ def bootstrapped(
         if scale.reaches_lower:
             # Series that are simulated with no spread cannot show how large a true one may be.
             reach = errors[at] * np.nanquantile(np.abs(pivots)[:, at], level)
-            ends = scale.lower + np.sqrt([max(ends[0], 0.0), max(ends[1], places[at] + reach)])
+            squares = max(ends[0], 0.0), max(ends[1], places[at] + reach)
+            ends = [scale.lower + square**0.5 for square in squares]
         found[key] = scale.natural(ends[0]), scale.natural(ends[1])
     return found
 

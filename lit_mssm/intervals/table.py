@@ -34,7 +34,7 @@ def intervals_of(
     replicates: int = 199,
     on_progress: Callable[[str, float, str], None] = lambda *_: None,
 ) -> dict[str, Any]:
-    """Return plain data: the `method`, the `level`, and `rows` as `results.intervals` has them."""
+    """Return plain data: the `method`, the `level`, `rows`, and the names that are `too_narrow`."""
     _check(fit, method, level, replicates)
     chosen, z = _chosen(fit, parameters), float(ndtri((1 + level) / 2))
     if method == "wald":
@@ -45,12 +45,18 @@ def intervals_of(
             torch.no_grad(),
         ):
             found = _refitted(fit, chosen, method, level, replicates, seed, on_progress)
-    rows = [
+    rows: list[dict[str, Any]] = [
         {"cluster": one.cluster, "parameter": one.parameter, "estimate": one.estimate, "open": ""}
         | found[one.cluster, one.parameter]
         for one in chosen
     ]
-    return {"method": method, "level": level, "rows": rows}
+    # Where the fit has widened an error, because series differ more than the model allows.
+    too_narrow = [
+        one.parameter
+        for one, row in zip(chosen, rows, strict=True)
+        if z * one.std_error > 1.3 * max(row["upper"] - one.estimate, one.estimate - row["lower"])
+    ]
+    return {"method": method, "level": level, "rows": rows, "too_narrow": too_narrow}
 
 
 def _check(fit: Fit, method: str, level: float, replicates: int) -> None:

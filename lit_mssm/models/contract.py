@@ -66,7 +66,8 @@ class Step(_InputsAndTime):
 
     def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
         parts: dict[str, Any] = {"inputs": self.inputs, "time": self.time, "dt": self._dt}
-        return type(self)(**parts | {"sides": self.sides} | changes)
+        parts["sides"] = self.sides
+        return type(self)(**parts | changes)
 
     def take(self, rows: Tensor) -> "Step":
         """Return the steps of some series."""

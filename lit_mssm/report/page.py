@@ -17,7 +17,7 @@ from lit_mssm.results.backtest import HEADINGS, backtest_rows
 from lit_mssm.results.estimates import Estimate, format_estimate
 from lit_mssm.results.fit import Fit
 from lit_mssm.results.folder import check_room, claimed, finish, manifest_of, run_manifest
-from lit_mssm.results.intervals import OPEN_NOTE, interval_rows, save_intervals
+from lit_mssm.results.intervals import OPEN_NOTE, interval_rows, misfit_note, save_intervals
 from lit_mssm.results.manifest import (
     ASSIGNMENTS,
     CONFIG,
@@ -163,6 +163,7 @@ def write_report(
         outcomes=outcome_rows(fit.summary),
         intervals=fit.intervals and fit.intervals | {"cells": interval_rows(fit.intervals)},
         open_note=OPEN_NOTE,
+        misfit_note=fit.intervals and misfit_note(fit.intervals),
         checks=CHECK_NAMES,
         confusion=confusion(fit),
         selection=selection,

@@ -11,9 +11,20 @@ from typing import Any
 from lit_mssm.io.write import write_table
 from lit_mssm.results.manifest import INTERVALS, INTERVALS_TABLE, Manifest
 from lit_mssm.runtime.files import read_json, write_json
+from lit_mssm.wording import listing
 
 COLUMNS = "cluster", "parameter", "estimate", "lower", "upper", "open"
 OPEN_NOTE = "An open side is one on which the data do not bound the interval."
+
+
+def misfit_note(intervals: dict[str, Any]) -> str | None:
+    names = list(dict.fromkeys(intervals["too_narrow"]))
+    return (
+        f"These intervals assume the model. For {listing(names)} the series differ more than it "
+        "allows, so the wider Wald intervals are the safer ones to quote."
+        if names
+        else None
+    )
 
 
 def interval_columns(intervals: dict[str, Any]) -> dict[str, list[Any]]:

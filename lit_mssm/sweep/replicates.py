@@ -43,7 +43,7 @@ class Replicates:
             fit = load_fit(self.folder / test.name, self.family)
             settings = replace(fit.model.settings, trainer=trainer or _epochs(fit))
             fit = replace(fit, model=replace(fit.model, settings=settings))
-            found = replicate_statistic(fit, test.against, number)
+            found = replicate_statistic(fit, test, number)
             path.parent.mkdir(exist_ok=True)
             write_json(path, {"statistic": found})
         return read_json(path)["statistic"]

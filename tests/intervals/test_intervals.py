@@ -7,7 +7,7 @@ import torch
 from scipy import optimize, stats
 from torch.distributions import LogNormal, Normal, constraints
 
-from lit_mssm import InputError, StateSpaceMixture, plots
+from lit_mssm import FitWarning, InputError, StateSpaceMixture, plots
 from lit_mssm.cli import main
 from lit_mssm.models import Stateless, StateSpaceModel, parameter
 
@@ -96,6 +96,13 @@ def test_a_particle_filter_has_the_same_profile_and_posterior_mode():
     model.set_params(priors={"mean": "Normal(2, 0.25)"}).fit(values)
     wanted = mode_of(values, lambda mean, noise: stats.norm.logpdf(mean, 2, 0.25), 1.0)
     assert [model.params_[n][0] for n in ("mean", "noise")] == pytest.approx(wanted, abs=0.05)
+
+
+def test_a_profile_that_is_too_narrow_for_series_that_differ_says_so():
+    rng = np.random.default_rng(0)
+    model = StateSpaceMixture(1, Level).fit(rng.normal(size=(60, 1)) + rng.normal(size=(60, 10)))
+    with pytest.warns(FitWarning, match="For 'mean' the series differ"):
+        model.intervals("profile", "mean")
 
 
 def test_a_side_that_the_data_do_not_bound_is_open():

@@ -60,7 +60,7 @@ def _outcomes(
     table: Table, options: ReadOptions, series: Rows, ids: Sequence[str]
 ) -> dict[str, Any]:
     """An outcome that names groups gives a share for each of them, or for the second of two."""
-    found = {}
+    found: dict[str, Any] = {}
     for name in options.outcomes:
         own, levels = _of_series(table, name, "outcome", options, series, ids)
         if np.isnan(own).all():
