@@ -1,6 +1,6 @@
 """Profile intervals, the test for M, censoring and later outcomes, against known answers.
 
-`DATA/reference` holds sleepstudy.csv, data_hlme.csv, consett.csv and pbcseq.csv.
+`DATA/reference` holds sleepstudy.csv, data_hlme.csv and consett.csv.
 """
 
 import json

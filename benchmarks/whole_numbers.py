@@ -87,7 +87,6 @@ def consett(folder: Path, seed: int) -> Row:
     model = StateSpaceMixture(1, f"{EXAMPLES}/measles.py:Measles", random_state=seed)
     seconds = timed(model.set_params(columns={"time": "week"}).fit, frame)[1]
     found = consett_likelihood(frame.cases, *(x[0] for x in model.params_.values()))
-    print(model.summary(), model.result_.summary["warnings"])
     return total(model), f"{found:.2f} by a filter in NumPy; published -104.3", f"{seconds:.0f}"
 
 
@@ -203,11 +202,6 @@ def two_clusters(settings: Settings, chain: Callable[[Any], Any]) -> Row:
             (np.divide(simulation.sizes, len(series)), truth),
             (model.weights_, model.params_),
         )
-    )
-    print(
-        model.summary(),
-        model.result_.summary["warnings"],
-        model.result_.summary["refinement_steps"],
     )
     exact = f"exact {fitted * len(series):,.3f}, {true - fitted:.3f} a series under the truth"
     return total(model), exact, f"{seconds:.0f}"

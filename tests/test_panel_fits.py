@@ -109,3 +109,4 @@ def test_the_worked_example(tmp_path, monkeypatch):
     model = names["model"]
     assert model.converged_ and adjusted_rand_score(names["declines"], model.labels_) > 0.7
     assert names["odds"]["lower"] > 1 and model.params_["slope"][1] < -2 < model.params_["slope"][0]
+    assert (abs(names["later"].estimate - [0.1, 0.5]) < 2 * names["later"].std_error).all()

@@ -98,6 +98,23 @@ def test_an_array_with_a_requeue_a_failure_and_select(cluster, place):
     assert results(place / "out" / "best") == results(place / "local" / "best")
 
 
+def test_the_replicates_of_a_test_are_an_array_too(cluster, place):
+    (place / "x.csv").write_text("\n".join(f"{n % 2 * 9},{n % 5},{n % 7}" for n in range(30)))
+    config = {
+        "model": {"family": "trajectory", "options": {"degree": 0}, "varying": []},
+        "data": {"path": str(place / "x.csv"), "layout": "wide", "header": 0},
+        "refine": {"starts": 2},
+    }
+    (place / "a config.yaml").write_text(json.dumps(config))
+    grid = "--clusters=1-2", "--restarts=1", "--criterion=bootstrap", "--replicates=19"
+    script(place / "python", f'exec {shlex.quote(sys.executable)} "$@"')
+    submit(place, cluster, "sweep", *grid)
+    drain(cluster)
+    assert "test" in log(place, "replicates-*_1.log")
+    (test,) = json.loads((place / "out" / "selection.json").read_text())["tests"]
+    assert len(list(place.glob("out/replicates/*"))) >= test["replicates"] > 0
+
+
 def test_a_ddp_job_of_two_tasks_with_a_requeue(cluster, place):
     submit(place, cluster, "--tasks=2", "fit", "--trainer.accelerator=cpu")
     drain(cluster)

@@ -49,9 +49,7 @@ def outcome_summary(
         is_told = known.sum(0) >= 1  # of a cluster with under one series, nothing is
         inverse = torch.linalg.pinv((known := known * is_told).T @ known, hermitian=True)
         means = inverse @ known.T @ values
-        # A series pulls the means towards itself, which its leverage corrects (HC2).
-        leverages = (known @ inverse * known).sum(1).clamp(max=0.99)
-        terms = known * ((values - known @ means) / (1 - leverages).sqrt())[:, None]
+        terms = known * _deviations(values, known, means, inverse)[:, None]
         spread = terms.T @ terms
         if slopes is not None and covariance is not None:
             passed = known[rows].T @ (means @ slopes)
@@ -69,6 +67,18 @@ def outcome_summary(
                 {"outcome": name} | _equality(means[is_known], spread[is_known][:, is_known])
             )
     return {"outcomes": outcomes, "outcome_tests": tests}
+
+
+def _deviations(values: Tensor, memberships: Tensor, means: Tensor, inverse: Tensor) -> Tensor:
+    """Return an estimate of the standard deviation of each series' outcome."""
+    if ((values == 0) | (values == 1)).all():
+        # A share of 0 or 1 would have no error, so add two of each (Agresti and Coull 1998).
+        sizes = memberships.sum(0)
+        chances = memberships @ ((sizes * means.clamp(0, 1) + 2) / (sizes + 4))
+        return (chances * (1 - chances)).sqrt()
+    # A series pulls the means towards itself, which its leverage corrects (HC2).
+    leverages = (memberships @ inverse * memberships).sum(1).clamp(max=0.99)
+    return (values - memberships @ means) / (1 - leverages).sqrt()
 
 
 def _membership_slopes(mixture: Mixture, backend: Backend, data: Batch, shares: Tensor) -> Tensor:

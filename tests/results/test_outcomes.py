@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 from lit_mssm import InputError, StateSpaceMixture
 
@@ -38,6 +39,14 @@ def test_outcomes_are_corrected_and_play_no_part_in_the_fit(tmp_path):
     model.save(tmp_path)
     assert "died=yes" in (tmp_path / "report.html").read_text()
     assert (StateSpaceMixture.load(tmp_path).predict(frame[:40]) == model.labels_[:10]).all()
+
+
+def test_a_share_of_zero_has_an_error():
+    y = np.random.default_rng(0).normal(np.repeat([0, 20], [48, 24]))
+    frame = pd.DataFrame({"id": np.arange(36).repeat(2), "t": [0, 1] * 36, "y": y, "died": 0})
+    model = StateSpaceMixture(2, "trajectory", columns={"outcomes": "died"}, **LEVELS).fit(frame)
+    errors = [row["std_error"] for row in model.result_.summary["outcomes"]]
+    assert errors == pytest.approx([stats.bernoulli.std(2 / (n + 4)) / n**0.5 for n in (24, 12)])
 
 
 def test_an_outcome_that_varies_is_refused():
