@@ -89,17 +89,28 @@ def test_a_single_dose_is_an_input_and_a_second_stops(read):
         read(DOSED + "2,12,100,.,1,1,81\n", step="recorded", inputs=["AMT"])
     with pytest.raises(InputError, match="row 9 .*starts afresh.*--data.id"):
         read(DOSED + "2,0,100,.,4,1,81\n", step="recorded")
-    with pytest.raises(InputError, match="'CENS', so its value is censored"):
+    with pytest.raises(InputError, match="'CENS', but a mark is 1, 0 or -1"):
         read(DOSED.replace("WT", "CENS"), step="recorded")
 
 
-@pytest.mark.parametrize("cell", ["<1.0", "< 0,5", ">100", "≤2", "BLQ", "<LLOQ", "ND"])
+@pytest.mark.parametrize("cell", ["BLQ", "<LLOQ", "ND"])
 @pytest.mark.parametrize("count", [1, 9])
-def test_censored_cells_stop(read, cell, count):
+def test_censored_cells_without_a_limit_stop(read, cell, count):
     cells = ["4,5", "3,1", *[cell] * count]
-    with pytest.raises(InputError, match="row 4, column 'conc'.*censored.*biases") as stop:
+    with pytest.raises(InputError, match="row 4, column 'conc'.*censored.*bias") as stop:
         read("t;conc\n" + "".join(f"{t};{cell}\n" for t, cell in enumerate(cells)))
     assert "--data.missing" not in str(stop.value)
+
+
+@pytest.mark.parametrize(
+    ("cell", "limit", "side"), [("<1,0", 1, 2), ("< 0,5", 0.5, 2), (">100", 100, -2), ("≤2", 2, 1)]
+)
+@pytest.mark.parametrize("count", [1, 9])
+def test_censored_cells_give_their_limits(read, cell, limit, side, count):
+    cells = ["4,5", "3,1", *[cell] * count]
+    series = read("t;conc\n" + "".join(f"{t};{cell}\n" for t, cell in enumerate(cells)))
+    assert series.row_values.ravel().tolist() == [4.5, 3.1, *[limit] * count]
+    assert series.row_sides.ravel().tolist() == [0, 0, *[side] * count]
 
 
 @pytest.mark.parametrize("given", [[], ["age"], ["age_1", "age_2", "age_3", "age_4"]])
@@ -173,6 +184,11 @@ def test_days_that_do_not_rise_are_a_measure():
         VALUES.reshape(6, 8), columns=[f"{m}_{t}" for t in range(4) for m in ("sick_days", "wage")]
     )
     assert_array_equal(of(frame.assign(id=[*"abcdef"])).values, VALUES)
+
+
+def test_a_dose_without_a_time_is_not_skipped(read):
+    with pytest.raises(InputError, match="row 3.*time"):
+        read("id,time,y,dose\n1,0,2.5,\n1,,,50\n1,2,1.5,\n1,3,1,\n", events=["dose"])
 
 
 def test_doses_under_other_names(read):

@@ -188,7 +188,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, text, flag, setting
         ("Place,2003,2002,2001\n", {}, "no rows of data"),
         ("id,t,y\na,0,1\n\na,0,2\n", {}, r"series 'a' has the time 0 twice \(row 2 and row 4\)"),
         ("id,t,y\na,0,1\na,1,-inf\n", {}, "row 3, column 'y' is infinite"),
-        ("id,t,y\na,0,1\na,1,<0.5\n", {}, "row 3, column 'y' holds '<0.5'"),
+        ("id,t,y\na,0,1\na,1,BLQ\n", {}, "row 3, column 'y' holds 'BLQ'"),
         ("id,t,y,z\na,0,1,\n", {"values": ["y", "z"]}, "every value of 'z' is missing"),
         ("id,t,y\na,0,1\n,1,2\n", {}, "row 3 has no id"),
         ("id,t,y\na,0,1\na,,2\n", {}, "row 3 has '' in 't'"),

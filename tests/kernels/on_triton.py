@@ -7,6 +7,7 @@ import os
 
 import pytest
 import torch
+from scipy import stats
 from test_compiled_kalman import check_against_dense
 from test_scans import check_recurrence, check_special_functions
 from toy import TRUTH, exact_log_likelihood, toy_problem, toy_series
@@ -95,3 +96,18 @@ def test_the_conditional_filter_and_the_backward_pass_draw_as_the_cpus_do(
         paths = run.paths(3, n_candidates=2)
         found.append((run.parents.long(), run.states, run.log_likelihood, paths))
     torch.testing.assert_close(*found, atol=2e-3, rtol=1e-3)
+
+
+@scans.stepwise()
+def drawn(count):
+    return torch.binomial(count, 0.3 + 0 * count), torch.poisson(0.3 * count)
+
+
+@pytest.mark.parametrize("count", [9, 5000])
+def test_counts_have_their_distributions(count):
+    torch.manual_seed(0)
+    found = drawn.compiled(torch.full((2000, 1), count, device=DEVICE).double())
+    exact = stats.binom(count, 0.3), stats.poisson(0.3 * count)
+    for draws, dist in zip(found, exact, strict=True):
+        values, counts = draws.cpu().unique(return_counts=True)
+        assert abs(counts.cumsum(0).numpy() / 2000 - dist.cdf(values)).max() < 0.04

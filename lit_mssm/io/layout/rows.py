@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from lit_mssm.errors import InputError
 from lit_mssm.io.cells import BLANKS, is_number
 from lit_mssm.io.layout.words import read_values
+from lit_mssm.io.numerals import read_numbers
 from lit_mssm.io.table import Table, is_text, matches
 from lit_mssm.settings.reading import ReadOptions
 from lit_mssm.wording import counted, listing
@@ -39,7 +40,7 @@ def ids_of_rows(table: Table, chosen: ReadOptions) -> tuple[NDArray[np.int64], l
 
 
 def drop_untimed_rows(table: Table, chosen: ReadOptions) -> bool:
-    """Drop missed visits, which have no time or value, and rows whose time is marked missing."""
+    """Drop missed visits, which have no time, value or event, and rows at a missing mark."""
     column = table.columns[chosen.time[0]]
     if not (chosen.missing or is_text(column) or column.null_count):
         return False
@@ -48,6 +49,9 @@ def drop_untimed_rows(table: Table, chosen: ReadOptions) -> bool:
     missed = np.array(pc.is_in(texts, pa.array(BLANKS)))[codes]
     if missed.any():
         missed &= np.isnan(read_values(replace(table, notes=[]), chosen.values, chosen)).all(1)
+    if missed.any() and chosen.events:
+        events = read_numbers(replace(table, notes=[]), chosen.events, chosen)
+        missed &= ~np.nan_to_num(events).any(1)
     for mark in chosen.missing:
         is_marked = matches(texts, rf"^{re.escape(mark.lower())}(\.0+| 00:00:00\S*)?$")
         if is_marked.any() and is_number(mark):  # among the other times, 0 or 99 is one of them
