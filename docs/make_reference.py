@@ -79,11 +79,9 @@ INTRODUCTION = """\
 
 ## What is public
 
-- The commands, settings, classes and functions on this page, and the files of a
-  [run folder](run-folder.md).
-- The import paths of earlier releases. They stay when the code moves, so pickles still load.
-
-Everything else in the package is internal, and may change."""
+The commands, settings, classes and functions on this page are public, and so are the files of a
+[run folder](run-folder.md). The [changelog](../CHANGELOG.md) has any step that an upgrade needs.
+Saved runs and pickled estimators open in every later release. Everything else may change."""
 
 SETTINGS = """\
 ## Settings

@@ -19,7 +19,14 @@ from lit_mssm.kernels.targets import SWITCH
 from lit_mssm.report.page import write_results
 from lit_mssm.results.fingerprints import decisive_settings, fingerprint
 from lit_mssm.results.fit import Fit
-from lit_mssm.results.folder import as_begun, check_room, claimed, run_manifest
+from lit_mssm.results.folder import (
+    as_begun,
+    check_room,
+    claimed,
+    request_digest,
+    run_manifest,
+    stop_if_answered,
+)
 from lit_mssm.results.manifest import CONFIG, Manifest
 from lit_mssm.results.rescoring import choose_at_one_fidelity
 from lit_mssm.results.selection import Candidate
@@ -29,7 +36,7 @@ from lit_mssm.runtime.launch import alone, declines_ranks
 from lit_mssm.runtime.parallel import across_ranks, check_same_job, on_first_rank
 from lit_mssm.settings import Settings
 from lit_mssm.training.checkpoints import latest_checkpoint
-from lit_mssm.training.datamodule import SeriesDataModule
+from lit_mssm.training.datamodule import SeriesDataModule, given_series
 from lit_mssm.training.module import MixtureModule
 from lit_mssm.training.monitoring import OnProgress
 from lit_mssm.training.trainer import build_trainer, join_ranks, placed, quiet_libraries, train
@@ -71,7 +78,12 @@ def fit_mixture(
         if folder is not None:
             check_room(folder, settings)
             settings = settings if overwrite else as_begun(settings, folder)
-        source = SeriesDataModule(settings, series, family)
+        given, request = given_series(settings, series, family), None
+        if folder is not None and family is None and settings.model.family == "auto":
+            request = request_digest(settings, given)
+            if not overwrite:  # before the search for a model, which takes seconds
+                stop_if_answered(folder, request)
+        source = SeriesDataModule(settings, given, family)
         if on_data is not None:
             on_data(source.series)
         source = settled(source, settings, on_progress)
@@ -92,7 +104,7 @@ def fit_mixture(
             if folder is None:
                 return None, None
             code = code_digests(type(source.family))
-            wanted = run_manifest(folder, settings, source.series, code)
+            wanted = replace(run_manifest(folder, settings, source.series, code), request=request)
             manifest = stack.enter_context(claimed(folder, wanted, overwrite))
             write_text(folder / CONFIG, settings.shareable().to_yaml())
             return manifest, latest_checkpoint(folder, manifest.run_id)

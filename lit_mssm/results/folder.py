@@ -12,7 +12,7 @@ from lit_mssm.data.series import SeriesSet
 from lit_mssm.errors import AlreadyFinished, InputError
 from lit_mssm.results import manifest as names
 from lit_mssm.results.family_changes import check_same_family
-from lit_mssm.results.fingerprints import differences, fingerprint, same_data
+from lit_mssm.results.fingerprints import decisive_settings, differences, fingerprint, same_data
 from lit_mssm.results.manifest import MANIFEST, SUMMARY, Manifest, not_ours, present, sha256
 from lit_mssm.results.migrations import older_manifest, with_former_choice, with_former_defaults
 from lit_mssm.runtime.files import atomic_writer, read_json, write_json, write_text
@@ -50,6 +50,17 @@ def run_manifest(
     source = names.source_record(settings.data.path, folder)
     run_id = hashlib.sha256(repr((plain | {"trainer": None}, data)).encode()).hexdigest()
     return Manifest("run", {}, plain, data, family_code, source, run_id)
+
+
+def request_digest(settings: Settings, series: SeriesSet) -> str:
+    asked = sorted(decisive_settings(settings).items()), fingerprint(settings, series)
+    return hashlib.sha256(repr(asked).encode()).hexdigest()
+
+
+def stop_if_answered(folder: Path, request: str) -> None:
+    """Raise `AlreadyFinished` if the run in `folder` is complete, and was begun by `request`."""
+    if is_finished(folder) and (found := Manifest.read(folder)) and found.request == request:
+        _earlier_attempt(folder, found)
 
 
 def check_room(folder: Path, settings: Settings | None = None) -> None:

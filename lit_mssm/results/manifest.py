@@ -63,6 +63,7 @@ class Manifest:
         run_id: Marks its checkpoints.
         begun_in: The format version of the release that began it, whose defaults it keeps.
         format_version: Of this record.
+        request: A digest of the settings and series that `auto` was given, before it chose.
     """
 
     lit_mssm: Literal["run", "sweep"]
@@ -74,6 +75,7 @@ class Manifest:
     run_id: str | None = None
     begun_in: int = FORMAT_VERSION
     format_version: int = FORMAT_VERSION
+    request: str | None = None
 
     @classmethod
     def read(cls, folder: Path) -> Self | None:

@@ -34,6 +34,15 @@ from lit_mssm.training.schedule import Schedule
 FROM_THE_BEGINNING = 0.25  # share of windows, which alone teach the initial state
 
 
+def given_series(settings: Settings, series: SeriesSet | None, family: Family | None) -> SeriesSet:
+    """Return `series`, or else those that `settings` read or simulate, after their transform."""
+    if series is None and settings.data.path:
+        series = read_for(settings.model, read_series, settings.data, family)
+    elif series is None:
+        series = simulate(settings, family)[0]
+    return transformed(series, settings.data.transform)
+
+
 class SeriesDataModule(LightningDataModule):
     """Every rank draws the same batches, from the seed and the epoch, and takes its share of each.
 
@@ -54,11 +63,7 @@ class SeriesDataModule(LightningDataModule):
         self, settings: Settings, series: SeriesSet | None = None, family: Family | None = None
     ) -> None:
         super().__init__()
-        if series is None and settings.data.path:
-            series = read_for(settings.model, read_series, settings.data, family)
-        elif series is None:
-            series = simulate(settings, family)[0]
-        series = transformed(series, settings.data.transform)
+        series = given_series(settings, series, family)
         if settings.model.n_clusters > len(series):
             raise InputError(
                 f"cannot find {settings.model.n_clusters} clusters among {len(series)} series; "

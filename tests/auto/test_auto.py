@@ -13,12 +13,14 @@ from sklearn.metrics import adjusted_rand_score
 
 from lit_mssm import StateSpaceMixture
 from lit_mssm.auto.routes import route_for
-from lit_mssm.errors import InputError
+from lit_mssm.errors import AlreadyFinished, InputError
 from lit_mssm.families.auto import _period
+from lit_mssm.fitting import fit_mixture
 from lit_mssm.io.containers import as_series
-from lit_mssm.settings import family_defaults
+from lit_mssm.settings import Settings, family_defaults
 from lit_mssm.sweep.grid import grid
 from lit_mssm.sweep.running import load_job
+from lit_mssm.training import datamodule
 
 pytestmark = pytest.mark.filterwarnings("ignore::lit_mssm.errors.FitWarning")
 CLASSES = np.arange(90) % 3
@@ -149,3 +151,14 @@ def test_the_cells_of_a_sweep_share_one_structure():
 def test_a_bad_setting_is_explained(arguments, message):
     with pytest.raises(InputError, match=message):
         StateSpaceMixture(2, "auto", **arguments).fit(REAL.values)
+
+
+def test_auto_says_that_a_run_is_finished_before_it_searches(tmp_path, monkeypatch):
+    series = as_series(np.random.default_rng(0).normal(size=(12, 10)))
+    given = {"folder": tmp_path, "report": False}
+    fit_mixture(Settings(), series, **given)
+    with pytest.raises(InputError, match="holds a run"):
+        fit_mixture(Settings(), series.take(range(11)), **given)
+    monkeypatch.delattr(datamodule, "choose_model")
+    with pytest.raises(AlreadyFinished):
+        fit_mixture(Settings(), series, **given)
