@@ -155,7 +155,9 @@ def test_data_frames_keep_ids_times_and_inputs(frame_model, frame):
         ["<p0>", pd.Timestamp("2024-01-12"), "pulse"],
     ]
     assert future["mean"].diff()[1] == pytest.approx(10, abs=0.2)
-    assert frame_model.smooth(new.head(10), as_frame=True).time.iloc[-1] == "2024-01-10"
+    assert frame_model.smooth(new.head(10), as_frame=True).time.iloc[-1] == pd.Timestamp(
+        "2024-01-10"
+    )
     pushed, _ = frame_model.sample(2, cluster=1, inputs=np.full((2, 30), 5.0))
     assert pushed.mean() == pytest.approx(13, abs=0.5)
 

@@ -30,7 +30,7 @@ MISTAKES = [
     ("transition", lambda m, x, _: x, "must return a torch distribution, not Tensor"),
     ("transition", lambda m, x, _: Normal((-x.abs()).log(), 1.0), "NaN at the default parameters"),
     ("transition", lambda m, x, _: Gamma(x.exp(), 1.0), "state_support is Real"),
-    ("transition", lambda m, x, _: Poisson(x.exp()), "states must be continuous"),
+    ("transition", lambda m, x, _: Poisson(x.exp()), "set state_support to nonnegative_integer"),
     ("transition", lambda m, x, _: Normal(x, m.typo), "AttributeError.*typo"),
     ("initial", lambda m, _: Normal(torch.zeros(2), 1.0), r"initial: .*each of \('x',\)"),
     ("emission", lambda m, x, _: Poisson(x.exp()), "Poisson .* but observation_support is Real"),
