@@ -140,8 +140,14 @@ def leading(tensor: Tensor, n_axes: int, n_batch_axes: int) -> Tensor:
 
 def symmetric_power(matrix: Tensor, power: float) -> Tensor:
     """Of one positive semidefinite matrix."""
+    return symmetric_powers(matrix, power)[0]
+
+
+def symmetric_powers(matrix: Tensor, *powers: float) -> list[Tensor]:
+    """Return several powers of one positive semidefinite matrix, from one decomposition."""
     values, vectors = torch.linalg.eigh(matrix)
-    return (vectors * values.clamp(min=1e-15 * float(values[-1])) ** power) @ vectors.T
+    values = values.clamp(min=1e-15 * float(values[-1]))
+    return [(vectors * values**power) @ vectors.T for power in powers]
 
 
 def ensemble_update(states: Tensor, draws: Tensor, values: Tensor, seen: Tensor) -> Tensor:

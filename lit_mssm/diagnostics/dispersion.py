@@ -20,7 +20,7 @@ from lit_mssm.inference.likelihood import NEGLIGIBLE
 from lit_mssm.inference.protocol import Backend
 from lit_mssm.inference.subsample import draw_subsample
 from lit_mssm.inference.uncertainty import Z_95
-from lit_mssm.linalg import symmetric_power
+from lit_mssm.linalg import symmetric_powers
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.runtime.randomness import seeded
 
@@ -102,7 +102,7 @@ def _roots(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """Return R with R R' = covariance, and its inverse. Errors may differ by many powers of ten."""
     errors = covariance.diagonal().sqrt()
     correlation = covariance / errors.outer(errors)
-    root, inverse = (symmetric_power(correlation, power) for power in (0.5, -0.5))
+    root, inverse = symmetric_powers(correlation, 0.5, -0.5)
     return errors[:, None] * root, inverse / errors
 
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from lit_mssm.linalg import symmetric_power
+from lit_mssm.linalg import symmetric_powers
 from lit_mssm.optimize.state import Memory
 
 
@@ -54,7 +54,7 @@ def filtered_step(
     """
     size, radius = len(gradient), min(memory.radius, max_radius)
     eye = torch.eye(size, dtype=gradient.dtype)
-    root, whiten = (symmetric_power(curvature, power) for power in (0.5, -0.5))
+    root, whiten = symmetric_powers(curvature, 0.5, -0.5)
     white, prior = whiten @ gradient, root @ memory.mc_covariance @ root
     noise = whiten @ noise @ whiten + 1e-6 * eye
     statistic = float(white @ torch.linalg.solve(prior + noise, white))

@@ -196,8 +196,11 @@ def expected_information(pairs: Pairs, per_parameter: int = 4) -> Tensor:
     if len(sample.simulated):
         members = one_hot(sample.strata[sample.n_real :], mixture.n_clusters).double()
         backend = pairs.backend.finer(1 / pairs.backend.effort)
-        simulated = Pairs.of(backend, mixture, sample.batch(data)[sample.n_real :], members)
-        scores = torch.cat([scores, _clipped(simulated.scores)])
+        simulated = sample.batch(data)[sample.n_real :]
+        # In blocks, since each pair has a copy of its cluster's whole row.
+        blocks = torch.arange(len(simulated)).split(max(10**6 // mixture.slots.shape[1], 1))
+        parts = [Pairs.of(backend, mixture, simulated[b], members[b]).scores for b in blocks]
+        scores = torch.cat([scores, _clipped(torch.cat(parts))])
     return pairs.expansion * scores.T * sample.information_weights @ scores
 
 
