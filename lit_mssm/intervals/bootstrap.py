@@ -46,11 +46,14 @@ def bootstrapped(
             rows.append([place, error])
         return np.array(rows).T
 
-    (places, errors), pivots = estimates(top, list(range(refit.mixture.n_clusters))), []
+    (places, errors), rows = estimates(top, list(range(refit.mixture.n_clusters))), []
     for number in range(n_replicates):
         on_share(number / n_replicates)
         own = estimates(*_replicate(refit, quantities.data, top, derive_seed(seed, number)))
-        pivots.append((own[0] - places) / own[1])
+        rows.append((own[0] - places) / own[1])
+    pivots = np.array(rows)
+    if not refit.is_exact:  # noisy climbs stop short on a ridge, and so vary less than their errors
+        pivots /= np.nanstd(pivots, 0).clip(1e-9, 1.0)
     tails = (1 + level) / 2, (1 - level) / 2
     lower, upper = places - errors * np.nanquantile(pivots, tails, 0, method="weibull")
     found = {}

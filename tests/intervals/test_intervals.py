@@ -10,6 +10,7 @@ from torch.distributions import LogNormal, Normal, constraints
 from lit_mssm import FitWarning, InputError, StateSpaceMixture, plots
 from lit_mssm.cli import main
 from lit_mssm.models import Stateless, StateSpaceModel, parameter
+from lit_mssm.optimize.refit import Refit
 
 pytestmark = pytest.mark.filterwarnings("ignore::lit_mssm.FitWarning")
 X = np.random.default_rng(0).normal(3.0, 2.0, (4, 3))
@@ -96,6 +97,19 @@ def test_a_particle_filter_has_the_same_profile_and_posterior_mode():
     model.set_params(priors={"mean": "Normal(2, 0.25)"}).fit(values)
     wanted = mode_of(values, lambda mean, noise: stats.norm.logpdf(mean, 2, 0.25), 1.0)
     assert [model.params_[n][0] for n in ("mean", "noise")] == pytest.approx(wanted, abs=0.05)
+
+
+def test_replicates_that_stop_short_do_not_narrow_a_particle_filters_interval(monkeypatch):
+    values, climbed = np.random.default_rng(1).normal(3.0, 2.0, (12, 5)), Refit.climbed
+    model = StateSpaceMixture(1, Hidden, overrides=BRIEF).fit(values)
+
+    def a_third_of_the_way(self, data, near, start, *rest, **named):
+        top = climbed(self, data, near, start, *rest, **named)
+        return top._replace(vector=start.lerp(top.vector, 1 / 3))
+
+    monkeypatch.setattr(Refit, "climbed", a_third_of_the_way)
+    width = np.ptp(ends(model.intervals("bootstrap", "mean", 0.8, replicates=29), "mean"))
+    assert width == pytest.approx(2 * stats.norm.ppf(0.9) * stats.sem(values, None), rel=0.3)
 
 
 def test_a_profile_that_is_too_narrow_for_series_that_differ_says_so():
