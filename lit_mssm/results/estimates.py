@@ -74,7 +74,7 @@ def standard_errors(
     # Near an end of its interval, a parameter may have a vague logit and yet be well determined.
     narrow = (errors <= UNIDENTIFIED_ABOVE * _widths(mixture).to(errors) / 4) & (errors <= reach)
     unidentified &= ~narrow
-    unidentified[:, -1] = False
+    unidentified[:, -1] = errors[:, -1] > 0.5  # no weight can have a wider spread
     if (variation := mixture.family.variation) is not None:
         marks, named = (mixture.unflatten(part[:, :-1]) for part in (unidentified, errors))
         for name in variation.varying:  # near zero the likelihood is flat in a spread, by symmetry

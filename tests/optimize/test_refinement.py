@@ -11,6 +11,7 @@ from toy import NoisyAutoregression, toy_problem, toy_series, toy_settings
 
 from lit_mssm.diagnostics.verdict import failed_check
 from lit_mssm.families.linear import Linear
+from lit_mssm.families.synthetic import true_mixture
 from lit_mssm.fitting import fit_mixture
 from lit_mssm.inference.kalman.backend import KalmanBackend
 from lit_mssm.inference.likelihood import Likelihood
@@ -237,3 +238,10 @@ def test_a_fit_gains_nothing_by_failing_on_a_series():
     assert fits["Bounded"].summary["bic"] > 1e9 > fits["Guessing"].summary["bic"]
     candidates = [Candidate(name, f.summary, f.assignment.clusters) for name, f in fits.items()]
     assert choose(candidates)["best"] == "Guessing"
+
+
+def test_a_weight_whose_error_exceeds_its_range_is_unidentified():
+    mixture = true_mixture(Settings.from_file(find_config("sir")))
+    eye = torch.eye(len(mixture.vector())).double()
+    assert standard_errors(mixture, eye)[0, -1] == pytest.approx(2**0.5 / 4)
+    assert standard_errors(mixture, 100 * eye)[0, -1] == math.inf
