@@ -35,7 +35,6 @@ from lit_mssm.kernels.targets import reporting_filter
 from lit_mssm.models.checker_paths import check_paths
 from lit_mssm.models.mixture import Mixture
 from lit_mssm.models.own_curves import OwnCurves
-from lit_mssm.models.priors import prior_text
 from lit_mssm.models.pulls import log_prior
 from lit_mssm.optimize.splitting import redundant_clusters
 from lit_mssm.optimize.state import State
@@ -127,7 +126,7 @@ def conclude(settings: Settings, series: SeriesSet, data: Batch, trained: Traine
     summary = _summary(model, series, assignment, likelihood, trained)
     summary |= _about_clusters(model, assignment, weights, errors) | {"filter": loop}
 
-    summary |= _about_priors(mixture, settings)
+    summary |= _about_priors(mixture)
     failure = failed_check(summary, likelihood, progress, order)
     summary["converged"] &= failure is None and trained.cut_short is None
     problems, collapsed = suitability_problems(
@@ -291,13 +290,12 @@ def _summary(
     }
 
 
-def _about_priors(mixture: Mixture, settings: Settings) -> dict[str, Any]:
+def _about_priors(mixture: Mixture) -> dict[str, Any]:
     if not (priors := mixture.family.priors):
         return {}
-    given = {name: p.prior for name, p in mixture.declared.items()} | settings.model.priors
     return {
         "estimate": "posterior mode",
-        "priors": {prior.label: prior_text(given[prior.label]) for prior in priors},
+        "priors": {prior.label: prior.text for prior in priors},
         "log_prior": float(log_prior(mixture, mixture.vector().double())),
     }
 

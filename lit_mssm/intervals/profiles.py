@@ -61,10 +61,7 @@ class Profile:
         assert top.covariance is not None
         place, slope = self.quantity(top.vector)
         error = max(float(slope @ top.covariance @ slope), 1e-300) ** 0.5
-        noise = (
-            0.0 if top.mc_covariance is None else float(slope @ top.mc_covariance @ slope) ** 0.5
-        )
-        self.points = [first := Point(place, 0.0, noise / error**2, top)]
+        self.points = [first := Point(place, 0.0, top.mc_error(slope) / error**2, top)]
         for sign in -1, 1:
             self._walk(first, top.covariance @ slope / error**2, sign, self.stride * error)
         ends = self._ends()
@@ -119,10 +116,7 @@ class Profile:
         top = self.refit.climbed(self.data, last.top, last.top.vector + move, seed)
         self.refit.mixture.tether = None
         place, slope = self.quantity(top.vector)
-        noise = (
-            0.0 if top.mc_covariance is None else float(slope @ top.mc_covariance @ slope) ** 0.5
-        )
-        return Point(place, (place - target) / slack**2, noise / slack**2, top)
+        return Point(place, (place - target) / slack**2, top.mc_error(slope) / slack**2, top)
 
     def _root(self, point: Point) -> float:
         places, falls, _ = self._falls()

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from lit_mssm.distributions.sampling import SafeSamplers
+from lit_mssm.kernels.tracing import DispatchMode
 from lit_mssm.models.checker_distributions import AXES, Mistake, blaming, checked_state, fits
 from lit_mssm.models.contract import StateSpaceModel, Step
 from lit_mssm.models.diffusion import Diffusion
@@ -50,16 +50,12 @@ def _checked_simulator(model: Simulator, step: Step, shape: torch.Size) -> Tenso
     return state
 
 
-class _OwnDraws(TorchDispatchMode):
+class _OwnDraws(DispatchMode):
     """Refuses a random number that `count` particles would have to share."""
 
     def __init__(self, count: int) -> None:
         super().__init__()
         self.count = count
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or torch would import its compiler, which takes a second
 
     def __torch_dispatch__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None

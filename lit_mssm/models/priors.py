@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, distributions
 from torch.distributions import Distribution, constraints
 
+from lit_mssm.distributions.cumulative import is_discrete
 from lit_mssm.distributions.gaussian import unvalidated
 from lit_mssm.errors import InputError
 from lit_mssm.models.parameters import Parameter
@@ -21,6 +22,7 @@ class Prior(NamedTuple):
     """Of the entries of one parameter, or of the clusters' weights, that `mask` marks."""
 
     label: str  # as the user named it
+    text: str  # the distribution, as a config holds it
     name: str
     mask: Tensor
     dist: Distribution
@@ -57,14 +59,15 @@ def prior_text(given: Any) -> Any:
 
 def prior_of(label: str, name: str, mask: Tensor, declared: Parameter, given: Any) -> Prior:
     """Return the prior, or raise an `InputError` if it does not suit the parameter."""
-    where, dist = f"the prior of {label}", parsed(prior_text(given), f"the prior of {label}")
+    where, text = f"the prior of {label}", prior_text(given)
+    dist = parsed(text, where)
     with seeded(0):
         draws = dist.sample(torch.Size([1000])).double()
     shape = dist.batch_shape + dist.event_shape
     is_joint = bool(dist.event_shape)
     if shape != declared.shape[len(declared.shape) - len(shape) :] or len(dist.event_shape) > 1:
         raise InputError(f"{where} has shape {tuple(shape)}, and it has {tuple(declared.shape)}")
-    if dist.support is not None and dist.support.is_discrete:
+    if is_discrete(dist):
         raise InputError(f"{where} must be continuous, and {type(dist).__name__} is not")
     allowed = declared.constraint
     if declared.is_a(constraints.simplex) and not is_joint:
@@ -73,11 +76,11 @@ def prior_of(label: str, name: str, mask: Tensor, declared: Parameter, given: An
         each = draws.view(-1, *[1] * (len(declared.shape) - len(shape)), *shape)
         if (share := float(allowed.check(each).double().mean())) < 0.1:
             raise InputError(
-                f"{where}, {prior_text(given)}, lies outside its support, {allowed}: "
+                f"{where}, {text}, lies outside its support, {allowed}: "
                 f"{1 - share:.0%} of it does. Priors are in natural units."
             )
     lower, median, upper = draws.quantile(draws.new_tensor([0.25, 0.5, 0.75]), 0)
-    return Prior(label, name, mask, dist, median, upper - lower)
+    return Prior(label, text, name, mask, dist, median, upper - lower)
 
 
 def parsed(text: Any, where: str) -> Distribution:

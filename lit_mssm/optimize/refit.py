@@ -33,6 +33,12 @@ class Top(NamedTuple):
     covariance: Tensor | None = None  # of the estimates
     mc_covariance: Tensor | None = None  # of the vector, about the true top
 
+    def mc_error(self, slope: Tensor) -> float:
+        """Return the Monte Carlo error of a quantity with this gradient."""
+        if self.mc_covariance is None:
+            return 0.0
+        return float(slope @ self.mc_covariance @ slope) ** 0.5
+
 
 @dataclass
 class Refit:

@@ -17,10 +17,7 @@ MANIFEST = "manifest.json"
 CONFIG, SUMMARY, MODEL, SERIES = "config.yaml", "summary.json", "model.npz", "series.npz"
 ASSIGNMENTS, SCORES, SERIES_PARAMS = "assignments.csv", "scores.csv", "series_params.csv"
 HISTORY, REPORT = "history.json", "report.html"
-INTERVALS, INTERVALS_TABLE = (
-    "intervals.json",
-    "intervals.csv",
-)  # written after the fit, if asked for
+INTERVALS, INTERVALS_TABLE = "intervals.json", "intervals.csv"  # written after the fit
 RESULTS = (MODEL, SERIES, ASSIGNMENTS, SCORES, SERIES_PARAMS, HISTORY, REPORT, SUMMARY)
 CHECKPOINTS = "epoch-" + "[0-9]" * 6 + ".ckpt"
 EVENTS, HPARAMS = "tensorboard/events.out.tfevents.*", "tensorboard/hparams.yaml"

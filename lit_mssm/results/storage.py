@@ -44,15 +44,16 @@ from lit_mssm.results.opening import read_model
 from lit_mssm.runtime.files import read_json, write_json
 from lit_mssm.settings import Settings
 
-_BLOCKS: tuple[str, ...] = (
+_BLOCKS = (
     "row_values",
     "lengths",
     "row_inputs",
     "row_original",
     "row_times",
     "covariates",
+    "row_sides",
+    "outcomes",
 )
-_BLOCKS += "row_sides", "outcomes"
 _MODULES = ("mixture", "variational", "guide")
 _SCORES = [item.name for item in fields(Assignment) if item.name not in ("ids", "left_out")]
 
